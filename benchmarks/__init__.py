@@ -1,0 +1,1 @@
+"""Benchmarks against peers, and the calibration study. Run them from the project's root."""

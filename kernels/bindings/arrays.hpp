@@ -1,0 +1,72 @@
+// Views of NumPy arrays as the kernels' buffers, checked so that no kernel leaves them.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/tuple.h>
+
+#include <stdexcept>
+
+#include "buffers.hpp"
+
+namespace nb = nanobind;
+
+namespace lowdim {
+
+template <class T>
+using Array1 = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Array2 = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+// Row starts, columns and values.
+template <class T>
+using Csr = std::tuple<Array1<const int64_t>, Array1<const int64_t>, Array1<const T>>;
+
+inline void require(bool condition, const char* message = "array shapes do not match") {
+    if (!condition) throw std::invalid_argument(message);
+}
+
+template <class T>
+Matrix<T> view(const Array2<T>& array) {
+    return {array.data(), array.shape(0), array.shape(1)};
+}
+
+template <class T>
+void require_below(const Array1<const T>& indices, size_t limit) {
+    uint64_t largest = 0;
+    const T* values = indices.data();
+    for (size_t i = 0, size = indices.size(); i < size; ++i)
+        largest = std::max(largest, uint64_t(values[i]));
+    require(indices.size() == 0 || largest < limit, "an index is out of range");
+}
+
+template <class T>
+SparseRows<T> view(const Csr<T>& csr) {
+    const auto& [starts, columns, values] = csr;
+    require(starts.size() > 0 && starts(0) == 0 && columns.size() == values.size());
+    require(std::is_sorted(starts.data(), starts.data() + starts.size()), "row starts descend");
+    require_below(starts, values.size() + 1);
+    return {starts.data(), columns.data(), values.data(), starts.size() - 1};
+}
+
+// Left to itself nanobind converts an array of the wrong type, and the result is written to the
+// copy. So no argument is ever converted.
+template <class Function, size_t... argument>
+void define_unconverted(nb::module_& module, const char* name, Function* function,
+                        std::index_sequence<argument...>) {
+    module.def(name, function, ((void)argument, nb::arg().noconvert())...,
+               nb::call_guard<nb::gil_scoped_release>());
+}
+
+// Binds functions, as overloads of one name, to run without the GIL.
+template <class Result, class... Arguments, class... Others>
+void define(nb::module_& module, const char* name, Result (*function)(Arguments...),
+            Others... others) {
+    define_unconverted(module, name, function, std::index_sequence_for<Arguments...>{});
+    if constexpr (sizeof...(Others) > 0) define(module, name, others...);
+}
+
+void bind_projections(nb::module_& module);
+void bind_checking(nb::module_& module);
+void bind_hashing(nb::module_& module);
+
+}  // namespace lowdim

@@ -1,0 +1,127 @@
+// The widest vector of the instruction set being compiled, and the few operations on it that
+// GCC and Clang's vector types do not spell portably.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#if defined(__x86_64__)
+// GCC 12 reports the deliberately undefined operands inside its own intrinsics.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#if !defined(__clang__)
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <immintrin.h>
+#pragma GCC diagnostic pop
+#endif
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the kernels read words little-endian");
+
+#define LOWDIM_INLINE inline __attribute__((always_inline))
+
+namespace lowdim {
+
+#if defined(__AVX512F__)
+constexpr size_t vector_bytes = 64;
+#elif defined(__AVX2__)
+constexpr size_t vector_bytes = 32;
+#else
+constexpr size_t vector_bytes = 16;
+#endif
+constexpr size_t cache_line = 64;
+
+template <class T>
+struct VectorOf {
+    typedef T type __attribute__((vector_size(vector_bytes)));
+};
+template <class T>
+using Vector = typename VectorOf<T>::type;
+template <class T>
+constexpr size_t lanes = vector_bytes / sizeof(T);
+
+// The unsigned integer as wide as a float or double.
+template <class T>
+using BitsOf = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
+
+template <class To, class From>
+LOWDIM_INLINE To bit_cast(const From& from) {
+    static_assert(sizeof(To) == sizeof(From));
+    To to;
+    std::memcpy(&to, &from, sizeof to);
+    return to;
+}
+
+template <class T>
+LOWDIM_INLINE T read_unaligned(const void* from) {
+    T value;
+    std::memcpy(&value, from, sizeof value);
+    return value;
+}
+
+template <class T>
+LOWDIM_INLINE Vector<T> load(const T* from) {
+    return read_unaligned<Vector<T>>(from);
+}
+
+template <class T>
+LOWDIM_INLINE void store(T* to, Vector<T> value) {
+    std::memcpy(to, &value, sizeof value);
+}
+
+template <class T>
+LOWDIM_INLINE Vector<T> broadcast(T value) {
+    return value - Vector<T>{};
+}
+
+// Lane i of the result is lane Pattern::source(i) of a followed by b.
+template <class Pattern, class T, size_t... lane>
+LOWDIM_INLINE Vector<T> shuffle_lanes(Vector<T> a, Vector<T> b, std::index_sequence<lane...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, Pattern::source(lane)...);
+#else
+    return __builtin_shuffle(a, b, Vector<BitsOf<T>>{Pattern::source(lane)...});
+#endif
+}
+
+template <class Pattern, class T>
+LOWDIM_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
+    return shuffle_lanes<Pattern, T>(a, b, std::make_index_sequence<lanes<T>>{});
+}
+
+// a * b + c, fused where the CPU can. The result is the same everywhere only if a * b is exact.
+template <class T>
+LOWDIM_INLINE Vector<T> multiply_add(Vector<T> a, Vector<T> b, Vector<T> c) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4)
+        return _mm512_fmadd_ps(a, b, c);
+    else
+        return _mm512_fmadd_pd(a, b, c);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4)
+        return _mm256_fmadd_ps(a, b, c);
+    else
+        return _mm256_fmadd_pd(a, b, c);
+#else
+    return a * b + c;
+#endif
+}
+
+// The full product of the low 32 bits of each lane with a 32-bit factor.
+LOWDIM_INLINE Vector<uint64_t> multiply_low_halves(Vector<uint64_t> a, uint32_t factor) {
+    const Vector<uint64_t> b = broadcast<uint64_t>(factor);
+#if defined(__AVX512F__)
+    return (Vector<uint64_t>)_mm512_mul_epu32((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__)
+    return (Vector<uint64_t>)_mm256_mul_epu32((__m256i)a, (__m256i)b);
+#elif defined(__x86_64__)
+    return (Vector<uint64_t>)_mm_mul_epu32((__m128i)a, (__m128i)b);
+#else
+    return (a & 0xffffffff) * b;
+#endif
+}
+
+}  // namespace lowdim

@@ -1,0 +1,70 @@
+"""Fast random projection that tells you how well the distances survived.
+
+Start with `reduce`, which plans a dimension, projects and checks the result. The names in
+`__all__` are the public interface; all other modules are private.
+"""
+
+from typing import TYPE_CHECKING
+
+from lowdim._names import resolve as _resolve
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from lowdim._loading import load
+    from lowdim.checking.report import Report
+    from lowdim.checking.verify import verify
+    from lowdim.planning.plan import Plan
+    from lowdim.planning.plan import plan
+    from lowdim.projections.base import Projection
+    from lowdim.projections.gaussian import Gaussian
+    from lowdim.projections.hadamard import Hadamard
+    from lowdim.projections.orthogonal import Orthogonal
+    from lowdim.projections.sign import Sign
+    from lowdim.projections.sparse import Sparse
+    from lowdim.reduction.reduce import Reduction
+    from lowdim.reduction.reduce import reduce
+
+__all__ = [
+    "Gaussian",
+    "Hadamard",
+    "Orthogonal",
+    "Plan",
+    "Projection",
+    "Reduction",
+    "Report",
+    "Sign",
+    "Sparse",
+    "load",
+    "plan",
+    "reduce",
+    "verify",
+]
+
+# Each name is imported on first use, which keeps `import lowdim` instant.
+_HOMES = {
+    "Gaussian": "lowdim.projections.gaussian:Gaussian",
+    "Hadamard": "lowdim.projections.hadamard:Hadamard",
+    "Orthogonal": "lowdim.projections.orthogonal:Orthogonal",
+    "Plan": "lowdim.planning.plan:Plan",
+    "Projection": "lowdim.projections.base:Projection",
+    "Reduction": "lowdim.reduction.reduce:Reduction",
+    "Report": "lowdim.checking.report:Report",
+    "Sign": "lowdim.projections.sign:Sign",
+    "Sparse": "lowdim.projections.sparse:Sparse",
+    "load": "lowdim._loading:load",
+    "plan": "lowdim.planning.plan:plan",
+    "reduce": "lowdim.reduction.reduce:reduce",
+    "verify": "lowdim.checking.verify:verify",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'lowdim' has no attribute {name!r}")
+        globals()[name] = _resolve(_HOMES[name])
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

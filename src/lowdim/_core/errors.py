@@ -1,0 +1,33 @@
+"""Errors and warnings. Each error is a ValueError, so callers need not know them."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A result that cannot fit in memory, refused before any work."""
+
+
+class RowError(ValueError):
+    """Something is wrong with one row. Callers that work in blocks renumber it."""
+
+    def __init__(self, name: str, row: int, problem: str) -> None:
+        super().__init__(name, row, problem)
+        self.name, self.row, self.problem = name, row, problem
+
+    def __str__(self) -> str:
+        return f"{self.name}, row {self.row}: {self.problem}"
+
+
+class LowdimWarning(UserWarning):
+    """A result was returned, but it is not all that was asked for."""
+
+
+def warn(message: str, category: type[Warning] = LowdimWarning) -> None:
+    """Warn, blaming the first caller outside lowdim."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lowdim":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

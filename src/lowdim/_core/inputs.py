@@ -1,0 +1,194 @@
+"""Recognises what users pass as points, without copying it."""
+
+import numbers
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.errors import RowError
+from lowdim._core.native import kernels
+from lowdim._core.rows import (
+    HASHED_WIDTH,
+    Csr,
+    DenseRows,
+    FrameRows,
+    Rows,
+    SparseRows,
+    TensorRows,
+)
+from lowdim._core.types import Array
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def as_rows(X: Any, name: str = "X") -> Rows:
+    if isinstance(X, Rows):
+        return X
+    if isinstance(X, np.ndarray):
+        return _from_array(X, name)
+    if is_sparse(X):
+        return _from_sparse(X, name)
+    if is_instance(X, "pandas", "DataFrame"):
+        return _from_frame(X, name)
+    if is_instance(X, "torch", "Tensor"):
+        return _from_tensor(X, name)
+    if isinstance(X, Mapping):
+        return _single(_from_features([X], name))
+    if isinstance(X, Iterator):
+        X = list(X)
+    if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
+        return _from_features(X, name)
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths. Give equal rows.") from error
+    return _from_array(array, name)
+
+
+def as_table(X: Any, name: str = "X") -> Rows:
+    """As as_rows, for callers to which a lone vector could be one point or many."""
+    rows = as_rows(X, name)
+    if rows.is_single:
+        raise ValueError(
+            f"{name} must be 2-D, with a row for each point, but it is one vector. "
+            "Use reshape(1, -1) for one point, or reshape(-1, 1) for points on a line."
+        )
+    return rows
+
+
+def is_instance(value: object, module: str, class_name: str) -> bool:
+    """isinstance without the import: no value is of a class that was never loaded."""
+    return isinstance(value, getattr(sys.modules.get(module), class_name, ()))
+
+
+def is_sparse(X: object) -> bool:
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(X))
+
+
+def float_type(dtype: Any, name: str) -> np.dtype[Any]:
+    """float32 for the types that it holds exactly, float64 for the rest."""
+    kind = getattr(dtype, "kind", "O")
+    if kind == "c":
+        raise TypeError(
+            f"{name} holds complex numbers ({dtype}). "
+            "Put the real and imaginary parts in separate columns."
+        )
+    if kind not in "biuf":
+        what = "text" if kind in "UST" else "values that are not numbers"
+        raise TypeError(f"{name} holds {what} ({dtype}). Convert it to numbers first.")
+    return FLOAT32 if getattr(dtype, "itemsize", 8) <= (4 if kind == "f" else 2) else FLOAT64
+
+
+def _single(rows: Rows) -> Rows:
+    rows.is_single = True
+    return rows
+
+
+def _require_one_or_two_axes(X: Any, name: str) -> None:
+    if X.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must be 1-D or 2-D, but its shape is {tuple(X.shape)}. "
+            "Give one row for each point, for example with reshape(len(X), -1)."
+        )
+
+
+def _from_array(array: Array, name: str) -> Rows:
+    if array.dtype == object:
+        if array.ndim == 1 and len(array) and isinstance(array[0], Mapping | list | np.ndarray):
+            return as_rows(array.tolist(), name)  # such as a pandas column of vectors
+        array = _from_objects(array, name)
+    dtype = float_type(array.dtype, name)
+    _require_one_or_two_axes(array, name)
+    if is_instance(array, "numpy.ma", "MaskedArray") and np.ma.is_masked(array):
+        row = int(np.atleast_2d(np.ma.getmaskarray(array)).any(axis=1).argmax())
+        raise RowError(name, row, "found a masked value. Drop the row or fill in the value.")
+    rows = DenseRows(name, np.atleast_2d(np.asarray(array)), dtype)
+    return _single(rows) if array.ndim == 1 else rows
+
+
+def _from_objects(array: Array, name: str) -> Array:
+    for value in array.flat:
+        if not isinstance(value, numbers.Real | np.bool_):
+            raise TypeError(f"{name} holds {value!r:.60}, which is not a real number.")
+    return array.astype(np.float64)
+
+
+def _from_sparse(X: Any, name: str) -> Rows:
+    dtype = float_type(X.dtype, name)
+    _require_one_or_two_axes(X, name)
+    matrix = (X.reshape(1, -1) if X.ndim == 1 else X).tocsr()
+    csr = Csr(matrix.indptr, matrix.indices, matrix.data)
+    require_sound(csr, matrix.shape[1], name)
+    rows = SparseRows(name, csr, int(matrix.shape[1]), dtype)
+    return _single(rows) if X.ndim == 1 else rows
+
+
+def require_sound(csr: Csr, width: int, name: str) -> None:
+    """SciPy does not check its indices, and reads out of bounds if they are wrong."""
+    starts = csr.starts
+    stored = min(len(csr.columns), len(csr.values))
+    if starts[0] != 0 or starts[-1] > stored or (starts[1:] < starts[:-1]).any():
+        raise ValueError(f"{name} is a damaged sparse matrix: its indptr does not fit its entries.")
+    columns = csr.columns[: starts[-1]]
+    if len(columns) and not 0 <= columns.min() <= columns.max() < width:
+        raise ValueError(f"{name} is a damaged sparse matrix: an index is outside its shape.")
+
+
+def _from_frame(frame: Any, name: str) -> Rows:
+    types = set(frame.dtypes)
+    if types and all(is_instance(dtype, "pandas", "SparseDtype") for dtype in types):
+        if all(dtype.fill_value == 0 for dtype in types):
+            return _from_sparse(frame.sparse.to_coo(), name)
+    examples = {dtype: column for column, dtype in reversed(list(frame.dtypes.items()))}
+    widths = {float_type(dtype, f"Column {examples[dtype]!r} of {name}") for dtype in types}
+    return FrameRows(name, frame, FLOAT64 if FLOAT64 in widths else FLOAT32)
+
+
+def _from_tensor(tensor: Any, name: str) -> Rows:
+    if tensor.device.type != "cpu" or str(tensor.layout) != "torch.strided":
+        raise TypeError(f"{name} must be a dense CPU tensor. Call .cpu() or .to_dense() first.")
+    tensor = tensor.detach()
+    if not (tensor.is_floating_point() and tensor.element_size() <= 2):
+        return _from_array(tensor.numpy(), name)
+    _require_one_or_two_axes(tensor, name)
+    if tensor.ndim == 1:
+        return _single(TensorRows(name, tensor[None], FLOAT32))
+    return TensorRows(name, tensor, FLOAT32)
+
+
+def _from_features(features: Sequence[Any], name: str) -> Rows:
+    return SparseRows(name, hash_features(features, name), HASHED_WIDTH, FLOAT64)
+
+
+def hash_features(features: Sequence[Any], name: str) -> Csr:
+    """Turns {name: weight} rows into sparse rows. An integer name is a column number."""
+    names: list[Any] = []
+    weights: list[Any] = []
+    starts = np.zeros(len(features) + 1, np.int64)
+    for row, mapping in enumerate(features):
+        if not isinstance(mapping, Mapping):
+            raise TypeError(f"{name}, row {row}: expected {{name: weight}}, not {mapping!r:.60}.")
+        names.extend(mapping)
+        weights.extend(mapping.values())
+        starts[row + 1] = len(names)
+
+    def place(entry: int) -> str:
+        row = int(np.searchsorted(starts, entry, side="right")) - 1
+        return f"{name}, row {row}, feature {names[entry]!r:.60}"
+
+    columns = np.empty(len(names), np.int64)
+    kernels.feature_columns(names, columns)
+    for entry in np.flatnonzero(columns < 0).tolist():
+        column = names[entry]
+        if isinstance(column, bool) or not isinstance(column, numbers.Integral):
+            raise TypeError(f"{place(entry)}: a name must be str, bytes or a column number.")
+        if not 0 <= int(column) < HASHED_WIDTH:
+            raise ValueError(f"{place(entry)}: a column number must be from 0 to 2**63 - 2.")
+        columns[entry] = column
+    for kind in set(map(type, weights)):
+        if not issubclass(kind, numbers.Real | np.bool_):
+            entry = list(map(type, weights)).index(kind)
+            raise TypeError(f"{place(entry)}: the weight {weights[entry]!r:.60} is not a number.")
+    return Csr(starts, columns, np.array(weights, np.float64))

@@ -1,0 +1,65 @@
+"""A progress bar on standard error, shown only on a terminal and only once a job proves slow."""
+
+import sys
+import threading
+import time
+from typing import Any, Self
+
+_QUIET_SECONDS = 1.0
+_one_at_a_time = threading.Lock()
+
+
+class Progress:
+    """Counts `unit`s towards `total`. Inside another job's bar it shows nothing."""
+
+    def __init__(self, label: str, total: float | None, unit: str) -> None:
+        self._label, self._total, self._unit = label, total, unit
+        self._done = 0.0
+        self._start = time.monotonic()
+        self._lock = threading.Lock()
+        self._is_shown = False
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._is_shown = on_terminal and _one_at_a_time.acquire(blocking=False)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        if self._is_shown:
+            _one_at_a_time.release()
+
+    def advance(self, amount: float, *, total: float | None = None) -> None:
+        """Pass `total` when there is a better estimate of it."""
+        if not self._is_shown:
+            return
+        with self._lock:
+            self._done += amount
+            self._total = total or self._total
+            elapsed = time.monotonic() - self._start
+            if elapsed < _QUIET_SECONDS:
+                return
+            if self._bar is None:
+                self._bar = self._open()
+            rate = f"{self._done / elapsed:,.0f} {self._unit}/s"
+            self._bar.update(0, completed=self._done, total=self._total, rate=rate)
+
+    def _open(self) -> Any:
+        from rich import console, progress
+
+        bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.fields[rate]}"),
+            progress.TimeRemainingColumn(),
+            console=console.Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+        )
+        bar.add_task(self._label, total=self._total, completed=int(self._done), rate="")
+        bar.start()
+        return bar

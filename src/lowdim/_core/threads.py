@@ -1,0 +1,132 @@
+"""Spreads blocks of work over threads.
+
+Threads live for one call, so there is no pool for a forked child to inherit.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeVar
+
+from lowdim._core.arguments import whole_number
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_this_thread = threading.local()
+
+
+def thread_count(threads: int | None = None) -> int:
+    """The number asked for, else one inside a worker, else LOWDIM_THREADS, else the free cores."""
+    if threads is not None:
+        return whole_number("threads", threads)
+    if getattr(_this_thread, "is_worker", False):
+        return 1
+    if setting := os.environ.get("LOWDIM_THREADS", "").strip():
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ValueError(f"LOWDIM_THREADS must be a whole number from 1 up, not {setting!r}.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Marks this thread as one of many, so that what it calls starts no more."""
+    before = getattr(_this_thread, "is_worker", False)
+    _this_thread.is_worker = True
+    try:
+        yield
+    finally:
+        _this_thread.is_worker = before
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller needs that, as the setting is process-wide."""
+
+    def __init__(self) -> None:
+        self._controller: Any = None
+        self._limit: Any = None
+        self._lock = threading.Lock()
+        self._users = 0
+        os.register_at_fork(after_in_child=self._forget_parent)
+
+    def _forget_parent(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._controller is None:
+                from threadpoolctl import ThreadpoolController
+
+                self._controller = ThreadpoolController().select(user_api="blas")
+            if self._users == 0:
+                self._limit = self._controller.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def run_blocks(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    threads: int | None = None,
+    *,
+    blas: bool = False,
+) -> list[Result]:
+    """Returns work(item) for each item, in order. Of several errors, the earliest is raised.
+
+    The calling thread takes blocks too, and so sees Ctrl-C between them. Pass `blas` if the work
+    calls BLAS, whose own threads would otherwise compete with these.
+    """
+    helpers = min(thread_count(threads), len(items)) - 1
+    results: dict[int, Result] = {}
+    errors: dict[int, BaseException] = {}
+    indices = iter(range(len(items)))
+
+    def take_blocks() -> None:
+        with as_worker():
+            while not errors and (index := next(indices, None)) is not None:
+                try:
+                    results[index] = work(items[index])
+                except BaseException as error:
+                    errors[index if isinstance(error, Exception) else -1] = error
+
+    started = []
+    with serial_blas if blas else nullcontext():
+        try:
+            for _ in range(helpers):
+                helper = threading.Thread(target=take_blocks, name="lowdim")
+                helper.start()
+                started.append(helper)
+            take_blocks()
+        except BaseException as error:
+            errors[-1] = error
+        for helper in started:
+            helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return [results[index] for index in range(len(items))]
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Cuts range(total) into runs of `size`; the last may be shorter."""
+    size = max(1, size)
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def even_spans(total: int, most: int, least: int, threads: int | None = None) -> list[slice]:
+    """Runs of at most `most` that threads share evenly, unless that takes them below `least`."""
+    workers = thread_count(threads)
+    most = max(1, most)
+    count = max(1, -(-total // (most * workers)) * workers)
+    return spans(total, min(most, max(least, -(-total // count))))

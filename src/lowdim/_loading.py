@@ -1,0 +1,43 @@
+"""Opens whatever was saved."""
+
+from typing import Any
+
+from lowdim._core.container import open_container
+from lowdim._core.types import PathLike
+from lowdim._names import resolve
+
+_KINDS = {
+    "gaussian": "lowdim.projections.gaussian:Gaussian",
+    "sign": "lowdim.projections.sign:Sign",
+    "sparse": "lowdim.projections.sparse:Sparse",
+    "orthogonal": "lowdim.projections.orthogonal:Orthogonal",
+    "hadamard": "lowdim.projections.hadamard:Hadamard",
+}
+
+
+def load(path: PathLike) -> Any:
+    """Open a file written by the `save` method of anything in lowdim.
+
+    Nothing in the file is run. A cut or altered file, or one from a newer format, is refused.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    object
+        What was saved.
+    """
+    contents = open_container(path)
+    if contents.kind not in _KINDS:
+        raise ValueError(
+            f"{path} holds a {contents.kind!r:.40}, which this lowdim does not know. "
+            "It may come from a newer version: upgrade lowdim."
+        )
+    try:
+        return resolve(_KINDS[contents.kind])._restore(contents)
+    except (TypeError, ValueError, KeyError, OverflowError) as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise ValueError(f"{path} does not hold a valid {contents.kind}: {error}") from error

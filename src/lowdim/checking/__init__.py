@@ -1,0 +1,1 @@
+"""Measures what a map did to the distances."""

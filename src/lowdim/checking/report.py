@@ -1,0 +1,98 @@
+"""What a check found."""
+
+from dataclasses import dataclass, field
+
+from lowdim._core.band import distortion_of, error_of
+from lowdim._core.types import Array
+from lowdim._core.wording import counted, percent
+from lowdim.checking.pairs import Tally
+
+
+@dataclass(frozen=True)
+class Report:
+    """How the distances between points changed. It prints as a plain sentence.
+
+    Attributes
+    ----------
+    eps : float or None
+        The bound that was checked.
+    squared : bool
+        Whether eps bounds squared distances. The ratios below are of plain distances always.
+    exhaustive : bool
+        Whether every pair of the data was checked, and not a sample.
+    rows : int
+        How many rows were checked against each other.
+    pairs : int
+        How many pairs have a ratio.
+    identical_pairs : int
+        Pairs of rows that were equal to begin with, and so have none.
+    violations : int
+        Pairs outside eps; 0 without an eps.
+    min_ratio, max_ratio : float
+        The extremes of distance after / distance before; 1 if there are no pairs.
+    worst_pair : (int, int) or None
+        The rows whose ratio is furthest from 1.
+    """
+
+    eps: float | None
+    squared: bool
+    exhaustive: bool
+    rows: int
+    pairs: int
+    identical_pairs: int
+    violations: int
+    min_ratio: float
+    max_ratio: float
+    worst_pair: tuple[int, int] | None
+    _tally: Tally = field(repr=False, compare=False)
+
+    @property
+    def ok(self) -> bool | None:
+        """Whether every pair checked is within eps. None without an eps."""
+        return None if self.eps is None else self.violations == 0
+
+    @property
+    def distortion(self) -> float:
+        """max_ratio / min_ratio."""
+        return distortion_of(self.min_ratio, self.max_ratio)
+
+    def __str__(self) -> str:
+        scope = counted(self.rows, "row")
+        if not self.exhaustive:
+            scope = f"a sample of {scope}"
+        apart = ""
+        if self.identical_pairs:
+            apart = f" Left out: {counted(self.identical_pairs, 'pair')} of identical rows."
+        if not self.pairs:
+            return f"There are no distances to check among {scope}.{apart}"
+        checked = f"{counted(self.pairs, 'pair')} among {scope}"
+        ratios = f"distances were multiplied by {self.min_ratio:.4g} to {self.max_ratio:.4g}"
+        if self.eps is None:
+            return f"Over {checked}, {ratios}.{apart}"
+        bound = f"{percent(self.eps)}{' in squared distance' * self.squared}"
+        if self.ok:
+            return f"No pair is outside {bound}: over {checked}, {ratios}.{apart}"
+        verb = "is" if self.violations == 1 else "are"
+        return f"{self.violations:,} of {checked} {verb} outside {bound}: {ratios}.{apart}"
+
+
+def worst_first(tally: Tally, squared: bool) -> Array:
+    errors = [-error_of(ratio, squared) for ratio in tally.extremes["ratio"].tolist()]
+    return tally.extremes[sorted(range(len(errors)), key=errors.__getitem__)]
+
+
+def summarise(tally: Tally, rows: int, total_rows: int, eps: float | None, squared: bool) -> Report:
+    worst, ratios = worst_first(tally, squared), tally.extremes["ratio"]
+    return Report(
+        eps=eps,
+        squared=squared,
+        exhaustive=rows == total_rows,
+        rows=rows,
+        pairs=rows * (rows - 1) // 2 - tally.identical,
+        identical_pairs=tally.identical,
+        violations=tally.violations,
+        min_ratio=float(ratios[0]) if len(ratios) else 1.0,
+        max_ratio=float(ratios[-1]) if len(ratios) else 1.0,
+        worst_pair=(int(worst["i"][0]), int(worst["j"][0])) if len(worst) else None,
+        _tally=tally,
+    )

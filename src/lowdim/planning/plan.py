@@ -1,0 +1,151 @@
+"""The public face of planning."""
+
+from dataclasses import dataclass
+
+from lowdim._core.arguments import choice, flag, fraction, whole_number
+from lowdim._core.band import Band, distortion_of, ratio_limits
+from lowdim._core.wording import chance, counted, percent, round_up
+from lowdim.planning.promises import BASES, ROTATIONS, Promise
+from lowdim.projections.base import COLUMN_LIMIT, RandomProjection
+from lowdim.projections.gaussian import Gaussian
+from lowdim.projections.hadamard import Hadamard
+from lowdim.projections.orthogonal import Orthogonal
+from lowdim.projections.sign import Sign
+from lowdim.projections.sparse import Sparse
+
+_MAPS: dict[str, type[RandomProjection]] = {
+    kind._kind: kind for kind in (Gaussian, Sign, Orthogonal, Hadamard)
+}
+_SMALLEST_EPS = 1e-12
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A promise: with probability 1 - delta, k dimensions keep all pairs of n points within eps.
+
+    Attributes
+    ----------
+    n, d, k, eps, delta, squared, method
+        As in `plan`. An eps of 1 or more, from a tiny k, limits only how far distances grow.
+    basis : {"proved", "calibrated"}
+        What the promise rests on: a theorem, or tails measured on the hardest inputs known.
+    nonzeros : int or None
+        Entries in each column of a sparse map.
+    """
+
+    n: int
+    d: int | None
+    k: int
+    eps: float
+    delta: float
+    squared: bool
+    method: str
+    basis: str
+    nonzeros: int | None = None
+
+    @property
+    def min_ratio(self) -> float:
+        """The least that a plain distance may be multiplied by."""
+        return ratio_limits(self.eps, self.squared)[0]
+
+    @property
+    def max_ratio(self) -> float:
+        """The most that a plain distance may be multiplied by."""
+        return ratio_limits(self.eps, self.squared)[1]
+
+    @property
+    def distortion(self) -> float:
+        """max_ratio / min_ratio."""
+        return distortion_of(self.min_ratio, self.max_ratio)
+
+    def projection(self, seed: int = 0) -> RandomProjection:
+        """The map that keeps this promise, if the points do not depend on `seed`."""
+        if self.method == "sparse":
+            return Sparse(self.d, self.k, seed=seed, nonzeros=self.nonzeros)
+        if self.d is None and self.method in ROTATIONS:
+            raise ValueError(f"A {self.method} projection needs a width. Give d to plan.")
+        return _MAPS[self.method](self.d, self.k, seed=seed)
+
+    def __str__(self) -> str:
+        source = "" if self.d is None else f" from {self.d:,}"
+        nonzeros = f" with {counted(self.nonzeros, 'non-zero')} a column" if self.nonzeros else ""
+        article = "An" if self.method == "orthogonal" else "A"
+        subject = f"{article} {self.method} projection{source} to {counted(self.k, 'dimension')}"
+        distances = f"{'squared ' * self.squared}distance among {counted(self.n, 'point')}"
+        if self.eps == 0:
+            return f"{subject} is a rotation, and keeps every {distances}."
+        if self.eps < 1:
+            claim = f"keeps every {distances} within {percent(self.eps)}"
+        else:
+            claim = (
+                f"may shrink a {distances} to nothing, but stretches none "
+                f"more than {round_up(1 + self.eps):g} times"
+            )
+        return f"{subject}{nonzeros} {claim}, with probability {chance(self.delta)} ({self.basis})."
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self}</p>"
+
+
+def plan(
+    n: int,
+    eps: float | None = None,
+    *,
+    k: int | None = None,
+    d: int | None = None,
+    delta: float = 0.01,
+    method: str = "gaussian",
+    squared: bool = False,
+) -> Plan:
+    """Find the fewest dimensions for an error, or the error for a number of dimensions.
+
+    Parameters
+    ----------
+    n : int
+        How many points, counting any that will be projected later.
+    eps : float in (0, 1), optional
+        Every distance is to be kept within a factor of 1 +- eps. Give this or `k`.
+    k : int, optional
+        Dimensions out.
+    d : int, optional
+        Dimensions in. "orthogonal" needs it, and "hadamard" plans a smaller k with it.
+    delta : float in (0, 1), default 0.01
+        The chance that any pair at all breaks the bound.
+    method : {"gaussian", "sign", "sparse", "orthogonal", "hadamard"}, default "gaussian"
+    squared : bool, default False
+        Whether eps bounds squared distances.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> plan(10_000, 0.1).k
+    2037
+    >>> round(plan(10_000, k=512).eps, 3)
+    0.202
+    """
+    n = whole_number("n", n, 0)
+    d = None if d is None else whole_number("d", d, 1, COLUMN_LIMIT)
+    delta, squared = fraction("delta", delta), flag("squared", squared)
+    method = choice("method", method, BASES)
+    if (eps is None) == (k is None):
+        given = "neither" if eps is None else f"both (eps={eps!r}, k={k!r})"
+        raise ValueError(f"Give either eps or k, and the plan finds the other; got {given}.")
+    if method == "orthogonal" and d is None:
+        raise ValueError("The orthogonal method needs d, the number of dimensions in.")
+
+    promise = Promise.for_pairs(method, d, n * (n - 1) // 2, delta)
+    if k is None:
+        eps = fraction("eps", eps)
+        if eps < _SMALLEST_EPS:
+            raise ValueError(f"eps={eps} is lost in rounding. Give at least {_SMALLEST_EPS}.")
+        k = promise.least_k(Band.of(eps, squared))
+    else:
+        k = whole_number("k", k, 1, 10**30)
+        if method in ROTATIONS and d is not None and k > d:
+            raise ValueError(f"The {method} method cannot give k={k} from d={d}. Lower k.")
+        eps = promise.least_eps(k, squared)
+    nonzeros = promise.nonzeros(k, Band.of(eps, squared)) if method == "sparse" else None
+    return Plan(n, d, k, eps, delta, squared, method, BASES[method], nonzeros)

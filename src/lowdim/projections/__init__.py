@@ -1,0 +1,1 @@
+"""The linear maps, one file for each method."""

@@ -1,0 +1,75 @@
+"""A few non-zeros in each column (Kane and Nelson)."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+from lowdim._core.arguments import whole_number
+from lowdim._core.native import kernels
+from lowdim._core.randomness import Purpose, derive_key
+from lowdim._core.rows import Rows, SparseRows
+from lowdim._core.types import Array
+from lowdim.projections.base import RandomProjection
+from lowdim.projections.blocks import lift, project_dense, project_sparse
+
+_ADDITIONS_PER_BLOCK = 1 << 23
+
+
+class Sparse(RandomProjection):
+    """The fast map for wide, sparse data: its cost follows the input's non-zeros, not d.
+
+    The k outputs are cut into `nonzeros` bands, and each input column adds to one output in
+    each band, with a random sign.
+
+    Parameters
+    ----------
+    d : int or None
+        Columns in. None accepts any width, and rows of {name: weight}. A column of the map
+        does not depend on d.
+    k : int
+        Columns out.
+    seed : int, default 0
+    nonzeros : int, optional
+        Entries in each column, at most k. The default is sqrt(2k), rounded up. Too few break the
+        promise on sparse rows: `plan(..., method="sparse").projection()` chooses enough.
+
+    Examples
+    --------
+    >>> f = Sparse(None, 2048)
+    >>> f.nonzeros, f([{"red": 1, "fox": 2}, {"red": 1}]).shape
+    (64, (2, 2048))
+    """
+
+    _kind = "sparse"
+
+    def __init__(
+        self, d: int | None, k: int, *, seed: int = 0, nonzeros: int | None = None
+    ) -> None:
+        super().__init__(d, k, seed=seed)
+        if nonzeros is None:
+            nonzeros = min(self._k, math.isqrt(2 * self._k - 1) + 1)
+        self._nonzeros = whole_number("nonzeros", nonzeros, 1, self._k)
+
+    @property
+    def nonzeros(self) -> int:
+        return self._nonzeros
+
+    @cached_property
+    def _map(self) -> tuple[int, int, int]:
+        return derive_key(self._seed, Purpose.SPARSE), self._k, self._nonzeros
+
+    def _saved_fields(self) -> dict[str, Any]:
+        return super()._saved_fields() | {"nonzeros": self._nonzeros}
+
+    def _apply(self, rows: Rows, first_column: int, out: Array, threads: int) -> None:
+        kernel = partial(kernels.sparse_project, self._map)
+        if isinstance(rows, SparseRows):
+            entries = _ADDITIONS_PER_BLOCK // max(8, self._nonzeros)
+            project_sparse(kernel, rows, first_column, out, threads, entries=entries)
+        else:
+            project_dense(
+                kernel, rows, first_column, out, threads, part_columns=1 << 16, cost=self._nonzeros
+            )
+
+    def _apply_adjoint(self, rows: Rows, out: Array, threads: int) -> None:
+        lift(partial(kernels.sparse_adjoint, self._map), rows, out, threads)

@@ -1,0 +1,125 @@
+"""Plan, project and check in one call."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.arguments import choice
+from lowdim._core.errors import warn
+from lowdim._core.inputs import as_rows, as_table
+from lowdim._core.types import Array
+from lowdim.checking.report import Report, worst_first
+from lowdim.checking.verify import check_rows
+from lowdim.planning.plan import Plan
+from lowdim.projections.base import Projection
+from lowdim.reduction.choice import Request, Shape, checked_eps
+
+CHECKS = ("sample", "all", "none")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reduction:
+    """Reduced points, with the map that made them, its promise and what the check found.
+
+    Attributes
+    ----------
+    points : ndarray of shape (n, k)
+    projection : Projection
+        Puts later rows in the same space, and saves to a file.
+    plan : Plan
+    report : Report or None
+        None if there was no check.
+    """
+
+    points: Array
+    projection: Projection
+    plan: Plan
+    report: Report | None
+
+    @property
+    def basis(self) -> str:
+        """ "certified" if every pair was checked and is within eps, or else the plan's basis."""
+        return basis_of(self.plan, self.report)
+
+    def __repr__(self) -> str:
+        return f"{self.plan}\n{self.report or 'The result was not checked.'}"
+
+
+def basis_of(promised: Plan, report: Report | None) -> str:
+    is_certified = report is not None and report.exhaustive and report.ok
+    return "certified" if is_certified else promised.basis
+
+
+def reduce(
+    X: Any,
+    eps: float | None = None,
+    *,
+    k: int | None = None,
+    delta: float = 0.01,
+    method: str = "auto",
+    squared: bool = False,
+    check: str = "sample",
+    seed: int = 0,
+) -> Reduction:
+    """Shrink points to as few dimensions as keep their distances, and check the result.
+
+    A failed check gives a warning and `report.ok == False`; the seed is never redrawn. Unless
+    `k` is given, the result is no wider than X.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d)
+        Dense, sparse, or a list of {name: weight} rows.
+    eps : float in (0, 1), optional
+        Keep every distance within a factor of 1 +- eps. It is 0.1 unless `k` is given.
+    k : int, optional
+        Dimensions out, instead of eps.
+    delta : float in (0, 1), default 0.01
+        The chance that any pair at all breaks the bound.
+    method : str, default "auto"
+        A method of `plan`. "auto" takes "sparse" for wide sparse rows, and else "hadamard".
+    squared : bool, default False
+        Whether eps bounds squared distances.
+    check : {"sample", "all", "none"}, default "sample"
+        Which pairs to measure: those among 2,000 random rows, every one, or none.
+    seed : int, default 0
+
+    Returns
+    -------
+    Reduction
+
+    Examples
+    --------
+    >>> result = reduce(np.eye(1000, 5000), eps=0.2)
+    >>> result.points.shape, result.report.ok, result.basis
+    ((1000, 396), True, 'certified')
+    """
+    check = choice("check", check, CHECKS)
+    rows = as_table(X)
+    promised = Request(eps, k, delta, method, squared).plan_for(Shape.of(rows))
+    projection = promised.projection(seed)
+    points = projection(rows)
+    report = None
+    if check != "none":
+        bound = checked_eps(promised, rows.dtype)
+        report = check_rows(rows, as_rows(points, "Y"), bound, promised.squared, check, seed)
+        if report.worst_pair and not report.ok:
+            warn(explain_failure(report, points[report.worst_pair[0]]))
+    return Reduction(points, projection, promised, report)
+
+
+def explain_failure(report: Report, worst_point: Array) -> str:
+    """`worst_point` is the reduced form of a row of the worst pair."""
+    worst = worst_first(report._tally, report.squared)[0]
+    length = float(np.hypot.reduce(worst_point, dtype=np.float64))
+    rounding = 8 * float(np.finfo(worst_point.dtype).eps) * length
+    if rounding > (report.eps or 0) * worst["before"] / 4:
+        remedy = (
+            f"Rows {worst['i']} and {worst['j']} are so close, for their length, that "
+            f"{worst_point.dtype} rounding moves them: subtract any common offset"
+            f"{', or use float64' * (worst_point.dtype == np.float32)}."
+        )
+    else:
+        remedy = "Try another seed, or more dimensions."
+    return f"The check failed. {report} {remedy}"
