@@ -109,7 +109,11 @@ def trillion() -> None:
         return lowdim.reduce(X, 0.05, check="none").points
 
     extra, Y = extra_megabytes(project)
-    shape, extra, report = Y.shape, extra - Y.nbytes / 1e6, lowdim.verify(X[:10_000], Y[:10_000], 0.05)
+    shape, extra, report = (
+        Y.shape,
+        extra - Y.nbytes / 1e6,
+        lowdim.verify(X[:10_000], Y[:10_000], 0.05),
+    )
     del Y
     ours = timed(lambda: project().shape, 3).seconds
     fill = timed(lambda: np.ones(shape, np.float32).shape, 3).seconds

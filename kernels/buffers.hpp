@@ -26,6 +26,14 @@ struct SparseRows {
     size_t rows;
 };
 
+struct Text {
+    const char* begin;
+    const char* end;
+
+    size_t size() const { return end - begin; }
+    bool empty() const { return begin == end; }
+};
+
 // Zeroed working memory that starts on a cache line.
 template <class T>
 class Scratch {

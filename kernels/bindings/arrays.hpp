@@ -17,6 +17,7 @@ template <class T>
 using Array1 = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 template <class T>
 using Array2 = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+using Bytes = Array1<const uint8_t>;
 // Row starts, columns and values.
 template <class T>
 using Csr = std::tuple<Array1<const int64_t>, Array1<const int64_t>, Array1<const T>>;
@@ -48,6 +49,22 @@ SparseRows<T> view(const Csr<T>& csr) {
     return {starts.data(), columns.data(), values.data(), starts.size() - 1};
 }
 
+inline Text view_text(const Bytes& bytes) {
+    const char* begin = reinterpret_cast<const char*>(bytes.data());
+    return {begin, begin + bytes.size()};
+}
+
+// Each row holds the begin and end of a part of `text`.
+inline Matrix<const int64_t> view_spans(const Array2<const int64_t>& array, const Bytes& text) {
+    const Matrix<const int64_t> spans = view(array);
+    require(spans.columns == 2);
+    for (size_t row = 0; row < spans.rows; ++row)
+        require(uint64_t(spans[row][0]) <= uint64_t(spans[row][1]) &&
+                    uint64_t(spans[row][1]) <= text.size(),
+                "a span is out of range");
+    return spans;
+}
+
 // Left to itself nanobind converts an array of the wrong type, and the result is written to the
 // copy. So no argument is ever converted.
 template <class Function, size_t... argument>
@@ -68,5 +85,6 @@ void define(nb::module_& module, const char* name, Result (*function)(Arguments.
 void bind_projections(nb::module_& module);
 void bind_checking(nb::module_& module);
 void bind_hashing(nb::module_& module);
+void bind_parsing(nb::module_& module);
 
 }  // namespace lowdim

@@ -1,15 +1,11 @@
 #include "arrays.hpp"
+#include "text/words.hpp"
 #include "xxh64.hpp"
 
 namespace lowdim {
 namespace {
 
-// Feature names hash below this, because SciPy's shapes are signed 64-bit integers.
-constexpr uint64_t column_count = (uint64_t{1} << 63) - 1;
-
-uint64_t hash_bytes(Array1<const uint8_t> bytes, uint64_t seed) {
-    return xxh64(bytes.data(), bytes.size(), seed);
-}
+uint64_t hash_bytes(Bytes bytes, uint64_t seed) { return xxh64(bytes.data(), bytes.size(), seed); }
 
 uint64_t hash_text(PyObject* text) {
     if (PyUnicode_IS_ASCII(text)) return xxh64(PyUnicode_DATA(text), PyUnicode_GET_LENGTH(text), 0);
@@ -25,9 +21,9 @@ void feature_columns(nb::list names, Array1<int64_t> out) {
     for (size_t i = 0; i < out.size(); ++i) {
         PyObject* name = PyList_GET_ITEM(names.ptr(), i);
         if (PyUnicode_Check(name))
-            out(i) = hash_text(name) % column_count;
+            out(i) = hash_text(name) % hashed_columns;
         else if (PyBytes_Check(name))
-            out(i) = xxh64(PyBytes_AS_STRING(name), PyBytes_GET_SIZE(name), 0) % column_count;
+            out(i) = xxh64(PyBytes_AS_STRING(name), PyBytes_GET_SIZE(name), 0) % hashed_columns;
         else
             out(i) = -1;
     }

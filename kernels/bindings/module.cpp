@@ -29,4 +29,5 @@ LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     lowdim::bind_projections(module);
     lowdim::bind_checking(module);
     lowdim::bind_hashing(module);
+    lowdim::bind_parsing(module);
 }

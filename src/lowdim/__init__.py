@@ -14,18 +14,18 @@ if TYPE_CHECKING:
     from lowdim._loading import load
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
-    from lowdim.planning.plan import Plan
-    from lowdim.planning.plan import plan
+    from lowdim.files.reading import Dataset, read
+    from lowdim.planning.plan import Plan, plan
     from lowdim.projections.base import Projection
     from lowdim.projections.gaussian import Gaussian
     from lowdim.projections.hadamard import Hadamard
     from lowdim.projections.orthogonal import Orthogonal
     from lowdim.projections.sign import Sign
     from lowdim.projections.sparse import Sparse
-    from lowdim.reduction.reduce import Reduction
-    from lowdim.reduction.reduce import reduce
+    from lowdim.reduction.reduce import Reduction, reduce
 
 __all__ = [
+    "Dataset",
     "Gaussian",
     "Hadamard",
     "Orthogonal",
@@ -37,12 +37,14 @@ __all__ = [
     "Sparse",
     "load",
     "plan",
+    "read",
     "reduce",
     "verify",
 ]
 
 # Each name is imported on first use, which keeps `import lowdim` instant.
 _HOMES = {
+    "Dataset": "lowdim.files.reading:Dataset",
     "Gaussian": "lowdim.projections.gaussian:Gaussian",
     "Hadamard": "lowdim.projections.hadamard:Hadamard",
     "Orthogonal": "lowdim.projections.orthogonal:Orthogonal",
@@ -54,6 +56,7 @@ _HOMES = {
     "Sparse": "lowdim.projections.sparse:Sparse",
     "load": "lowdim._loading:load",
     "plan": "lowdim.planning.plan:plan",
+    "read": "lowdim.files.reading:read",
     "reduce": "lowdim.reduction.reduce:reduce",
     "verify": "lowdim.checking.verify:verify",
 }

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lowdim._core.container import open_container
+from lowdim._core.container import Contents, open_container
 from lowdim._core.types import PathLike
 from lowdim._names import resolve
 
@@ -29,7 +29,10 @@ def load(path: PathLike) -> Any:
     object
         What was saved.
     """
-    contents = open_container(path)
+    return restore(open_container(path), path)
+
+
+def restore(contents: Contents, path: PathLike) -> Any:
     if contents.kind not in _KINDS:
         raise ValueError(
             f"{path} holds a {contents.kind!r:.40}, which this lowdim does not know. "

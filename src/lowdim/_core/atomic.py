@@ -1,47 +1,68 @@
-"""Writes a file so that its name always holds a whole version, old or new."""
+"""Writes files so that each name always holds a whole version, old or new."""
 
 import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
 from lowdim._core.types import PathLike
 
 
+class Drafts:
+    """Files that take their final names together, if the `with` block ends without an error."""
+
+    def __init__(self) -> None:
+        self._finished: list[tuple[Path, Path]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: object, *_: object) -> None:
+        try:
+            for draft, target in self._finished if error_type is None else ():
+                os.replace(draft, target)
+        finally:
+            for draft, _target in self._finished:
+                draft.unlink(missing_ok=True)
+
+    @contextmanager
+    def open(self, path: PathLike) -> Iterator[BinaryIO]:
+        target = Path(os.path.realpath(path))  # Write through a link, not over it.
+        draft = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.part")
+        try:
+            mode = None
+            with suppress(FileNotFoundError):
+                mode = os.stat(path).st_mode
+            if mode is not None and not stat.S_ISREG(mode):
+                with open(path, "wb") as device:  # A pipe or a device cannot be replaced.
+                    yield device
+                return
+            descriptor, is_named = _open_draft(draft)
+            with open(descriptor, "w+b") as file:
+                yield file
+                file.flush()
+                if mode is not None:
+                    os.fchmod(descriptor, stat.S_IMODE(mode))
+                os.fsync(descriptor)
+                if not is_named:
+                    # Giving a directory descriptor makes Python follow the link, as this needs.
+                    os.link(f"/proc/self/fd/{descriptor}", draft, src_dir_fd=descriptor)
+            self._finished.append((draft, target))
+        except BaseException as error:
+            with suppress(OSError):
+                draft.unlink()
+            if isinstance(error, OSError) and error.errno:
+                if error.filename in (None, draft, str(draft)):
+                    error.filename = os.fspath(path)
+            raise
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """Yields a file that takes the place of `path` only if the block ends without an error."""
-    mode = None
-    with suppress(FileNotFoundError):
-        mode = os.stat(path).st_mode
-    if mode is not None and not stat.S_ISREG(mode):
-        with open(path, "wb") as device:  # A pipe or a device cannot be replaced.
-            yield device
-        return
-
-    target = Path(os.path.realpath(path))  # Write through a link, not over it.
-    draft = target.with_name(f".{target.name[:100]}.{os.urandom(6).hex()}.part")
-    try:
-        descriptor, is_named = _open_draft(draft)
-        with open(descriptor, "w+b") as file:
-            yield file
-            file.flush()
-            if mode is not None:
-                os.fchmod(descriptor, stat.S_IMODE(mode))
-            os.fsync(descriptor)
-            if not is_named:
-                # Giving a directory descriptor makes Python follow the link, as this needs.
-                os.link(f"/proc/self/fd/{descriptor}", draft, src_dir_fd=descriptor)
-        os.replace(draft, target)
-    except OSError as error:
-        if error.errno and error.filename in (None, draft, str(draft)):
-            error.filename, error.filename2 = os.fspath(path), None
-        raise
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    with Drafts() as drafts, drafts.open(path) as file:
+        yield file
 
 
 def _open_draft(draft: Path) -> tuple[int, bool]:

@@ -23,6 +23,12 @@ class Csr(NamedTuple):
     columns: Array
     values: Array
 
+    @classmethod
+    def from_dense(cls, values: Array) -> "Csr":
+        rows, columns = np.nonzero(values)
+        starts = np.searchsorted(rows, np.arange(len(values) + 1))
+        return cls(starts, np.ascontiguousarray(columns), values[rows, columns])
+
     def row_numbers(self) -> Array:
         """The row of each entry."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
@@ -80,13 +86,22 @@ class Rows(ABC):
     def spans(self, values: int = BLOCK_VALUES, most_rows: int | None = None) -> list[slice]:
         """Runs of rows that store at most this many values, or are one row long."""
 
+    def run(self, rows: slice) -> "Rows":
+        """Consecutive rows, as rows of their own."""
+        block = self.block(rows)
+        if isinstance(block, Csr):
+            return SparseRows(self.name, block, self.width, self.dtype)
+        return DenseRows(self.name, block, self.dtype)
+
     def largest_magnitude(self) -> float:
         """The largest absolute value. Refuses NaN and infinity."""
         return max(run_blocks(self._largest_in, self.spans()), default=0.0)
 
     def _largest_in(self, rows: slice) -> float:
         block = self.block(rows)
-        largest = kernels.largest_magnitude(block.values if isinstance(block, Csr) else block.ravel())
+        largest = kernels.largest_magnitude(
+            block.values if isinstance(block, Csr) else block.ravel()
+        )
         if not largest < np.inf:
             self.require_finite(rows)
         return largest

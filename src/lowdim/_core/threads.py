@@ -5,7 +5,8 @@ Threads live for one call, so there is no pool for a forked child to inherit.
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -116,6 +117,33 @@ def run_blocks(
     if errors:
         raise errors[min(errors)]
     return [results[index] for index in range(len(items))]
+
+
+def ordered_map(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> Generator[Result, None, None]:
+    """Like map, with the work done on other threads and only a few items ahead of the caller."""
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    def as_a_worker(item: Item) -> Result:
+        with as_worker():
+            return work(item)
+
+    count = thread_count(threads)
+    if count == 1:
+        yield from map(as_a_worker, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(count, "lowdim")
+    try:
+        for item in items:
+            pending.append(pool.submit(as_a_worker, item))
+            if len(pending) > count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def spans(total: int, size: int) -> list[slice]:

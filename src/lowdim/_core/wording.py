@@ -1,10 +1,30 @@
-"""Numbers as messages show them."""
+"""Numbers and users' text as messages show them."""
 
 import math
+from collections.abc import Iterable
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def printable(text: object) -> str:
+    """With control characters spelled out, so that a terminal cannot act on them."""
+    text = str(text)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quoted(text: object, most: int = 40) -> str:
+    text = str(text)
+    return f"'{printable(text[:most])}{'...' * (len(text) > most)}'"
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
 
 
 def byte_size(size: float) -> str:

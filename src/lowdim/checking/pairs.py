@@ -4,6 +4,7 @@ Inner products give each ratio with a bound on its error. A pair is measured aga
 differences whenever that error could change the count of violations or the worst pairs.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -66,6 +67,7 @@ class Tally:
     histogram: Array = field(default_factory=lambda: np.zeros(_BINS, np.int64))
     extremes: Array = field(default_factory=lambda: np.empty(0, PAIR))
     typical: Array = field(default_factory=lambda: np.empty(0, PAIR))  # a sample, for plots
+    rounding: float = 0  # about how far storing the longest reduced row moves it
 
 
 class _Blocks(NamedTuple):
@@ -81,7 +83,12 @@ class _Blocks(NamedTuple):
         before = exact_distances(self.first_before, self.second_before, i, j)
         after = exact_distances(self.first_after, self.second_after, i, j)
         pairs = np.empty(len(i), PAIR)
-        pairs["i"], pairs["j"], pairs["before"], pairs["after"] = i, j, before.plain(), after.plain()
+        pairs["i"], pairs["j"], pairs["before"], pairs["after"] = (
+            i,
+            j,
+            before.plain(),
+            after.plain(),
+        )
         with np.errstate(all="ignore"):
             root = np.sqrt(after.values / before.values)
             pairs["ratio"] = np.ldexp(root, after.exponents - before.exponents)
@@ -106,6 +113,9 @@ class AllPairs:
     def run(self) -> Tally:
         total = self._total
         total.typical = self._sample()
+        after = self._after.rows
+        length = math.sqrt(self._after.terms) * self._after.largest / 4
+        total.rounding = float(np.finfo(after.dtype).eps) * length
         total.extremes = extremes(total.typical, self._keep)
         blocks = spans(self._n, min(self._block_rows, max(256, -(-self._n // 4))))
         tiles = ((a, b) for index, a in enumerate(blocks) for b in blocks[index:])
@@ -181,7 +191,9 @@ class AllPairs:
         after = self._after.gram(blocks.first_after, blocks.second_after, dtype)
         tally, unsure = Tally(), np.empty(before.products.shape, np.uint8)
         histogram = (tally.histogram, _DROPPED_BITS, _FIRST_BIN + self._shift * _BINS_PER_OCTAVE)
-        tally.violations = kernels.screen_pairs(before, after, marks, is_diagonal, histogram, unsure)
+        tally.violations = kernels.screen_pairs(
+            before, after, marks, is_diagonal, histogram, unsure
+        )
         return tally, np.flatnonzero(unsure.view(bool))
 
 

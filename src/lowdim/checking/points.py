@@ -50,7 +50,8 @@ class Points:
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
-        self.exponent = max(-1000, math.frexp(rows.largest_magnitude())[1])
+        self.largest = rows.largest_magnitude()
+        self.exponent = max(-1000, math.frexp(self.largest)[1])
         self._scale = math.ldexp(1, -self.exponent)
         cells = rows.n * rows.width
         self.is_sparse = isinstance(rows, SparseRows) and rows.nonzeros < _DENSE_ENOUGH * cells

@@ -1,10 +1,13 @@
 """What a check found."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
-from lowdim._core.band import distortion_of, error_of
+from lowdim._core.band import distortion_of, error_of, ratio_limits
 from lowdim._core.types import Array
 from lowdim._core.wording import counted, percent
+from lowdim.checking import svg
+from lowdim.checking.figures import draw_with_matplotlib, figures
 from lowdim.checking.pairs import Tally
 
 
@@ -56,6 +59,25 @@ class Report:
         """max_ratio / min_ratio."""
         return distortion_of(self.min_ratio, self.max_ratio)
 
+    def plot(self) -> Any:
+        """Draw the histogram of ratios, and distance after against before. Needs Matplotlib.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return draw_with_matplotlib(figures(self._tally, self._limits))
+
+    @property
+    def _limits(self) -> tuple[float, float] | None:
+        return None if self.eps is None else ratio_limits(self.eps, self.squared)
+
+    def _figures_as_svg(self) -> str:
+        return f"<div>{''.join(map(svg.draw, figures(self._tally, self._limits)))}</div>"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self}</p>{self._figures_as_svg()}"
+
     def __str__(self) -> str:
         scope = counted(self.rows, "row")
         if not self.exhaustive:
@@ -79,6 +101,17 @@ class Report:
 def worst_first(tally: Tally, squared: bool) -> Array:
     errors = [-error_of(ratio, squared) for ratio in tally.extremes["ratio"].tolist()]
     return tally.extremes[sorted(range(len(errors)), key=errors.__getitem__)]
+
+
+def advise(report: Report) -> str:
+    """What to do about a failed check."""
+    worst, tally = worst_first(report._tally, report.squared)[0], report._tally
+    if 32 * tally.rounding <= (report.eps or 0) * worst["before"]:
+        return "Try another seed, or more dimensions."
+    return (
+        f"Rows {worst['i']} and {worst['j']} are so close, beside the size of the values, that "
+        "rounding may have moved them: subtract any common offset, or use float64."
+    )
 
 
 def summarise(tally: Tally, rows: int, total_rows: int, eps: float | None, squared: bool) -> Report:

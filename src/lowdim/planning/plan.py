@@ -6,7 +6,7 @@ from lowdim._core.arguments import choice, flag, fraction, whole_number
 from lowdim._core.band import Band, distortion_of, ratio_limits
 from lowdim._core.wording import chance, counted, percent, round_up
 from lowdim.planning.promises import BASES, ROTATIONS, Promise
-from lowdim.projections.base import COLUMN_LIMIT, RandomProjection
+from lowdim.projections.base import COLUMN_LIMIT, Projection, RandomProjection
 from lowdim.projections.gaussian import Gaussian
 from lowdim.projections.hadamard import Hadamard
 from lowdim.projections.orthogonal import Orthogonal
@@ -148,4 +148,14 @@ def plan(
             raise ValueError(f"The {method} method cannot give k={k} from d={d}. Lower k.")
         eps = promise.least_eps(k, squared)
     nonzeros = promise.nonzeros(k, Band.of(eps, squared)) if method == "sparse" else None
+    return Plan(n, d, k, eps, delta, squared, method, BASES[method], nonzeros)
+
+
+def plan_of(projection: Projection, n: int, delta: float, squared: bool) -> Plan | None:
+    """What an existing map promises for n points. A map that is not random promises nothing."""
+    method, d, k = projection.method, projection.d, projection.k
+    if method not in BASES:
+        return None
+    nonzeros = projection.nonzeros if isinstance(projection, Sparse) else None
+    eps = Promise.for_pairs(method, d, n * (n - 1) // 2, delta).least_eps(k, squared, nonzeros)
     return Plan(n, d, k, eps, delta, squared, method, BASES[method], nonzeros)

@@ -71,26 +71,32 @@ class Promise:
         last = self.d if self.method in ROTATIONS else None
         return least_integer(lambda k: self.holds(k, band), 1, last)
 
-    def least_eps(self, k: int, squared: bool) -> float:
+    def least_eps(self, k: int, squared: bool, nonzeros: int | None = None) -> float:
+        """Give `nonzeros` for a sparse map that already has its count."""
         if self.method in ROTATIONS and k == self.d:
             return 0.0
         low, high = _SMALLEST_EPS, _LARGEST_EPS
         while high > low * (1 + 1e-12):
-            middle = math.sqrt(low * high)
-            low, high = (low, middle) if self.holds(k, Band.of(middle, squared)) else (middle, high)
+            band = Band.of(middle := math.sqrt(low * high), squared)
+            holds = self.holds(k, band) and (nonzeros is None or self._suffices(k, nonzeros, band))
+            low, high = (low, middle) if holds else (middle, high)
         return high
 
-    def nonzeros(self, k: int, band: Band) -> int:
-        """Enough for vectors with few non-zeros, whose tails are heavier than a Gaussian's.
+    def _suffices(self, k: int, nonzeros: int, band: Band) -> bool:
+        """For vectors with few non-zeros, whose tails are heavier than a Gaussian's.
 
         The exact tail of a one-hot pair jumps about as the count grows. Its envelope is smooth,
-        so it can be bisected, and leaves room for the other spiky vectors.
+        so it can be bisected, and with the first test leaves room for the other spiky vectors.
         """
-        first = math.ceil(-self.log_budget / (2 * band.above) / _NONZEROS_STEP)
-        last = -(-k // _NONZEROS_STEP)
+        return nonzeros >= k or (
+            nonzeros >= -self.log_budget / (2 * band.above)
+            and tails.one_hot_pair(k, nonzeros, band) <= self._log_allowed
+        )
+
+    def nonzeros(self, k: int, band: Band) -> int:
         steps = least_integer(
-            lambda steps: tails.one_hot_pair(k, steps * _NONZEROS_STEP, band) <= self._log_allowed,
-            max(1, first),
-            last,
+            lambda steps: self._suffices(k, steps * _NONZEROS_STEP, band),
+            1,
+            -(-k // _NONZEROS_STEP),
         )
         return min(k, steps * _NONZEROS_STEP)

@@ -214,7 +214,7 @@ class RandomProjection(Projection):
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
-        return cls(**contents.fields)
+        return cls(**{name: value for name, value in contents.fields.items() if name != "use"})
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RandomProjection):

@@ -23,7 +23,8 @@ def block_size(k: int) -> int:
 
 
 def round_count(size: int) -> int:
-    return 3 if size >= 256 else 4
+    """Small rotations mix more slowly; docs/calibration.md has the measurements."""
+    return 3 if size >= 512 else 4 if size >= 128 else 6
 
 
 class Hadamard(RandomProjection):

@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from lowdim._core.arguments import choice
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.types import Array
-from lowdim.checking.report import Report, worst_first
+from lowdim.checking.report import Report, advise
 from lowdim.checking.verify import check_rows
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
@@ -44,6 +42,10 @@ class Reduction:
 
     def __repr__(self) -> str:
         return f"{self.plan}\n{self.report or 'The result was not checked.'}"
+
+    def _repr_html_(self) -> str:
+        checked = self.report._repr_html_() if self.report else "<p>The result was not checked.</p>"
+        return self.plan._repr_html_() + checked
 
 
 def basis_of(promised: Plan, report: Report | None) -> str:
@@ -104,22 +106,6 @@ def reduce(
     if check != "none":
         bound = checked_eps(promised, rows.dtype)
         report = check_rows(rows, as_rows(points, "Y"), bound, promised.squared, check, seed)
-        if report.worst_pair and not report.ok:
-            warn(explain_failure(report, points[report.worst_pair[0]]))
+        if not report.ok:
+            warn(f"The check failed. {report} {advise(report)}")
     return Reduction(points, projection, promised, report)
-
-
-def explain_failure(report: Report, worst_point: Array) -> str:
-    """`worst_point` is the reduced form of a row of the worst pair."""
-    worst = worst_first(report._tally, report.squared)[0]
-    length = float(np.hypot.reduce(worst_point, dtype=np.float64))
-    rounding = 8 * float(np.finfo(worst_point.dtype).eps) * length
-    if rounding > (report.eps or 0) * worst["before"] / 4:
-        remedy = (
-            f"Rows {worst['i']} and {worst['j']} are so close, for their length, that "
-            f"{worst_point.dtype} rounding moves them: subtract any common offset"
-            f"{', or use float64' * (worst_point.dtype == np.float32)}."
-        )
-    else:
-        remedy = "Try another seed, or more dimensions."
-    return f"The check failed. {report} {remedy}"

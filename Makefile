@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
+
+.PHONY: demo test lint bench calibrate
+
+demo: .venv/installed
+	$(BIN)/lowdim demo
+
+test: .venv/installed-test
+	$(BIN)/pytest
+
+lint: .venv/installed-test .venv/installed-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy --strict src
+
+# For one suite or case: make bench ONLY="projection dense"
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+calibrate: .venv/installed
+	$(BIN)/python -m benchmarks.calibration
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+# The build tools stay in the environment, so that a second install compiles only what changed.
+.venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet scikit-build-core nanobind cmake ninja
+	$(BIN)/pip install --quiet --no-build-isolation --editable .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/pip install --quiet --no-build-isolation --editable ".[$*]"
+	touch $@

@@ -1,0 +1,104 @@
+"""The two figures of a report, described once and drawn as SVG or with Matplotlib."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.types import Array
+from lowdim.checking.pairs import Tally, bin_edges
+
+INSIDE, OUTSIDE, BAND = "#2b6cb0", "#d1342b", "#2f9e6b"
+_BARS, _DOTS = 70, 1500
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Bars between `edges`, or else dots at (x, y). `band` is a polygon of what eps allows."""
+
+    title: str
+    x_label: str
+    y_label: str
+    x_range: tuple[float, float]
+    y_range: tuple[float, float]
+    x: Array  # for bars, one more than y
+    y: Array
+    is_outside: Array
+    band: list[tuple[float, float]]
+
+    @property
+    def has_bars(self) -> bool:
+        return len(self.x) > len(self.y)
+
+
+def figures(tally: Tally, limits: tuple[float, float] | None) -> list[Figure]:
+    return [_histogram(tally, limits), _scatter(tally, limits)] if len(tally.extremes) else []
+
+
+def _is_outside(ratios: Array, limits: tuple[float, float] | None) -> Array:
+    low, high = limits or (0, np.inf)
+    return np.asarray((ratios < low) | (ratios > high))
+
+
+def _histogram(tally: Tally, limits: tuple[float, float] | None) -> Figure:
+    fine_edges, filled = bin_edges(), np.flatnonzero(tally.histogram)
+    shown = [fine_edges[filled[0]], fine_edges[filled[-1] + 1], *(limits or (1,))]
+    margin = max(0.08 * (max(shown) - min(shown)), 0.002)
+    left, right = max(0, min(shown) - margin), max(shown) + margin
+    step = (right - left) / _BARS
+    if limits and limits[1] - limits[0] > step:  # No bar should straddle the edge of the band.
+        step = (limits[1] - limits[0]) / round((limits[1] - limits[0]) / step)
+        left = limits[0] - step * np.ceil((limits[0] - left) / step)
+    edges = left + step * np.arange(np.ceil((right - left) / step) + 1)
+    counts = np.diff(np.interp(edges, fine_edges, np.append(0, np.cumsum(tally.histogram))))
+    is_outside = _is_outside(edges[:-1] + step / 2, limits) & (tally.violations > 0)
+    top = 1.08 * counts.max()
+    band = [(limits[0], 0), (limits[0], top), (limits[1], top), (limits[1], 0)] if limits else []
+    labels = ("How distances changed", "distance after / distance before", "pairs")
+    return Figure(*labels, (edges[0], edges[-1]), (0, top), edges, counts, is_outside, band)
+
+
+def _scatter(tally: Tally, limits: tuple[float, float] | None) -> Figure:
+    pairs = np.concatenate([tally.typical[:_DOTS], tally.extremes])
+    pairs = pairs[np.maximum(pairs["before"], pairs["after"]) < 1e306]
+    right, top = (1.05 * (pairs[side].max(initial=0) or 1) for side in ("before", "after"))
+    band = []
+    if limits:
+        top = max(top, right * limits[1])
+        band = [(0.0, 0.0), (right, right * limits[1]), (right, right * limits[0])]
+    labels = ("Typical pairs, and the worst", "distance before", "distance after")
+    is_outside = _is_outside(pairs["ratio"], limits)
+    return Figure(*labels, (0, right), (0, top), pairs["before"], pairs["after"], is_outside, band)
+
+
+def draw_with_matplotlib(drawn: list[Figure]) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plotting needs Matplotlib. Install it, or lowdim's extra: pip install '.[plot]'"
+        ) from error
+    if not drawn:
+        raise ValueError("There are no pairs of distinct rows to plot.")
+    canvas, panels = plt.subplots(1, len(drawn), figsize=(10, 3.8), layout="constrained")
+    for figure, axes in zip(drawn, panels, strict=True):
+        colours = np.where(figure.is_outside, OUTSIDE, INSIDE)
+        if figure.band:
+            axes.fill(*np.transpose(figure.band), color=BAND, alpha=0.15, label="within eps")
+            axes.legend(loc="upper left", frameon=False)
+        if figure.has_bars:
+            edges = np.where(figure.y > 0, colours, "none")
+            axes.bar(
+                figure.x[:-1],
+                figure.y,
+                np.diff(figure.x),
+                align="edge",
+                color=colours,
+                edgecolor=edges,
+            )
+        else:
+            axes.scatter(figure.x, figure.y, s=6, c=colours, alpha=0.6, linewidths=0)
+        axes.set(title=figure.title, xlabel=figure.x_label, ylabel=figure.y_label)
+        axes.set(xlim=figure.x_range, ylim=figure.y_range)
+        axes.spines[["top", "right"]].set_visible(False)
+    return canvas

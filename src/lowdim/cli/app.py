@@ -1,0 +1,44 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from lowdim import __version__
+from lowdim.cli.console import guarded
+from lowdim.cli.demo import demo
+from lowdim.cli.inspect import inspect
+from lowdim.cli.plan import plan
+from lowdim.cli.reduce import reduce
+from lowdim.cli.verify import verify
+
+# Plain help, as importing Rich would double the time that --help takes.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"lowdim {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _lowdim(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Shrink high-dimensional data by random projection, and check that the distances survived.
+
+    Exit status: 0 done, 1 bad input or a failed write, 2 bad usage, 3 a pair outside eps.
+    """
+
+
+for _command in (demo, plan, inspect, reduce, verify):
+    app.command()(guarded(_command))

@@ -1,0 +1,100 @@
+"""How commands print results, warnings and errors."""
+
+import functools
+import io
+import json
+import math
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import typer
+
+from lowdim._core.wording import printable
+
+BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
+
+
+class UsageError(Exception):
+    """Arguments that do not go together."""
+
+
+def note(*lines: str) -> None:
+    for line in lines:
+        print(printable(line), file=sys.stderr)
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no infinity or NaN; they become null."""
+    if isinstance(value, dict):
+        return {key: _as_json(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(inner) for inner in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(lines: Iterable[str], record: Any, as_json: bool, *, data_on_stdout: bool = False) -> None:
+    """The result, as sentences or as JSON. It gives way to data on standard output."""
+    stream = sys.stderr if data_on_stdout else sys.stdout
+    if as_json:
+        print(json.dumps(_as_json(record), default=str), file=stream)
+        return
+    for line in lines:
+        print(printable(line), file=stream)
+
+
+def table(rows: Sequence[Sequence[object]]) -> list[str]:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def repeat_command() -> str:
+    return shlex.join(["lowdim", *sys.argv[1:]])
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        reason = os.strerror(error.errno) if error.errno and not error.filename else error.strerror
+        return f"{error.filename}: {reason}." if error.filename else f"{reason}."
+    if isinstance(error, MemoryError) and not isinstance(error, ValueError):
+        return "There is not enough memory for this."
+    return str(error)
+
+
+def _drop_unwritten_output() -> None:
+    """Or Python would try to write it again as it exits, and complain."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turns errors into a sentence and an exit status, and warnings into plain lines."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            with warnings.catch_warnings(action="default", category=UserWarning):
+                warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+                command(**arguments)
+            sys.stdout.flush()
+            return
+        except BrokenPipeError:
+            status = PIPE_CLOSED
+        except KeyboardInterrupt:
+            note("Interrupted. No file was changed.")
+            status = INTERRUPTED
+        except (UsageError, ValueError, TypeError, OSError, MemoryError, OverflowError) as error:
+            note(f"error: {_explain(error)}")
+            status = BAD_USAGE if isinstance(error, UsageError) else BAD_INPUT
+        _drop_unwritten_output()
+        raise typer.Exit(status)
+
+    return run

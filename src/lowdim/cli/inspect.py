@@ -1,0 +1,40 @@
+"""lowdim inspect"""
+
+from lowdim._core.wording import quoted
+from lowdim.cli.console import show, table
+from lowdim.cli.options import Files, Json, reads
+from lowdim.files.options import ReadOptions
+
+_ROWS_SHOWN, _VALUES_SHOWN, _COLUMNS_SHOWN = 3, 4, 5
+
+
+@reads()
+def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> None:
+    """Show how a file is read: its format, columns and first rows.
+
+    It reads the whole file, so it finds any bad value that another command would.
+    """
+    from lowdim._core.rows import HASHED_WIDTH, Csr
+    from lowdim.files.collection import Collection
+    from lowdim.files.source import ABSENT, as_list
+
+    collection = Collection.open(files, reading)
+    collection.survey(is_n_needed=False)
+    names = list(collection.columns)[:_COLUMNS_SHOWN]
+    preview = [[*names, "vector"]]
+    for batch, _ in collection.map(lambda batch: batch.require_finite(), "Reading"):
+        for row in range(min(batch.rows.n, _ROWS_SHOWN + 1 - len(preview))):
+            block = batch.rows.block(slice(row, row + 1))
+            if not isinstance(block, Csr):
+                values = [f"{value:.6g}" for value in block[0, : _VALUES_SHOWN + 1]]
+            elif collection.width == HASHED_WIDTH and not collection.is_open_ended:
+                values = [f"{len(block.values):,} features"]
+            else:
+                entries = zip(block.columns[: _VALUES_SHOWN + 1], block.values, strict=False)
+                values = [f"{column}:{value:.6g}" for column, value in entries]
+            values[_VALUES_SHOWN:] = ["..."] * (len(values) > _VALUES_SHOWN)
+            cells = [as_list(batch.columns[name][row : row + 1])[0] for name in names]
+            preview.append(
+                [*("" if cell is ABSENT else quoted(cell, 24) for cell in cells), " ".join(values)]
+            )
+    show([*collection.describe(), "", *table(preview)], collection.record(), as_json)

@@ -1,0 +1,50 @@
+"""What `reduce` and `verify` have in common: a check's record, page and exit status."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from lowdim._core.wording import quoted
+from lowdim.cli.console import CHECK_FAILED, repeat_command
+
+if TYPE_CHECKING:
+    from lowdim import Plan, Report
+    from lowdim._core.atomic import Drafts
+
+
+def report_record(report: "Report", ids: Mapping[int, Any]) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(report) if not field.name.startswith("_")]
+    record = {name: getattr(report, name) for name in ("ok", *names, "distortion")}
+    worst_ids = [ids.get(row) for row in report.worst_pair] if ids and report.worst_pair else None
+    return record | {"worst_ids": worst_ids}
+
+
+def report_lines(report: "Report", ids: Mapping[int, Any]) -> list[str]:
+    if report.ok or not report.worst_pair:
+        return [str(report)]
+    names = (
+        f"row {row}" + (f" ({quoted(ids[row])})" if row in ids else "") for row in report.worst_pair
+    )
+    return [str(report), f"The worst pair is {' and '.join(names)}."]
+
+
+def write_page(
+    path: str,
+    drafts: "Drafts",
+    report: "Report",
+    promised: "Plan | None",
+    ids: Mapping[int, Any],
+    reading: list[str],
+) -> None:
+    from lowdim.files.writing import open_output
+    from lowdim.reduction.page import render_page
+
+    with open_output(path, drafts) as file:
+        file.write(render_page(report, promised, ids, reading, repeat_command()))
+
+
+def exit_if_failed(report: "Report | None") -> None:
+    if report is not None and report.ok is False:
+        raise typer.Exit(CHECK_FAILED)

@@ -1,0 +1,246 @@
+"""One or more input files as one data set."""
+
+import dataclasses
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from lowdim._core.errors import RowError
+from lowdim._core.inputs import as_rows
+from lowdim._core.memory import require_memory
+from lowdim._core.progress import Progress
+from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
+from lowdim._core.threads import ordered_map, spans
+from lowdim._core.types import PathLike
+from lowdim._core.wording import counted, listed, printable, quoted
+from lowdim.files.detection import open_source
+from lowdim.files.options import ReadOptions
+from lowdim.files.pile import Pile
+from lowdim.files.source import ABSENT, Batch, Piece, Source, WholeSource, as_list
+from lowdim.files.streams import FileError
+
+Result = TypeVar("Result")
+
+
+class Gathered(NamedTuple):
+    rows: Rows
+    columns: dict[str, list[Any]]
+    ids: list[Any]  # one of the columns, or empty
+
+
+class Collection:
+    """Sources that agree on what their dimensions are. Their other columns are joined by name."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources = sources
+        self.name = listed([source.input.name for source in sources], 2)
+        self._join()
+
+    @classmethod
+    def open(cls, paths: Sequence[PathLike], options: ReadOptions) -> "Collection":
+        if list(paths).count("-") > 1:
+            raise ValueError("Standard input ('-') can be given only once.")
+        return cls([_transposed_if_asked(open_source(path, options)) for path in paths])
+
+    def survey(self, *, is_n_needed: bool = True) -> None:
+        for source in self.sources:
+            if is_n_needed or source.layout_needs_survey:
+                source.survey()
+        self._join()
+
+    def _join(self) -> None:
+        sources, first = self.sources, self.sources[0]
+        counts = [source.n for source in sources if source.n is not None]
+        self.n = sum(counts) if len(counts) == len(sources) else None
+        self.width = max(source.width for source in sources)
+        self.is_open_ended = all(source.is_open_ended for source in sources)
+        self.dtype = np.result_type(*{source.dtype for source in sources})
+        densities = [source.nonzeros_per_row for source in sources]
+        self.nonzeros_per_row = None
+        if any(density is not None for density in densities):
+            weights = [source.n or 1 for source in sources]
+            filled = [self.width if density is None else density for density in densities]
+            self.nonzeros_per_row = float(np.average(filled, weights=weights))
+        self.id_column = first.id_column
+        self.columns: dict[str, Any] = {}
+        for source in sources:
+            if not self.is_open_ended:
+                _require_alike(first, source)
+            for name, kind in source.columns.items():
+                known = self.columns.setdefault(name, kind)
+                self.columns[name] = kind if str(known) == str(kind) else object
+
+    def map(
+        self,
+        work: Callable[[Batch], Result],
+        label: str,
+        sources: Sequence[Source] | None = None,
+        most_rows: int | None = None,
+    ) -> Iterator[tuple[Batch, Result]]:
+        """Parses each batch and runs `work` on it, on all threads, and yields them in order."""
+        sources = sources or self.sources
+        counts = [source.n for source in sources]
+        total = None if None in counts else sum(filter(None, counts))
+        with Progress(label, total, "rows") as progress:
+            for source in sources:
+                done = 0
+                try:
+                    with closing(self._map_source(work, source, most_rows)) as results:
+                        for batch, result in results:
+                            yield batch, result
+                            done += batch.rows.n
+                            share = source.input.share_read() if len(sources) == 1 else None
+                            progress.advance(batch.rows.n, total=total or (share and done / share))
+                except RowError as error:
+                    raise source.input.error(error.problem, f"row {done + error.row}") from None
+                if source.n not in (None, done):
+                    raise source.input.error(
+                        f"it has {done:,} rows, where {source.n:,} were expected."
+                    )
+                source.n = done
+        if all(source.n is not None for source in self.sources):
+            self.n = sum(source.n or 0 for source in self.sources)
+
+    def _map_source(
+        self, work: Callable[[Batch], Result], source: Source, most_rows: int | None
+    ) -> Generator[tuple[Batch, Result], None, None]:
+        def pieces() -> Iterator[Piece]:
+            with source.input.explaining(source.format):
+                yield from source.pieces()
+
+        def run(batch: Batch) -> tuple[Batch, Result]:
+            return batch, work(batch)
+
+        def parse_and_run(piece: Piece) -> Batch | tuple[Batch, Result]:
+            with source.input.explaining(source.format):
+                batch = self._conform(piece())
+            # Working on a batch at once finds it still in the cache.
+            return batch if most_rows and batch.rows.n > 2 * most_rows else run(batch)
+
+        with closing(ordered_map(parse_and_run, pieces())) as results:
+            for result in results:
+                if isinstance(result, Batch):
+                    yield from ordered_map(
+                        run, map(result.run, spans(result.rows.n, most_rows or 1))
+                    )
+                else:
+                    yield result
+
+    def _conform(self, batch: Batch) -> Batch:
+        """Gives a batch the type, the width and the columns of the whole."""
+        rows = batch.rows
+        if isinstance(rows, SparseRows) and rows.width > self.width:
+            if len(beyond := np.flatnonzero(rows.source.columns >= self.width)):
+                raise RowError(
+                    rows.name,
+                    int(rows.source.row_numbers()[beyond[0]]),
+                    f"index {rows.source.columns[beyond[0]]} is past the {self.width:,} "
+                    f"columns that "
+                    "were expected. Give all the files together, or use --method sparse with -k.",
+                )
+        rows.dtype, rows.width = self.dtype, self.width
+        absent = {name: [ABSENT] * rows.n for name in self.columns if name not in batch.columns}
+        return batch._replace(columns=batch.columns | absent)
+
+    def gather(self, *, may_spill: bool = True, with_columns: bool = True) -> Gathered:
+        """All the rows at once: mapped if the file allows, else in memory or a temporary file."""
+        if len(self.sources) == 1 and (mapped := self.sources[0].mapped()) is not None:
+            rows = as_rows(mapped, self.name)
+            rows.largest_magnitude()
+            return Gathered(rows, {}, [])
+        pile = Pile(self.name, self.dtype, self.nonzeros_per_row is not None, may_spill)
+        columns: dict[str, list[Any]] = {name: [] for name in self.columns if with_columns}
+        for batch, _ in self.map(Batch.require_finite, "Reading"):
+            for name, values in batch.columns.items():
+                if with_columns or name == self.id_column:
+                    held = columns.setdefault(name, [])
+                    held += [ABSENT] * (pile.n - len(held)) + as_list(values)
+            pile.append(batch.rows)
+        for held in columns.values():
+            held += [ABSENT] * (pile.n - len(held))
+        if self.width == HASHED_WIDTH and self.is_open_ended:
+            self.width = pile.used_width
+        return Gathered(pile.finish(self.width), columns, columns.get(self.id_column or "", []))
+
+    def record(self) -> dict[str, Any]:
+        """The description, for programs."""
+        source = self.sources[0]
+        return {
+            "format": source.format,
+            "rows": self.n,
+            "dimensions": None if self.width == HASHED_WIDTH else self.width,
+            "dtype": str(self.dtype),
+            "sparse": self.nonzeros_per_row is not None,
+            "vector": source.dimension_names or source.vector_name,
+            "ids": self.id_column,
+            "other_columns": [name for name in self.columns if name != self.id_column],
+            "skipped": [note for source in self.sources for note in source.skipped],
+        }
+
+    def describe(self) -> list[str]:
+        """Which columns were taken, as every command reports it."""
+        source = self.sources[0]
+        manner = ", ".join(
+            [source.format, *filter(None, [source.input.first_compression]), *source.notes]
+        )
+        rows = "rows" if self.n is None else counted(self.n, "row")
+        width = "" if self.width == HASHED_WIDTH else f" of {counted(self.width, 'dimension')}"
+        form = f"{'sparse ' * (self.nonzeros_per_row is not None)}{self.dtype}"
+        lines = [
+            f"{self.name} ({manner}): {rows}{width}, {form}.",
+            f"  Vector: {source.vector_note}.",
+        ]
+        if self.id_column is not None:
+            lines.append(f"  Ids: {printable(self.id_column)}.")
+        if others := [printable(name) for name in self.columns if name != self.id_column]:
+            lines.append(f"  Beside the vector, not in it: {listed(others, 20)}.")
+        if skipped := [note for source in self.sources for note in source.skipped]:
+            lines.append(f"  Skipped: {listed(map(printable, skipped))}.")
+        return lines
+
+
+def _require_alike(first: Source, other: Source) -> None:
+    def width(source: Source) -> str:
+        return (
+            "named features" if source.width == HASHED_WIDTH else counted(source.width, "dimension")
+        )
+
+    names = first.input.name, other.input.name
+    if first.width != other.width or first.is_open_ended != other.is_open_ended:
+        raise FileError(
+            f"{names[1]} has {width(other)}, but {names[0]} has {width(first)}. "
+            "Files that are read together must have the same dimensions."
+        )
+    if first.dimension_names and other.dimension_names:
+        for ours, theirs in zip(first.dimension_names, other.dimension_names, strict=True):
+            if ours != theirs:
+                raise FileError(
+                    f"{names[1]} has the column {quoted(theirs)} where {names[0]} has "
+                    f"{quoted(ours)}. Put them in one order, or list them with --vector."
+                )
+
+
+def _transposed_if_asked(source: Source) -> Source:
+    """Columns become points, and their names the ids. This takes the whole matrix in memory."""
+    if not source.options.transpose or source.is_transposed:
+        return source
+    rows = Collection([source]).gather(may_spill=False, with_columns=False).rows
+    if rows.width == HASHED_WIDTH:
+        raise source.input.error("named features cannot be transposed.")
+    turned = WholeSource(source.input, dataclasses.replace(source.options, transpose=False))
+    turned.format, turned.notes = source.format, [*source.notes, "transposed"]
+    turned.vector_note = f"{counted(rows.n, 'row')} of the file, as its columns are the points"
+    ids = {"id": source.dimension_names} if source.dimension_names else {}
+    turned.id_column, turned.columns = "id" if ids else None, dict.fromkeys(ids, str)
+    turned.skipped = [*source.skipped, *(f"the column {name}" for name in source.columns)]
+    if isinstance(rows, SparseRows):
+        require_memory(8 * rows.width, f"Transposing {source.input.name}", "It is too wide.")
+    turned.hold(matrix_of(rows).T, ids)
+    return turned
+
+
+def matrix_of(rows: Rows) -> Any:
+    """Gathered rows as an ndarray or a SciPy CSR array."""
+    return rows.source.to_scipy(rows.width) if isinstance(rows, SparseRows) else rows.source  # type: ignore[attr-defined]

@@ -1,0 +1,199 @@
+"""The bytes of a file or a pipe, with any compression undone."""
+
+import io
+import os
+import shutil
+import stat
+import sys
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from lowdim._core.errors import RowError, TooLargeError
+from lowdim._core.wording import printable
+
+COMPRESSED_SUFFIXES = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
+_MAGIC = {
+    b"\x1f\x8b\x08": "gzip",
+    b"\xfd7zXZ\x00": "xz",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\x50\x2a\x4d\x18": "zstd",  # the frame that pzstd puts first
+    **{
+        b"BZh%d%s" % (level, block): "bzip2"
+        for level in range(1, 10)
+        for block in (b"1AY&SY", b"\x17rE8P\x90")
+    },
+}
+_READ_BYTES = 1 << 24
+
+
+class FileError(ValueError):
+    """Bad input in a file that the message names."""
+
+
+def split_suffixes(name: str) -> tuple[str, str, str | None]:
+    """The stem, the format's suffix in lower case, and the compression that a name implies."""
+    path = Path(name)
+    if compression := COMPRESSED_SUFFIXES.get(path.suffix.lower()):
+        path = Path(path.stem)
+    return path.stem, path.suffix.lower(), compression
+
+
+def compressed(file: Any, compression: str, mode: str) -> Any:
+    """Wraps an open file for reading ("rb") or writing ("wb")."""
+    if compression == "gzip":
+        import gzip
+
+        return gzip.GzipFile("", mode, 4, file, mtime=0)
+    if compression == "bzip2":
+        import bz2
+
+        return bz2.open(file, mode)
+    if compression == "xz":
+        import lzma
+
+        return lzma.open(file, mode)
+    import pyarrow as pa
+
+    return (pa.CompressedInputStream if mode == "rb" else pa.CompressedOutputStream)(file, "zstd")
+
+
+def read_up_to(stream: Any, size: int) -> bytes:
+    """Short only at the end. Memory follows the bytes that exist, not the size that is claimed."""
+    parts = []
+    while size > 0 and (part := stream.read(min(size, _READ_BYTES))):
+        parts.append(part)
+        size -= len(part)
+    return b"".join(parts)
+
+
+class Joined(io.RawIOBase):
+    """Some bytes that were already read, then the rest of their stream."""
+
+    def __init__(self, head: bytes, rest: Any) -> None:
+        self._head, self._rest = memoryview(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._head:
+            return int(self._rest.readinto(buffer))
+        count = min(len(buffer), len(self._head))
+        buffer[:count], self._head = self._head[:count], self._head[count:]
+        return count
+
+
+class Input:
+    """One file, or standard input for "-". A pipe can be peeked at, but read only once."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = self.given_path = os.fspath(path)
+        self.name = "standard input" if self.path == "-" else printable(self.path)
+        self.suffix = split_suffixes(self.path)[1]
+        self.is_rereadable = self.path != "-" and stat.S_ISREG(os.stat(self.path).st_mode)
+        self.compression: str | None = None
+        self.first_compression: str | None = None  # before any plain copy was made
+        self._raw: Any = None
+        self._pipe: Any = None
+        self._head = b""
+        self._held = ExitStack()
+        weakref.finalize(self, self._held.close)
+        if not self.is_rereadable:
+            self._pipe = self._held.enter_context(self._decompressed())
+
+    @property
+    def size(self) -> int | None:
+        """Of the content, if that is known without reading it."""
+        is_known = self.is_rereadable and not self.compression
+        return os.path.getsize(self.path) if is_known else None
+
+    def error(self, problem: str, place: str = "") -> FileError:
+        return FileError(f"{self.name}{', ' * bool(place)}{place}: {problem}")
+
+    def cut_short(self, claim: str) -> FileError:
+        return self.error(f"the file is cut short: its header claims {claim}, more than it holds.")
+
+    @contextmanager
+    def explaining(self, kind: str) -> Iterator[None]:
+        """Libraries raise all manner of things on a damaged file; each becomes one sentence."""
+        try:
+            yield
+        except (FileError, RowError, TooLargeError, Warning, MemoryError):
+            raise
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno and error.filename:
+                raise
+            cause = printable(" ".join(str(error).split())[:160]).rstrip(".")
+            raise self.error(
+                f"cannot be read as {kind}; it may be cut or damaged ({cause})."
+            ) from error
+
+    def peek(self, size: int) -> bytes:
+        """The first bytes of the content: fewer than `size` only if there are no more."""
+        if self.is_rereadable:
+            with self._decompressed() as stream, self.explaining(self.compression or "a file"):
+                return read_up_to(stream, size)
+        with self.explaining(self.compression or "a stream"):
+            self._head += read_up_to(self._pipe, size - len(self._head))
+        return self._head[:size]
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        if self.is_rereadable:
+            with self._decompressed() as stream:
+                yield stream
+            return
+        if self._pipe is None:
+            raise self.error("a pipe can be read only once. Save it to a file first.")
+        pipe, self._pipe = self._pipe, None
+        yield io.BufferedReader(Joined(self._head, pipe))
+
+    def hold_open(self) -> BinaryIO:
+        """The plain file, open for as long as this lives."""
+        return self._held.enter_context(open(self.make_seekable(), "rb"))
+
+    def share_read(self) -> float | None:
+        """How far through the file the open stream is."""
+        if not self.is_rereadable or self._raw is None or self._raw.closed:
+            return None
+        return os.lseek(self._raw.fileno(), 0, os.SEEK_CUR) / max(1, os.path.getsize(self.path))
+
+    def make_seekable(self) -> str:
+        """The path of the plain content. Pipes and compressed files are copied to a temporary."""
+        if self.size is None:
+            copy = self._held.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            try:
+                with self.open() as stream:
+                    shutil.copyfileobj(stream, copy, 1 << 20)
+                copy.flush()
+            except OSError as error:
+                error.filename = error.filename or (error.errno and tempfile.gettempdir())
+                raise
+            # The copy has no name, so that nothing is left behind however the run ends.
+            self.path = f"/dev/fd/{copy.fileno()}"
+            self.is_rereadable, self.compression = True, None
+        return self.path
+
+    @contextmanager
+    def _decompressed(self) -> Iterator[Any]:
+        with ExitStack() as stack:
+            raw: Any = sys.stdin.buffer
+            if self.path != "-":
+                raw = stack.enter_context(open(self.path, "rb"))
+            if self.is_rereadable:
+                raw.seek(0)
+            start = raw.read(10)
+            self._raw = raw
+            if self.is_rereadable:
+                raw.seek(0)
+            else:
+                raw = io.BufferedReader(Joined(start, raw))
+            found = (kind for magic, kind in _MAGIC.items() if start.startswith(magic))
+            if compression := next(found, None):
+                self.compression = self.first_compression = compression
+                raw = stack.enter_context(compressed(raw, compression, "rb"))
+            yield raw

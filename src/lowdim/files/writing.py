@@ -1,0 +1,191 @@
+"""Where output goes and in what format, checked before any work starts."""
+
+import dataclasses
+import errno
+import io
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.arguments import choice
+from lowdim._core.atomic import Drafts
+from lowdim._core.errors import RowError, warn
+from lowdim._core.rows import all_finite, kernel_array
+from lowdim._core.types import Array
+from lowdim._core.wording import listed, printable, quoted
+from lowdim._names import resolve
+from lowdim.files.detection import SUFFIXES
+from lowdim.files.options import WRITERS
+from lowdim.files.source import ABSENT, Schema, Writer, as_list
+from lowdim.files.streams import compressed, split_suffixes
+
+_WRITE_BACK_BYTES = 1 << 24
+
+
+def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """Refuses an output that is an input or another output, or that cannot be made."""
+
+    def identity(path: str, descriptor: int) -> object:
+        try:
+            found = os.fstat(descriptor) if path == "-" else os.stat(path)
+        except OSError:
+            return os.path.realpath(path)
+        is_file = os.path.isfile(f"/dev/fd/{descriptor}" if path == "-" else path)
+        return (found.st_dev, found.st_ino) if is_file else (path, descriptor)
+
+    taken = {identity(path, 0): "an input" for path in inputs if path is not None}
+    for path in (path for path in outputs if path is not None):
+        if (key := identity(path, 1)) in taken:
+            raise ValueError(
+                f"The output {printable(path)} is also {taken[key]}. Choose another name."
+            )
+        taken[key] = "another output"
+        if path == "-":
+            continue
+        if os.path.isdir(path):
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+        if not os.path.isdir(folder := os.path.dirname(path) or "."):
+            raise FileNotFoundError(errno.ENOENT, "No such folder", folder)
+
+
+@contextmanager
+def open_output(path: str, drafts: Drafts) -> Iterator[Any]:
+    """Standard output for "-", or else a draft. It is compressed if its name says so."""
+    with ExitStack() as stack:
+        file: Any = sys.stdout.buffer if path == "-" else stack.enter_context(drafts.open(path))
+        if compression := split_suffixes(path)[2]:
+            yield stack.enter_context(compressed(_KeptOpen(file), compression, "wb"))
+        else:
+            yield file
+            file.flush()
+
+
+class _KeptOpen(io.RawIOBase):
+    """For libraries that close the file that they are given."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._written = file, 0
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._file.write(data)
+        self._written += (count := memoryview(data).nbytes)
+        return count
+
+    def tell(self) -> int:
+        return self._written
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: str
+    format: str
+
+    @classmethod
+    def of(cls, path: str, format: str | None, fallback: str | None = None) -> "Destination":
+        """`fallback` is for standard output and devices, whose names say nothing."""
+        suffix = split_suffixes(path)[1]
+        is_stream = path == "-" or (os.path.exists(path) and not os.path.isfile(path))
+        format = (
+            format or SUFFIXES.get(suffix) or (fallback if is_stream or suffix == ".txt" else None)
+        )
+        if format is None:
+            raise ValueError(
+                f"The name {quoted(path, 99)} does not say which format to write. End it in "
+                f"{', '.join('.' + name for name in WRITERS if name != 'word2vec')} or .vec, "
+                f"or give --to."
+            )
+        return cls(path, choice("The output format", format, WRITERS))
+
+    @property
+    def writer(self) -> type[Writer]:
+        found: type[Writer] = resolve(f"lowdim.files.formats.{WRITERS[self.format]}")
+        return found
+
+    @property
+    def name(self) -> str:
+        return "standard output" if self.path == "-" else printable(self.path)
+
+    @contextmanager
+    def open(self, schema: Schema, drafts: Drafts) -> Iterator["Sink"]:
+        kind = self.writer
+        with ExitStack() as stack:
+            target = file = stack.enter_context(open_output(self.path, drafts))
+            is_plain_file = self.path != "-" and isinstance(file, io.BufferedRandom)
+            if kind.rewrites_header and not is_plain_file:
+                file = stack.enter_context(tempfile.TemporaryFile())
+            elif not is_plain_file:
+                file = _KeptOpen(file)
+            vector_name = schema.vector_name
+            while vector_name in schema.columns:
+                vector_name += "_"
+            stored = np.dtype(kind.stored_type or schema.dtype)
+            writer = kind(file, dataclasses.replace(schema, dtype=stored, vector_name=vector_name))
+            stack.callback(writer.abandon)
+            yield Sink(self, writer, is_plain_file)
+            writer.finish()
+            if kind.rewrites_header and not is_plain_file:
+                file.seek(0)
+                shutil.copyfileobj(file, target, 1 << 20)
+
+    def warn_of_losses(self, schema: Schema) -> None:
+        kind, ids = self.writer, schema.id_column
+        lost = [
+            printable(name)
+            for name in schema.columns
+            if not (kind.keeps_ids if name == ids else kind.keeps_other_columns)
+        ]
+        if lost:
+            warn(
+                f"The {self.format} format has no room for {listed(lost)}; the rows keep their "
+                "order. Parquet, CSV and JSON Lines hold ids and other columns."
+            )
+        if kind.stored_type not in (None, schema.dtype):
+            warn(f"The {self.format} format holds float32, so values are rounded to that.")
+
+
+class Sink:
+    """An open output."""
+
+    def __init__(self, destination: Destination, writer: Writer, is_plain_file: bool) -> None:
+        self._destination, self._writer = destination, writer
+        self._can_write_back = is_plain_file and hasattr(os, "posix_fadvise")
+        self._written_back = 0
+        self.encode = writer.encode
+
+    def as_stored(self, points: Array) -> Array:
+        """The values that the file will hold, which are the ones to check."""
+        stored = kernel_array(points, self._writer.schema.dtype)
+        if stored is not points and not all_finite(stored):
+            row = int(np.argmin(np.isfinite(stored).all(axis=1)))
+            raise RowError("", row, f"it is too large for {self._destination.format}'s float32.")
+        return stored
+
+    def write(self, encoded: Any, columns: dict[str, Any]) -> None:
+        writer = self._writer
+        if writer.keeps_other_columns and not writer.takes_new_columns:
+            for name in columns.keys() - writer.schema.columns.keys():
+                if all(value is ABSENT for value in as_list(columns[name])):
+                    continue  # another input's column
+                raise ValueError(
+                    f"The column {quoted(name)} first appears after the output's columns were "
+                    "fixed. Write JSON Lines, or read from a file and not a pipe."
+                )
+        writer.write(encoded, columns)
+        if (
+            self._can_write_back
+            and (end := writer.file.tell()) > self._written_back + _WRITE_BACK_BYTES
+        ):
+            # This starts the disk on what is written so far, so the final fsync has little left.
+            with suppress(OSError):
+                start, self._written_back = self._written_back, end
+                os.posix_fadvise(writer.file.fileno(), start, end - start, os.POSIX_FADV_DONTNEED)

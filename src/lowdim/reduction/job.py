@@ -1,0 +1,156 @@
+"""Reduces files to files in one pass, in memory that does not grow with them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lowdim._core.atomic import Drafts
+from lowdim._core.errors import warn
+from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH
+from lowdim._core.types import Array
+from lowdim._core.wording import counted, percent
+from lowdim.checking.report import Report
+from lowdim.files.collection import Collection
+from lowdim.files.source import Batch, Schema, Source
+from lowdim.files.writing import Destination, Sink
+from lowdim.planning.plan import Plan, plan_of
+from lowdim.planning.promises import ROTATIONS
+from lowdim.projections.base import Projection
+from lowdim.reduction.choice import Request, Shape, checked_eps
+from lowdim.reduction.saved import SavedMap, fingerprint
+from lowdim.reduction.witnesses import Checked, EveryRow, SampledRows, Witness
+
+# With k given and n unknown, n only sets how many non-zeros a sparse map has.
+_ASSUMED_ROWS = 10**6
+
+
+class Output(NamedTuple):
+    destination: Destination
+    sources: Sequence[Source]
+
+
+class Outcome(NamedTuple):
+    rows: int
+    projection: Projection
+    plan: Plan | None  # None for a fitted map, which promises nothing for new rows
+    report: Report | None
+    ids: dict[int, Any]
+
+
+def choose_map(collection: Collection, request: Request, n: int | None, seed: int) -> SavedMap:
+    """A new map for n rows, or for as many as the collection is known to have."""
+    n = collection.n if n is None else n
+    d = None if collection.width == HASHED_WIDTH else collection.width
+    promised = request.plan_for(
+        Shape(_ASSUMED_ROWS if n is None else n, d, collection.nonzeros_per_row)
+    )
+    projection = promised.projection(seed)
+    if collection.is_open_ended and promised.method not in ROTATIONS:
+        # The same map, which also takes the higher indices that a later file may have.
+        projection = dataclasses.replace(promised, d=None).projection(seed)
+    return SavedMap(projection, dataclasses.replace(promised, n=0) if n is None else promised)
+
+
+def require_fit(collection: Collection, saved: SavedMap, name: str) -> None:
+    d = saved.projection.d
+    if d is not None and collection.is_open_ended:
+        collection.width = d  # Any higher index is refused where it is met.
+    elif d not in (None, collection.width):
+        is_hashed = collection.width == HASHED_WIDTH
+        found = "named features" if is_hashed else counted(collection.width, "dimension")
+        raise ValueError(
+            f"{collection.name} has {found}, but the projection in {name} takes {d:,}."
+        )
+    columns = fingerprint(collection.sources[0].dimension_names)
+    if None not in (columns, saved.columns) and columns != saved.columns:
+        warn(
+            f"The columns of {collection.name} are not named or ordered as those that {name} was "
+            "saved with. If they are not the same dimensions, the rows are not in the same space."
+        )
+
+
+def _promise_after(saved: SavedMap, rows: int, request: Request) -> Plan | None:
+    """What the map promises once `rows` more have gone through it."""
+    before, total = saved.plan, saved.rows + rows
+    if before is None:
+        return plan_of(saved.projection, total, request.delta, request.squared)
+    if before.basis == "certified":
+        return None if saved.rows else before
+    if 0 < before.n >= total:
+        return before
+    after = plan_of(saved.projection, total, before.delta, before.squared)
+    if after and before.n and after.eps > before.eps:
+        earlier = f", with the {saved.rows:,} before" * (saved.rows > 0)
+        warn(
+            f"The rows have outgrown the plan: it was made for {before.n:,}, and there are now "
+            f"{total:,}{earlier}. It promises {percent(after.eps)} for them, not "
+            f"{percent(before.eps)}. To leave room, plan with a larger -n."
+        )
+    return after
+
+
+def schema_of(collection: Collection, sources: Sequence[Source], k: int) -> Schema:
+    names = {name for source in sources for name in source.columns}
+    columns = {name: kind for name, kind in collection.columns.items() if name in names}
+    first = sources[0]
+    return Schema(k, collection.dtype, first.id_column, columns, first.vector_name or "vector")
+
+
+def run_job(
+    collection: Collection,
+    saved: SavedMap,
+    outputs: Sequence[Output],
+    drafts: Drafts,
+    request: Request,
+    check: str,
+    seed: int,
+) -> Outcome:
+    projection = saved.projection
+    is_sparse = collection.nonzeros_per_row is not None
+    witness: Witness | None = None
+    if check == "all":
+        witness = EveryRow(is_sparse)
+    elif check == "sample":
+        stored = 3 * (collection.nonzeros_per_row or 0) if is_sparse else collection.width
+        witness = SampledRows(is_sparse, (stored + projection.k) * collection.dtype.itemsize, seed)
+
+    rows, dtype = 0, collection.dtype
+    for destination, sources in outputs:
+        schema = schema_of(collection, sources, projection.k)
+        destination.warn_of_losses(schema)
+        dtype = min(dtype, np.dtype(destination.writer.stored_type or dtype))
+        with destination.open(schema, drafts) as sink:
+            rows += _stream(collection, sources, projection, sink, witness)
+
+    promised = _promise_after(saved, rows, request)
+    checked = None
+    if witness:
+        held_to = promised or saved.plan
+        eps = checked_eps(held_to, dtype) if held_to else None
+        checked = witness.check(eps, held_to.squared if held_to else request.squared)
+    report, ids = checked if isinstance(checked, Checked) else (None, {})
+    return Outcome(rows, projection, promised, report, ids)
+
+
+def _stream(
+    collection: Collection,
+    sources: Sequence[Source],
+    projection: Projection,
+    sink: Sink,
+    witness: Witness | None,
+) -> int:
+    def project(batch: Batch) -> tuple[Array, Any]:
+        points = sink.as_stored(projection(batch.rows))
+        return points, sink.encode(points)
+
+    rows, ids = 0, sources[0].id_column
+    # Short sparse rows grow a thousandfold, so the output is what limits a batch.
+    most_rows = max(1, BLOCK_VALUES // projection.k)
+    for batch, (points, encoded) in collection.map(project, "Reducing", sources, most_rows):
+        sink.write(encoded, batch.columns)
+        if witness:
+            witness.add(batch.rows, points, None if ids is None else batch.columns[ids])
+        rows += batch.rows.n
+    return rows

@@ -1,0 +1,118 @@
+"""The report as one self-contained HTML page. All text from the user is escaped."""
+
+import html
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from lowdim._core.band import error_of
+from lowdim._core.wording import chance, percent, printable
+from lowdim.checking.report import Report, worst_first
+from lowdim.planning.plan import Plan
+from lowdim.reduction.reduce import basis_of
+
+_WORST_PAIRS = 10
+_STYLE = """
+:root { color-scheme: light dark }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 900px; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.6rem; margin-bottom: .6rem } h2 { font-size: 1.1rem; margin: 2rem 0 .5rem }
+.verdict { border-left: 5px solid #888; background: #8881; padding: .7rem 1rem; margin: 0 }
+.kept { border-color: #2f9e6b } .broken { border-color: #d1342b } .outside { color: #d1342b }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .3rem .8rem .3rem 0; border-bottom: 1px solid #8884 }
+td { overflow-wrap: anywhere } .note { opacity: .75; font-size: .9rem }
+pre { background: #8881; padding: .7rem 1rem; white-space: pre-wrap; overflow-wrap: anywhere }
+"""
+
+
+def _text(value: object) -> str:
+    return html.escape(printable(value))
+
+
+def _table(header: Iterable[str], rows: Iterable[tuple[bool, list[object]]]) -> str:
+    """Each row says first whether it is to be marked as outside eps."""
+    lines = ["<tr>" + "".join(f"<th>{name}</th>" for name in header) + "</tr>"]
+    for is_outside, cells in rows:
+        opening = '<tr class="outside">' if is_outside else "<tr>"
+        lines.append(opening + "".join(f"<td>{_text(cell)}</td>" for cell in cells) + "</tr>")
+    return "<table>" + "\n".join(lines) + "</table>"
+
+
+def _comparison(report: Report, promised: Plan | None) -> str:
+    low, high = report._limits or (None, None)
+
+    def limit(word: str, value: float | None) -> str:
+        return "" if value is None else f"{word} {value:.4f}"
+
+    error = max(error_of(ratio, report.squared) for ratio in (report.min_ratio, report.max_ratio))
+    scope = "every pair" if report.exhaustive else f"all pairs among {report.rows:,} sampled rows"
+    odds = f"none, with probability {chance(promised.delta)}" if promised else "none"
+    rows: list[list[object]] = [
+        ["Smallest distance ratio", limit("at least", low), f"{report.min_ratio:.4f}"],
+        ["Largest distance ratio", limit("at most", high), f"{report.max_ratio:.4f}"],
+        [
+            f"Largest error{' in squared distance' * report.squared}",
+            "" if report.eps is None else f"at most {percent(report.eps)}",
+            percent(error),
+        ],
+        ["Pairs covered", f"every pair of {promised.n:,} rows" if promised else "", scope],
+    ]
+    if report.eps is not None:
+        odds = "none" if promised and promised.basis == "certified" else odds
+        rows.append(["Pairs outside eps", odds, f"{report.violations:,} of {report.pairs:,}"])
+    if promised:
+        rows.append(
+            ["Basis", promised.basis, "failed" if not report.ok else basis_of(promised, report)]
+        )
+    return _table(
+        ("", "Promised" if promised else "Asked for", "Measured"), ((False, row) for row in rows)
+    )
+
+
+def _worst_pairs(report: Report, ids: Mapping[int, Any]) -> str:
+    low, high = report._limits or (0, float("inf"))
+    rows = []
+    for i, j, ratio, before, after in worst_first(report._tally, report.squared)[
+        :_WORST_PAIRS
+    ].tolist():
+        names = [str(ids.get(row, f"row {row}"))[:200] for row in (i, j)]
+        cells: list[object] = [*names, f"{before:.5g}", f"{after:.5g}", f"{ratio:.4f}"]
+        rows.append((not low <= ratio <= high, cells))
+    return _table(("First", "Second", "Before", "After", "Ratio"), rows)
+
+
+def render_page(
+    report: Report, promised: Plan | None, ids: Mapping[int, Any], reading: list[str], command: str
+) -> bytes:
+    """`ids` names rows by their number; `reading` says what was read."""
+    title, mood = {
+        True: ("The distances survived", "kept"),
+        False: ("Some distances did not survive", "broken"),
+        None: ("How the distances changed", ""),
+    }[report.ok]
+    body = [f"<h1>{title}</h1>", f'<p class="verdict {mood}">{_text(report)}</p>']
+    if promised:
+        body.append(f"<p>{_text(promised)}</p>")
+    if report.pairs:
+        legend = "The green band is what eps allows; red is outside it. " * (report.eps is not None)
+        body += [
+            f"<h2>{'Promise and measurement' if promised else 'Measurement'}</h2>",
+            _comparison(report, promised),
+            f"<h2>Distances</h2>{report._figures_as_svg()}",
+            f'<p class="note">{legend}A ratio of 1 is a distance kept exactly.</p>',
+            "<h2>The worst pairs</h2>",
+            _worst_pairs(report, ids),
+        ]
+    body += [
+        "<h2>What was read</h2><pre>" + "\n".join(map(_text, reading)) + "</pre>",
+        f"<h2>To repeat this run</h2><pre><code>{_text(command)}</code></pre>",
+    ]
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+        f"<title>lowdim: {title.lower()}</title><style>{_STYLE}</style>"
+    )
+    content = "\n".join(body)
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'
+    ).encode()

@@ -1,0 +1,47 @@
+"""A projection saved with the plan that it was made for, so that later rows can be held to it."""
+
+import dataclasses
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from lowdim._core.container import open_container, write_container
+from lowdim._core.native import kernels
+from lowdim._core.words import encoded
+from lowdim._loading import restore
+from lowdim.planning.plan import Plan
+from lowdim.projections.base import Projection
+
+
+def fingerprint(names: list[str] | None) -> int | None:
+    """Of the columns that are the dimensions, in their order."""
+    return (
+        None if not names else kernels.xxh64(np.frombuffer(encoded("\0".join(names)), np.uint8), 0)
+    )
+
+
+class SavedMap(NamedTuple):
+    projection: Projection
+    plan: Plan | None = None  # None if it was saved from Python
+    rows: int = 0  # how many were projected with it then
+    columns: int | None = None  # their fingerprint
+
+    def write(self, file: BinaryIO) -> None:
+        assert self.plan
+        use = {"plan": dataclasses.asdict(self.plan), "rows": self.rows, "columns": self.columns}
+        projection = self.projection
+        fields = projection._saved_fields() | {"use": use}
+        write_container(file, projection._kind, fields, projection._saved_arrays())
+
+    @classmethod
+    def read(cls, path: str) -> "SavedMap":
+        contents = open_container(path)
+        projection = restore(contents, path)
+        if not isinstance(projection, Projection):
+            raise ValueError(f"{path} holds a {type(projection).__name__}, and not a projection.")
+        if (use := contents.fields.get("use")) is None:
+            return cls(projection)
+        try:
+            return cls(projection, Plan(**use["plan"]), int(use["rows"]), use["columns"])
+        except (TypeError, KeyError, ValueError) as error:
+            raise ValueError(f"{path} holds a projection, but its plan is malformed.") from error

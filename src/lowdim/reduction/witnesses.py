@@ -1,0 +1,129 @@
+"""Keeps the rows that a check needs while data streams past, before and after the map."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lowdim._core.inputs import as_rows
+from lowdim._core.randomness import Purpose, numpy_generator
+from lowdim._core.rows import Rows
+from lowdim._core.types import Array
+from lowdim.checking.report import Report
+from lowdim.checking.verify import SAMPLE_ROWS, check_rows, check_sample
+from lowdim.files.pile import Pile
+from lowdim.files.source import as_list
+
+_SAMPLE_BYTES = 1 << 26
+_FEWEST_SAMPLE_ROWS = 16
+
+
+class Checked(NamedTuple):
+    report: Report
+    ids: dict[int, Any]  # by row number
+
+
+class Witness(ABC):
+    def __init__(self, is_sparse: bool) -> None:
+        self.n, self._is_sparse = 0, is_sparse
+
+    @abstractmethod
+    def add(self, before: Rows, after: Array, ids: Any) -> None:
+        """The next rows. `ids` is a column, or None."""
+
+    @abstractmethod
+    def check(self, eps: float | None, squared: bool) -> Checked: ...
+
+
+class EveryRow(Witness):
+    """Large data goes to temporary files."""
+
+    def __init__(self, is_sparse: bool) -> None:
+        super().__init__(is_sparse)
+        self._piles: list[tuple[Pile, int]] = []
+        self._ids: dict[int, Any] = {}
+
+    def add(self, before: Rows, after: Array, ids: Any) -> None:
+        sides = (before, as_rows(after))
+        self._piles = self._piles or [
+            (Pile(side.name, side.dtype, is_sparse, may_spill=True), side.width)
+            for side, is_sparse in zip(sides, (self._is_sparse, False), strict=True)
+        ]
+        for side, (pile, _) in zip(sides, self._piles, strict=True):
+            pile.append(side)
+        self._ids.update(enumerate(() if ids is None else as_list(ids), self.n))
+        self.n += before.n
+
+    def check(self, eps: float | None, squared: bool) -> Checked:
+        before, after = [pile.finish(width) for pile, width in self._piles] or [_NO_ROWS] * 2
+        return Checked(check_rows(before, after, eps, squared, "all"), self._ids)
+
+
+_NO_ROWS = as_rows(np.empty((0, 1)))
+
+
+class _Kept(NamedTuple):
+    draws: Array
+    numbers: Array
+    before: Rows
+    after: Array
+
+    def where(self, chosen: Array) -> "_Kept":
+        return _Kept(
+            self.draws[chosen], self.numbers[chosen], self.before.take(chosen), self.after[chosen]
+        )
+
+
+class SampledRows(Witness):
+    """The rows with the lowest random draws: a uniform sample, however the stream is cut."""
+
+    def __init__(self, is_sparse: bool, bytes_per_row: float, seed: int) -> None:
+        super().__init__(is_sparse)
+        self._size = int(np.clip(_SAMPLE_BYTES // bytes_per_row, _FEWEST_SAMPLE_ROWS, SAMPLE_ROWS))
+        self._generator = numpy_generator(seed, Purpose.CHECK_SAMPLE)
+        self._threshold = 1.0
+        self._parts: list[_Kept] = []
+        self._held = 0
+        self._ids: dict[int, Any] = {}
+
+    def add(self, before: Rows, after: Array, ids: Any) -> None:
+        draws = self._generator.random(before.n)
+        if before.n > self._size:
+            self._threshold = min(self._threshold, np.partition(draws, self._size)[self._size])
+        if len(chosen := np.flatnonzero(draws < self._threshold)):
+            numbers = np.arange(self.n, self.n + before.n)
+            self._parts.append(_Kept(draws, numbers, before, after).where(chosen))
+            self._held += len(chosen)
+            if ids is not None:
+                values = (
+                    [ids[row] for row in chosen]
+                    if isinstance(ids, list)
+                    else as_list(ids.take(chosen))
+                )
+                self._ids.update(zip(numbers[chosen].tolist(), values, strict=True))
+        self.n += before.n
+        if self._held > 1.25 * self._size:
+            self._thin_out()
+
+    def _thin_out(self) -> None:
+        if self._held <= self._size:
+            return
+        draws = np.concatenate([part.draws for part in self._parts])
+        self._threshold, self._held = np.partition(draws, self._size)[self._size], self._size
+        for index, part in enumerate(self._parts):
+            if (part.draws >= self._threshold).any():
+                self._parts[index] = part.where(np.flatnonzero(part.draws < self._threshold))
+        self._parts = [part for part in self._parts if len(part.draws)]
+
+    def check(self, eps: float | None, squared: bool) -> Checked:
+        self._thin_out()
+        if not self._parts:
+            return Checked(check_rows(_NO_ROWS, _NO_ROWS, eps, squared, "all"), {})
+        numbers = np.concatenate([part.numbers for part in self._parts])
+        after = as_rows(np.concatenate([part.after for part in self._parts]))
+        first = self._parts[0].before
+        pile = Pile(first.name, first.dtype, self._is_sparse, may_spill=False)
+        while self._parts:
+            pile.append(self._parts.pop(0).before)
+        report = check_sample(pile.finish(first.width), after, numbers, self.n, eps, squared)
+        return Checked(report, self._ids)

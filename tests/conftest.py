@@ -1,0 +1,113 @@
+import importlib
+import json
+import os
+import shlex
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from lowdim._core import _kernels_baseline, native
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=_kernels_baseline.supported_isas())
+def kernels(request, monkeypatch):
+    """Runs a test once on each instruction set that this CPU has."""
+    variant = importlib.import_module(f"lowdim._core._kernels_{request.param}")
+    for name, function in vars(variant).items():
+        if not name.startswith("_") and variant is not native.kernels:
+            monkeypatch.setattr(native.kernels, name, function)
+    return variant
+
+
+@pytest.fixture
+def python():
+    """Runs code in a new interpreter, and returns what it printed."""
+
+    def run(code, **environment):
+        done = subprocess.run(
+            [sys.executable, "-c", code],
+            env=os.environ | environment,
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    return run
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status in (0, 3), self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(here, monkeypatch):
+    """Runs a command line in this process, which is far quicker than starting one."""
+    from typer.testing import CliRunner
+
+    from lowdim.cli.app import app
+
+    def run(line, stdin=None):
+        arguments = shlex.split(line)
+        monkeypatch.setattr(sys, "argv", ["lowdim", *arguments])
+        result = CliRunner().invoke(app, arguments, input=stdin, catch_exceptions=False)
+        return Ran(result.exit_code, result.stdout, result.stderr)
+
+    return run
+
+
+@pytest.fixture
+def shell(here):
+    """Runs a real shell command, with `lowdim` on its path."""
+
+    def run(line):
+        path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+        done = subprocess.run(
+            ["bash", "-c", line], env=os.environ | {"PATH": path}, capture_output=True, timeout=120
+        )
+        return Ran(
+            done.returncode, *(s.decode(errors="replace") for s in (done.stdout, done.stderr))
+        )
+
+    return run
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Cuts even a tiny file into many pieces."""
+    monkeypatch.setattr("lowdim.files.text.CHUNK_BYTES", 97)
+    monkeypatch.setattr("lowdim.files.source.MOST_BATCH_ROWS", 7)

@@ -1,0 +1,56 @@
+import html
+import shutil
+import subprocess
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import lowdim
+
+MARKUP = '<img src=x onerror="document.title=1"><script>document.title=2</script></td>'
+
+
+@pytest.fixture
+def page(cli, here, rng):
+    frame = pd.DataFrame(rng.standard_normal((40, 200)), [f"{MARKUP}{row}" for row in range(40)])
+    frame.add_prefix("<b>").to_csv("<i>.csv", index_label="id")
+    assert cli("reduce '<i>.csv' -o out.csv --eps 0.3 --report page.html").status == 0
+    return here / "page.html"
+
+
+def test_the_page_is_whole_and_self_contained(page):
+    text = page.read_text()
+    for part in ("No pair is outside 30%", "at most 1.3000", "certified", html.escape(MARKUP)):
+        assert part in text
+    assert "lowdim reduce '<i>.csv' -o out.csv --eps 0.3" in html.unescape(text)
+    assert text.count("<svg") == 2
+    assert not any(part in text for part in ("<script", "<img", "<b>", "<i>", "http:", "https:"))
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_markup_in_ids_stays_text_in_a_browser(page, here):
+    flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    command = ["chromium", *flags, f"--user-data-dir={here}/profile", page.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert "<title>lowdim: the distances survived</title>" in dom
+    assert dom.count("&lt;script&gt;") == 20 and "<img" not in dom and dom.count("<circle") > 700
+
+
+@pytest.mark.parametrize("eps", [None, 0.05])
+@pytest.mark.parametrize("scale", [1, 0, 1e-200, 1e200])
+def test_plots_and_notebooks(rng, eps, scale):
+    matplotlib.use("agg")
+    X = rng.standard_normal((60, 30))
+    report = lowdim.verify(X, scale * lowdim.Sign(30, 20)(X), eps)
+    histogram, scatter = report.plot().axes
+    matplotlib.pyplot.close("all")
+    assert sum(bar.get_height() for bar in histogram.containers[0]) == pytest.approx(report.pairs)
+    assert scatter.collections[0].get_offsets().shape[0] > 1000
+    assert report._repr_html_().count("<svg") == 2 and "nan" not in report._repr_html_()
+
+
+def test_a_reduction_displays_its_plan_and_check():
+    shown = lowdim.reduce(np.eye(20, 500), 0.3)._repr_html_()
+    assert "hadamard" in shown and "No pair is outside" in shown and "<svg" in shown

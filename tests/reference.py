@@ -1,0 +1,110 @@
+"""The maps of docs/definitions.md in plain NumPy, sharing no code with lowdim."""
+
+import math
+
+import numpy as np
+
+LOW = np.uint64(0xFFFFFFFF)
+
+
+def philox(key, counter):
+    x0, x1, x2, x3 = np.broadcast_arrays(*(np.asarray(word, np.uint64) for word in counter))
+    key0, key1 = key & 0xFFFFFFFF, key >> 32
+    for _ in range(10):
+        first, second = x0 * np.uint64(0xD2511F53), x2 * np.uint64(0xCD9E8D57)
+        x0, x1, x2, x3 = (
+            (second >> 32) ^ x1 ^ key0,
+            second & LOW,
+            (first >> 32) ^ x3 ^ key1,
+            first & LOW,
+        )
+        key0, key1 = (key0 + 0x9E3779B9) & 0xFFFFFFFF, (key1 + 0xBB67AE85) & 0xFFFFFFFF
+    return np.stack([x0, x1, x2, x3], axis=-1).astype("<u4")
+
+
+def stream(key, column, count, dtype="<u4"):
+    quads = np.arange(-(-count * np.dtype(dtype).itemsize // 16))
+    return philox(key, (column & 0xFFFFFFFF, column >> 32, quads, 0)).ravel().view(dtype)[:count]
+
+
+def key_for(seed, purpose):
+    return int(stream(seed, purpose, 1, "<u8")[0])
+
+
+def signs(key, column, count):
+    bits = np.unpackbits(stream(key, column, -(-count // 8), "u1"), bitorder="little")
+    return 1 - 2 * bits[:count].astype(int)
+
+
+def normals(key, column, count):
+    """With the real log, sin and cos, so it agrees with the kernel's series only closely."""
+    words = stream(key, column, count + count % 2)
+    uniform = (words[::2] >> 1 | 1).astype(np.float32).astype(float) / 2**31
+    turn = words[1::2]
+    angle = (turn.view("<i4") >> 8 | 1) * (math.pi / 4 / 2**23)
+    radius = np.sqrt(-2 * np.log(uniform)) * np.where(turn & 2, -1, 1)
+    pairs = np.where(turn & 1, [np.sin(angle), np.cos(angle)], [np.cos(angle), np.sin(angle)])
+    return (radius * pairs).T.ravel()[:count]
+
+
+def gaussian_column(seed, k, column):
+    return normals(key_for(seed, 1), column, k) / math.sqrt(k)
+
+
+def sign_column(seed, k, column):
+    return signs(key_for(seed, 2), column, k) / math.sqrt(k)
+
+
+def sparse_column(seed, k, column, nonzeros):
+    bits = 16 if -(-k // nonzeros) <= 1024 else 32
+    draws = stream(key_for(seed, 3), column, nonzeros, f"<u{bits // 8}").astype(np.int64)
+    starts = np.arange(nonzeros + 1) * k // nonzeros
+    entries = np.zeros(k)
+    entries[starts[:-1] + ((draws >> 1) * np.diff(starts) >> bits - 1)] = 1 - 2 * (draws & 1)
+    return entries / math.sqrt(nonzeros)
+
+
+def orthonormal_columns(matrix):
+    frame, triangle = np.linalg.qr(matrix)
+    return frame * np.sign(np.diag(triangle))
+
+
+def orthogonal_matrix(seed, d, k):
+    entries = np.array([normals(key_for(seed, 4), column, k) for column in range(d)])
+    return orthonormal_columns(entries).T * math.sqrt(d / k)
+
+
+def butterflies(rows):
+    n, size = rows.shape
+    for stage in range(size.bit_length() - 1):
+        pairs = rows.reshape(n, -1, 2, 1 << stage)
+        rows = np.stack([pairs[:, :, 0] + pairs[:, :, 1], pairs[:, :, 0] - pairs[:, :, 1]], axis=2)
+    return rows.reshape(n, size)
+
+
+def rotate(rows, key, block):
+    rows, real, size = rows.copy(), rows.dtype.type, rows.shape[1]
+    run = 1 << (size.bit_length() - 1)
+    overhang, rounds = size - run, 3 if size >= 512 else 4 if size >= 128 else 6
+    offsets = [0, overhang] * rounds if overhang else [0] * rounds
+    factors = (signs(key, block, run * len(offsets)) * (1 / math.sqrt(run))).astype(real)
+    cosine, sine = real(math.sqrt(run / size)), real(math.sqrt(overhang / size))
+    for step, offset in enumerate(offsets):
+        if overhang and step and not offset:
+            a, b = rows[:, :overhang].copy(), rows[:, run:].copy()
+            rows[:, :overhang], rows[:, run:] = cosine * a + sine * b, cosine * b - sine * a
+        part = slice(offset, offset + run)
+        rows[:, part] = butterflies(rows[:, part] * factors[step * run : (step + 1) * run])
+    return rows
+
+
+def hadamard(X, seed, k):
+    d = X.shape[1]
+    if d < 64:
+        entries = np.array([normals(key_for(seed, 7), row, d) for row in range(k)])
+        return X @ orthonormal_columns(entries.T) * math.sqrt(d / k)
+    size = min(d, max(65536, 8 << (k - 1).bit_length()))
+    kept = np.sort(np.argsort(stream(key_for(seed, 6), 0, size, "<u8"), kind="stable")[:k])
+    blocks = np.split(np.pad(X, ((0, 0), (0, -d % size))), -(-d // size), axis=1)
+    rotated = sum(rotate(rows, key_for(seed, 5), block) for block, rows in enumerate(blocks))
+    return rotated[:, kept] * X.dtype.type(math.sqrt(size / k))
