@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-SUITES = ("projection",)
+SUITES = ("projection", "files", "estimators")
 
 
 def main(arguments: list[str]) -> None:

@@ -58,11 +58,6 @@ struct Prefetcher {
     }
 };
 
-template <size_t stride>
-struct Partner {
-    static constexpr unsigned source(size_t lane) { return lane ^ stride; }
-};
-
 template <size_t stride, size_t width>
 struct SecondWherePaired {
     static constexpr unsigned source(size_t lane) { return lane & stride ? lane + width : lane; }

@@ -92,6 +92,19 @@ LOWDIM_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
     return shuffle_lanes<Pattern, T>(a, b, std::make_index_sequence<lanes<T>>{});
 }
 
+template <size_t stride>
+struct Partner {
+    static constexpr unsigned source(size_t lane) { return lane ^ stride; }
+};
+
+template <class T, size_t stride = lanes<T> / 2>
+LOWDIM_INLINE T sum_lanes(Vector<T> v) {
+    if constexpr (stride == 0)
+        return v[0];
+    else
+        return sum_lanes<T, stride / 2>(v + shuffle<Partner<stride>, T>(v, v));
+}
+
 // a * b + c, fused where the CPU can. The result is the same everywhere only if a * b is exact.
 template <class T>
 LOWDIM_INLINE Vector<T> multiply_add(Vector<T> a, Vector<T> b, Vector<T> c) {

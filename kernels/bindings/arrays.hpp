@@ -31,10 +31,10 @@ Matrix<T> view(const Array2<T>& array) {
     return {array.data(), array.shape(0), array.shape(1)};
 }
 
-template <class T>
-void require_below(const Array1<const T>& indices, size_t limit) {
+template <class Indices>
+void require_below(const Indices& indices, size_t limit) {
     uint64_t largest = 0;
-    const T* values = indices.data();
+    const auto* values = indices.data();
     for (size_t i = 0, size = indices.size(); i < size; ++i)
         largest = std::max(largest, uint64_t(values[i]));
     require(indices.size() == 0 || largest < limit, "an index is out of range");
@@ -86,5 +86,9 @@ void bind_projections(nb::module_& module);
 void bind_checking(nb::module_& module);
 void bind_hashing(nb::module_& module);
 void bind_parsing(nb::module_& module);
+void bind_clustering(nb::module_& module);
+void bind_search(nb::module_& module);
+void bind_sketches(nb::module_& module);
+void bind_similarity(nb::module_& module);
 
 }  // namespace lowdim

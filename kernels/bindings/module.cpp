@@ -30,4 +30,5 @@ LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     lowdim::bind_checking(module);
     lowdim::bind_hashing(module);
     lowdim::bind_parsing(module);
+    lowdim::bind_clustering(module);
 }

@@ -102,6 +102,12 @@ void multiply_csr(Csr<T> in, Array2<const T> table, Array2<T> out) {
     sparse_product(rows, view(table), view(out));
 }
 
+template <class T, class Index>
+void nonzeros(Array2<const T> in, Array1<Index> columns, Array1<T> values) {
+    require(columns.size() == values.size());
+    list_nonzeros(view(in), columns.data(), values.data(), values.size());
+}
+
 void orthonormalize_rows(Array2<double> matrix) { orthonormalize(view(matrix)); }
 
 }  // namespace
@@ -119,6 +125,8 @@ void bind_projections(nb::module_& module) {
     define(module, "sparse_entries", list_sparse);
     define(module, "multiply", multiply_array<float>, multiply_array<double>, multiply_csr<float>,
            multiply_csr<double>);
+    define(module, "list_nonzeros", nonzeros<float, int32_t>, nonzeros<float, int64_t>,
+           nonzeros<double, int32_t>, nonzeros<double, int64_t>);
     define(module, "orthonormalize", orthonormalize_rows);
 }
 

@@ -11,6 +11,8 @@ from lowdim._names import resolve as _resolve
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from lowdim import estimators as estimators
+    from lowdim import random_projection as random_projection
     from lowdim._loading import load
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
@@ -59,6 +61,8 @@ _HOMES = {
     "read": "lowdim.files.reading:read",
     "reduce": "lowdim.reduction.reduce:reduce",
     "verify": "lowdim.checking.verify:verify",
+    "estimators": "lowdim.estimators",
+    "random_projection": "lowdim.random_projection",
 }
 
 if not TYPE_CHECKING:

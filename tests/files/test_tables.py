@@ -217,3 +217,12 @@ def test_the_reading_is_described(read):
         assert part in text
     with pytest.raises(ValueError, match="no column 'nope' for --ids. It has id, label, a, b, c"):
         read(CLEAN, ids="nope")
+
+
+def test_dates_empty_notes_totals_and_a_stray_byte(read):
+    data = read("id,note,start_date,a\n1,,45306,1.5\n2,,45342,2.5")
+    assert data.vectors.tolist() == [[1.5], [2.5]]
+    with pytest.warns(UserWarning, match="line 5: this looks like totals"):
+        read(CLEAN + "Total,,8.75,11.25,303.375")
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read(b"name,a\nZo\xc3\xab \xe9,1.5").ids[0] == "Zoë é"

@@ -20,6 +20,8 @@ class Purpose(enum.IntEnum):
     HADAMARD_KEPT = 6
     HADAMARD_SMALL = 7
     CHECK_SAMPLE = 8
+    GIVEN_DENSITY = 9
+    CLUSTER_SEEDS = 10
 
 
 def random_words(key: int, count: int, column: int = 0) -> Array:

@@ -211,6 +211,12 @@ class SparseRows(Rows):
         csr = Csr(starts, self.source.columns[entries], self.source.values[entries])
         return SparseRows(self.name, csr, self.width, self.dtype)
 
+    def without_unused_columns(self) -> tuple["SparseRows", Array]:
+        """The same points in only the columns that hold an entry, and those columns' numbers."""
+        used, numbers = np.unique(self.source.columns[: self.nonzeros], return_inverse=True)
+        csr = Csr(self.source.starts, numbers, self.source.values[: self.nonzeros])
+        return SparseRows(self.name, csr, max(1, len(used)), self.dtype), used
+
     def spans(self, values: int = BLOCK_VALUES, most_rows: int | None = None) -> list[slice]:
         starts, found, first = self.source.starts, [], 0
         while first < self.n:

@@ -77,18 +77,21 @@ class Points:
         return block.canonical() if isinstance(block, Csr) else block
 
     def gram(self, first: Block, second: Block, dtype: type[np.floating[Any]]) -> Gram:
-        unit = float(np.finfo(dtype).eps) / 2
         if isinstance(first, Csr) and isinstance(second, Csr):
             products = np.empty((len(first.starts) - 1, len(second.starts) - 1), dtype)
             kernels.sparse_gram(first, second, self._scale, products)
             first_squares, second_squares = self._squares(first), self._squares(second)
-            error = 16 * unit + self.terms * 2.0**-51  # The kernel sums in float64.
+            # The kernel sums in float64, so the type asked for rounds only the last few steps.
+            error = 8 * float(np.finfo(dtype).eps) + self.terms * 2.0**-51
             return Gram(products, first_squares.astype(dtype), second_squares.astype(dtype), error)
         a, a_squares = self.centred(first, dtype)
         b, b_squares = (a, a_squares) if second is first else self.centred(second, dtype)
-        # The worst case for a sum in any order, plus the centring and the last few steps.
         with np.errstate(under="ignore"):
-            return Gram(a @ b.T, a_squares, b_squares, (1.1 * self.terms + 16) * unit)
+            return Gram(a @ b.T, a_squares, b_squares, self.dense_error(dtype))
+
+    def dense_error(self, dtype: type[np.floating[Any]]) -> float:
+        """The worst case for a sum in any order, plus the centring and the last few steps."""
+        return (1.1 * self.terms + 16) * float(np.finfo(dtype).eps) / 2
 
     def centred(self, block: Any, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
         """A dense block, centred and scaled, with the squared length of each row."""

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from lowdim import __version__
+from lowdim.cli.cluster import cluster
 from lowdim.cli.console import guarded
 from lowdim.cli.demo import demo
 from lowdim.cli.inspect import inspect
@@ -40,5 +41,5 @@ def _lowdim(
     """
 
 
-for _command in (demo, plan, inspect, reduce, verify):
+for _command in (demo, plan, inspect, reduce, verify, cluster):
     app.command()(guarded(_command))

@@ -70,6 +70,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 ReportPath = Annotated[
     str | None, typer.Option("--report", metavar="R.html", help="Write the check as a web page.")
 ]
+TableOutput = Annotated[
+    str,
+    typer.Option("-o", "--output", metavar="OUT", help="A table to write; - is standard output."),
+]
 OutputFormat = Annotated[
     str | None, one_of("--to", WRITERS, "The output's format, if not by its name", "FORMAT")
 ]

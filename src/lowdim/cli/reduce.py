@@ -148,7 +148,8 @@ def _outputs(collection: "Collection", output: str, format: str | None) -> "list
             )
         fallback = "parquet" if source.columns else "npy"
         chosen = format or (source.format if source.format in WRITERS else fallback)
-        name = f"{split_suffixes(source.input.given_path)[0]}.{'vec' if chosen == 'word2vec' else chosen}"
+        stem = split_suffixes(source.input.given_path)[0]
+        name = f"{stem}.{'vec' if chosen == 'word2vec' else chosen}"
         outputs.append(Output(Destination(os.path.join(output, name), chosen), [source]))
     return outputs
 

@@ -20,6 +20,7 @@ VECTOR_NAMES = {"vector", "vectors", "embedding", "embeddings", "emb", "features
 _ID = re.compile(r"(.*_)?(id|ids|uuid|guid)|id_.*|(doc|row|user|item)id|key|pk|barcode")
 _ROW_NUMBER = re.compile(r"|index|idx|row(_?(no|num|number|index|idx))?|unnamed_0|(index_)?level_0")
 _LABEL = re.compile(r"(.*_)?(label|labels|class|target|category|cluster)|y|qid|fold|split")
+_DATE = re.compile(r"(.*_)?(date|datetime|timestamp)|(created|updated)_at")
 _NAME = re.compile(r"(.*_)?(name|word|token|term|gene|symbol|sample|cell|file|filename|path|url)")
 
 
@@ -47,8 +48,8 @@ def names_an_id(name: str) -> bool:
 
 
 def names_no_dimension(name: str) -> bool:
-    """Whether a column of this name holds ids, row numbers or labels."""
-    return any(pattern.fullmatch(_plain(name)) for pattern in (_ID, _ROW_NUMBER, _LABEL))
+    """Whether a column of this name holds ids, row numbers, labels or dates."""
+    return any(pattern.fullmatch(_plain(name)) for pattern in (_ID, _ROW_NUMBER, _LABEL, _DATE))
 
 
 def looks_like_a_heading(text: str) -> bool:
@@ -75,7 +76,9 @@ def _is_whole(numbers: Array | None) -> bool:
 
 
 def _counts_up(numbers: Array | None) -> bool:
-    return numbers is not None and len(numbers) >= 4 and bool((np.diff(numbers) == 1).all())
+    if numbers is None or len(numbers) < 4:
+        return False
+    return _is_whole(numbers) and bool((np.diff(numbers) == 1).all())
 
 
 class _Chooser:

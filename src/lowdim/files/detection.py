@@ -134,6 +134,8 @@ def _detect_text(sample: bytes, is_whole: bool, named: str | None, options: Read
     ):
         return "csv"
 
+    if _is_glove(lines):
+        return "glove"
     delimiter, numeric_share = find_delimiter(sample, is_whole)
     cells = Cells(sample, delimiter, is_whole, 2000)
     widths = [len(record) for record in cells.records]
@@ -143,7 +145,7 @@ def _detect_text(sample: bytes, is_whole: bool, named: str | None, options: Read
         and not cells.has_numeric_columns()
     ):
         return "text"
-    return "glove" if delimiter == " " and _is_glove(lines) else "csv"
+    return "csv"
 
 
 def _is_glove(lines: list[bytes]) -> bool:
@@ -154,4 +156,6 @@ def _is_glove(lines: list[bytes]) -> bool:
 
     first = lines[0].split()
     has_words = 2 * sum(not is_number(line.split(None, 1)[0]) for line in lines) >= len(lines)
-    return len(first) > 1 and has_words and all(map(is_number, first[1:])) and b"." in lines[0][1:]
+    ends_in_numbers = all(is_number(line.rsplit(None, 1)[-1]) for line in lines[:3])
+    is_spaced = len(first) > 1 and b"\t" not in lines[0] and b"." in lines[0][1:]
+    return is_spaced and has_words and ends_in_numbers and all(map(is_number, first[1:]))

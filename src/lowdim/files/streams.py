@@ -175,15 +175,14 @@ class Input:
                 raise
             # The copy has no name, so that nothing is left behind however the run ends.
             self.path = f"/dev/fd/{copy.fileno()}"
-            self.is_rereadable, self.compression = True, None
+            self.is_rereadable, self.compression, self._raw = True, None, None
         return self.path
 
     @contextmanager
     def _decompressed(self) -> Iterator[Any]:
         with ExitStack() as stack:
-            raw: Any = sys.stdin.buffer
-            if self.path != "-":
-                raw = stack.enter_context(open(self.path, "rb"))
+            is_stdin = self.path == "-"
+            raw: Any = sys.stdin.buffer if is_stdin else stack.enter_context(open(self.path, "rb"))
             if self.is_rereadable:
                 raw.seek(0)
             start = raw.read(10)

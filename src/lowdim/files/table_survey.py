@@ -9,7 +9,7 @@ import numpy as np
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim._core.wording import counted, quoted
-from lowdim.files.columns import Column, looks_like_a_heading
+from lowdim.files.columns import Column, looks_like_a_heading, names_no_dimension
 from lowdim.files.options import ReadOptions
 from lowdim.files.text import TextInput
 
@@ -82,7 +82,8 @@ class Cells:
 
 
 def is_number(cells: Array) -> Array:
-    return np.asarray(~(np.isnan(cells["with_point"]) & np.isnan(cells["with_comma"])))
+    is_text = np.isnan(cells["with_point"]) & np.isnan(cells["with_comma"])
+    return np.asarray(~is_text & (cells["malformed"] == 0))
 
 
 def is_filled(cells: Array) -> Array:
@@ -94,7 +95,7 @@ def find_delimiter(data: bytes, is_whole: bool, usual: str = ",") -> tuple[str, 
     tried = {
         delimiter: Cells(data, delimiter, is_whole, 2000)
         for delimiter in DELIMITERS
-        if delimiter == usual or delimiter.encode() in data
+        if delimiter in (usual, "\t") or delimiter.encode() in data
     }
     splitting = {mark: cells for mark, cells in tried.items() if cells.usual_width() > 1}
     shares = {mark: cells.numeric_share() for mark, cells in tried.items()}
@@ -108,6 +109,8 @@ def find_delimiter(data: bytes, is_whole: bool, usual: str = ",") -> tuple[str, 
     if not ranks.get(best) or ranks[best] < shares[usual] / 2:
         others = [mark for mark in splitting if mark != " "]
         best = usual if usual in splitting or shares[usual] or not others else others[0]
+    if "\t" not in splitting and shares["\t"] > shares[best] + 0.01:
+        best = "\t"  # one column of lists, whose commas are not delimiters
     return best, shares[best]
 
 
@@ -279,7 +282,9 @@ class TableSurvey:
         values = np.where(np.isnan(body["with_point"]), body["with_comma"], body["with_point"])
         first_bytes = np.frombuffer(cells.data + b"\0", np.uint8)[body["begin"]]
         may_be_padded = np.asarray(((first_bytes == ord("0")) & (values >= 1)).any(axis=0))
-        plain = np.flatnonzero(is_plain)
+        plain = np.flatnonzero(is_plain).tolist()
+        while self._names and plain and names_no_dimension(self._names[plain[0]]):
+            plain.pop(0)
         found = []
         for index in range(self.width):
             name, sample = None if self._names is None else self._names[index], body[:, index]
@@ -287,7 +292,7 @@ class TableSurvey:
                 is_padded = may_be_padded[index] and any(
                     map(_PADDED_ID.fullmatch, map(cells.raw, sample))
                 )
-                if not is_padded or (0 < index < self.width - 1 and index != plain[0]):
+                if not is_padded or (plain and plain[0] < index < self.width - 1):
                     found.append(Column(name, "number", values[:, index]))
                     continue
             numeric = 0 if is_plain[index] else int(cells.stands_for_number(sample).sum())

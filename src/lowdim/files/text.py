@@ -13,6 +13,7 @@ from lowdim._core.errors import warn
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim._core.wording import quoted
+from lowdim._core.words import decoded
 from lowdim.files.streams import FileError, Input
 
 LONGEST_LINE = 1 << 26
@@ -23,6 +24,9 @@ _MARKS = {  # UTF-32 first, as its little-endian mark starts like that of UTF-16
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
+}
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "surrogateescape") for byte in range(128, 256)
 }
 _DOS_END_OF_FILE = b"\x1a"
 
@@ -165,27 +169,19 @@ class TextInput:
                 line += kernels.count_line_ends(data)
 
     def decode(self, data: bytes | bytearray) -> str:
-        """Text that is not UTF-8 is taken as Windows-1252, with a warning."""
+        """Bytes that are not UTF-8 are taken as Windows-1252, with a warning."""
         try:
             return data.decode()
         except UnicodeDecodeError as error:
             if not self._has_warned:
                 self._has_warned = True
-                nearby = data[max(0, error.start - 15) : error.start + 15].decode(
-                    "cp1252", "replace"
-                )
+                nearby = decoded(data[max(0, error.start - 15) : error.start + 15])
                 warn(
                     f"{self.input.name} is not UTF-8, so its text was read as Windows-1252, as in "
-                    f"{quoted(nearby)}. If that is wrong, name the encoding with --encoding."
+                    f"{quoted(nearby.translate(_WINDOWS_1252))}. If that is wrong, name the "
+                    "encoding with --encoding."
                 )
-            return data.decode("cp1252", "surrogateescape")
-
-    def decode_lines(self, data: bytes | bytearray) -> str:
-        """As decode, but one stray byte does not change how the other lines are read."""
-        try:
-            return data.decode()
-        except UnicodeDecodeError:
-            return "".join(map(self.decode, data.splitlines(keepends=True)))
+            return decoded(data).translate(_WINDOWS_1252)
 
     def _too_long(self, line: int) -> FileError:
         limit = f"{LONGEST_LINE >> 20} MiB"

@@ -50,7 +50,7 @@ class Request:
                 f"The {method} method needs numbered columns, and these rows have named "
                 "features. Use 'sparse', 'gaussian' or 'sign'."
             )
-        chosen = self._fastest(shape) if method == "auto" else self._plan(shape, method)
+        chosen = self.fastest(shape) if method == "auto" else self._plan(shape, method)
         if self.k is not None or shape.d is None or chosen.k < shape.d:
             return chosen
         warn(self._explain_no_reduction(shape, chosen))
@@ -72,7 +72,8 @@ class Request:
             squared=self.squared,
         )
 
-    def _fastest(self, shape: Shape) -> Plan:
+    def fastest(self, shape: Shape) -> Plan:
+        """The plan of the quickest method whose promise holds, whatever `method` is."""
         sparse = self._plan(shape, "sparse")
         if shape.d is None:
             return sparse

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 
+from lowdim._core.errors import warn
 from lowdim._core.native import kernels
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
@@ -26,6 +27,7 @@ _LOCATED, _ALWAYS_EMPTY = -1, -2
 # Text that a spreadsheet would run, after any apostrophes. One more apostrophe makes it inert,
 # and taking one away restores it.
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
 _SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -111,6 +113,11 @@ class DelimitedSource(Source):
                 numbers = parse_lists(data, spans[:, :2], self.width, self.input, place_of)
             else:
                 columns[self._carried[column]] = self._texts(data, spans)
+        if self.width and any(texts and _TOTAL.fullmatch(texts[-1]) for texts in columns.values()):
+            warn(
+                f"{self.input.name}, line {lines[-1]}: this looks like totals, but is "
+                f"read as a point."
+            )
         return dense_batch(self.input, numbers, columns)._replace(lines=lines, spans=records[:, 1:])
 
     def _texts(self, data: bytearray, spans: Array) -> list[str]:

@@ -23,6 +23,7 @@ from lowdim.files.streams import Input
 from lowdim.files.text import Chunk, TextInput
 
 DEEPEST_NESTING = 100
+_ARRAY_HINT = " To split a JSON array into lines: jq -c '.[]'"
 _SAMPLE_RECORDS = 200
 _BARE_LIST = "vector"  # the name of a line that is a list and nothing else
 
@@ -145,7 +146,9 @@ class JsonLinesSource(Source):
                 texts = {value for value in found if type(value) is str}
                 columns.append(Column(name, "other", is_distinct=len(texts) == count))
         if self._apart == values.keys():
-            raise self.input.error("no field holds a list of numbers, or a number.")
+            raise self.input.error(
+                "no field holds a list of numbers, or a number. Numbers in quotes are text."
+            )
         lay_out(self, [*columns, Column("", "vector")])
         self.vector_name = None
 
@@ -155,6 +158,7 @@ class JsonLinesSource(Source):
             value = json.loads(self.text.decode(line).lstrip("\ufeff"))
         except json.JSONDecodeError as error:
             problem = f"this is not JSON ({error.msg}). Each line must be one whole record."
+            problem += _ARRAY_HINT * (line.strip() == b"[")
             raise self.input.error(problem, f"{place}, column {error.colno}") from None
         except RecursionError:
             value = None
@@ -167,9 +171,7 @@ class JsonLinesSource(Source):
             return {_BARE_LIST: value}
         if not isinstance(value, dict):
             problem = "each line must be one object, or one list of numbers."
-            raise self.input.error(
-                problem + " For a JSON array, try: jq -c '.[]'" * isinstance(value, list), place
-            )
+            raise self.input.error(problem + _ARRAY_HINT * isinstance(value, list), place)
         return value
 
     def _pop_vector(self, record: Any, number: int) -> Any:

@@ -43,5 +43,5 @@ class PlainTextSource(Source):
         )
 
     def _parse(self, chunk: Chunk) -> Batch:
-        counts = word_counts(normalised(self.text.decode_lines(chunk.data)))
+        counts = word_counts(normalised(self.text.decode(chunk.data)))
         return Batch(SparseRows(self.input.name, counts, HASHED_WIDTH, FLOAT32), {})

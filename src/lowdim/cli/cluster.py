@@ -1,0 +1,70 @@
+"""lowdim cluster"""
+
+from typing import Annotated
+
+from lowdim._core.wording import counted
+from lowdim.cli.console import UsageError, note, show
+from lowdim.cli.options import Eps, Files, Json, K, OutputFormat, Seed, TableOutput, count, reads
+from lowdim.cli.tables import table_destination, write_table
+from lowdim.files.options import ReadOptions
+
+
+@reads()
+def cluster(
+    files: Files,
+    clusters: Annotated[int, count("--clusters", help="How many clusters.")],
+    output: TableOutput = "-",
+    eps: Eps = None,
+    k: K = None,
+    starts: Annotated[
+        int, count("--starts", help="Runs from different seeds; the best is kept.")
+    ] = 1,
+    seed: Seed = 0,
+    to: OutputFormat = None,
+    as_json: Json = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Group the rows by k-means, and write each one's cluster beside its id."""
+    if eps is not None and k is not None:
+        raise UsageError("Give --eps or -k, and not both.")
+    import numpy as np
+
+    from lowdim._core.rows import SparseRows
+    from lowdim.clustering.kmeans import fit_kmeans
+    from lowdim.clustering.spaces import space_of
+    from lowdim.files.collection import Collection
+
+    destination = table_destination(output, to, as_json, files)
+    collection = Collection.open(files, reading)
+    rows, _, ids = collection.gather(with_columns=False)
+    note(*collection.describe())
+    if clusters > rows.n:
+        raise ValueError(
+            f"{collection.name} has {counted(rows.n, 'row')}, too few for {clusters:,} clusters."
+        )
+    if isinstance(rows, SparseRows):
+        rows = rows.without_unused_columns()[0]
+    found = fit_kmeans(
+        space_of(rows), clusters, np.ones(rows.n), dimensions=k, eps=eps, starts=starts, seed=seed
+    ).clustering
+
+    labels = found.assignment.labels
+    name = collection.id_column or "row"
+    columns = {
+        name: ids or list(range(rows.n)),
+        "cluster" + "_" * (name == "cluster"): labels.tolist(),
+    }
+    write_table(
+        destination,
+        [columns],
+        dict(zip(columns, (collection.columns.get(name, int), int), strict=True)),
+    )
+    sizes = np.bincount(labels, minlength=clusters)
+    summary = (
+        f"Put {counted(rows.n, 'row')} in {counted(int(np.count_nonzero(sizes)), 'cluster')} of "
+        f"{sizes[sizes > 0].min():,} to {sizes.max():,} rows. The cost, their summed squared "
+        f"distance to the centres, is {found.cost:.6g}."
+    )
+    record = {"rows": rows.n, "cost": found.cost, "sizes": sizes.tolist()}
+    show([summary], record, as_json, data_on_stdout=output == "-")

@@ -1,0 +1,59 @@
+"""Results that are tables, such as clusters or neighbours."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from lowdim.cli.console import UsageError
+
+if TYPE_CHECKING:
+    from lowdim.files.writing import Destination
+
+TABLE_FORMATS = ("csv", "tsv", "jsonl", "parquet", "arrow")
+
+
+def table_destination(
+    output: str, format: str | None, as_json: bool, inputs: Iterable[str]
+) -> "Destination":
+    """On standard output a table is CSV, or JSON Lines under --json."""
+    from lowdim.files.writing import Destination, require_safe
+
+    try:
+        destination = Destination.of(output, format, "jsonl" if as_json else "csv")
+    except ValueError:
+        destination = None
+    if destination is None or destination.format not in TABLE_FORMATS:
+        raise UsageError(
+            f"The result is a table. End the output's name in .{', .'.join(TABLE_FORMATS)}, "
+            f"or give --to."
+        )
+    require_safe([output], inputs)
+    return destination
+
+
+def write_table(
+    destination: "Destination", parts: Iterable[dict[str, list[Any]]], types: dict[str, Any]
+) -> None:
+    import sys
+
+    import numpy as np
+
+    from lowdim._core.atomic import Drafts
+    from lowdim._core.wording import printable
+    from lowdim.files.source import Schema
+
+    is_on_screen = destination.path == "-" and sys.stdout.isatty()
+    with (
+        Drafts() as drafts,
+        destination.open(Schema(0, np.dtype("f8"), None, types), drafts) as sink,
+    ):
+        for columns in parts:
+            if is_on_screen:
+                columns = {
+                    name: [
+                        printable(value) if isinstance(value, str | bytes) else value
+                        for value in values
+                    ]
+                    for name, values in columns.items()
+                }
+            rows = len(next(iter(columns.values())))
+            sink.write(sink.encode(np.empty((rows, 0))), columns)

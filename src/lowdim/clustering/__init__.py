@@ -1,0 +1,1 @@
+"""k-means that searches in the small space and finishes in the original one."""

@@ -1,0 +1,138 @@
+"""The two steps of Lloyd's algorithm, for dense rows and for sparse ones."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.memory import allocate
+from lowdim._core.native import kernels
+from lowdim._core.rows import BLOCK_VALUES, Csr, Rows, kernel_array
+from lowdim._core.threads import even_spans, run_blocks, spans, thread_count
+from lowdim._core.types import Array
+from lowdim.checking.points import Points
+
+
+class Assignment(NamedTuple):
+    nearest: Array  # for each row, a few close centres; the first is the closest
+    distances: Array  # squared, to that one
+
+    @property
+    def labels(self) -> Array:
+        return self.nearest[:, 0].copy()
+
+
+class Space(ABC):
+    def __init__(self, points: Points) -> None:
+        self.points, self.rows = points, points.rows
+
+    def new_sums(self, clusters: int) -> Array:
+        shape = (clusters, self.rows.width)
+        return allocate(shape, np.float64, "The centres", "Drop the columns that are never used.")
+
+    @abstractmethod
+    def assign(self, centres: Array, candidates: int = 1) -> Assignment:
+        """The exactly nearest centre of each row, among all."""
+
+    def measure(self, centres: Array, out: Array) -> None:
+        """Fills `out` with every distance from a row to a centre, working in float64."""
+        points = self.points
+        others = centres if points.is_sparse else points.centred(centres, np.float64)[0]
+        squares = np.einsum("ij,ij->i", others, others)
+        for span in self.rows.spans(BLOCK_VALUES // 4, BLOCK_VALUES // len(centres)):
+            if isinstance(block := points.block(span), Csr):
+                rows, exponent = block.to_scipy(self.rows.width), 0
+                row_squares = rows.power(2).sum(axis=1)
+            else:
+                (rows, row_squares), exponent = points.centred(block, np.float64), points.exponent
+            gaps = row_squares[:, None] + squares - 2 * (rows @ others.T)
+            out[span] = np.ldexp(np.sqrt(np.maximum(gaps, 0)), exponent)
+
+    @abstractmethod
+    def add(self, members: Array, labels: Array, weights: Array, sums: Array) -> None:
+        """Adds each of some rows, which ascend, times its weight to the sum of its label."""
+
+
+class DenseSpace(Space):
+    def assign(self, centres: Array, candidates: int = 1) -> Assignment:
+        n, dtype = self.rows.n, self.rows.dtype.type
+        centres = kernel_array(centres, dtype)
+        found = Assignment(np.empty((n, min(candidates, len(centres))), np.int32), np.empty(n))
+        shifted_centres, centre_squares = self.points.centred(centres, dtype)
+        table = np.ascontiguousarray(shifted_centres.T)
+
+        def assign_block(span: slice) -> None:
+            block = self.rows.dense(span)
+            shifted, squares = self.points.centred(block, dtype)
+            with np.errstate(all="ignore"):
+                gram = (shifted @ table, squares, centre_squares, self.points.dense_error(dtype))
+            kernels.assign_dense(block, centres, gram, found.nearest[span], found.distances[span])
+
+        size = max(128, BLOCK_VALUES // 4 // (self.rows.width + len(centres)))
+        run_blocks(assign_block, spans(n, size), blas=True)
+        return found
+
+    def choose(self, centres: Array, candidates: Array) -> Array:
+        """Each row's nearest centre among its candidates."""
+        centres, labels = kernel_array(centres, self.rows.dtype), candidates[:, 0].copy()
+
+        def choose_block(span: slice) -> None:
+            kernels.choose_among(self.rows.dense(span), centres, candidates[span], labels[span])
+
+        width = self.rows.width
+        run_blocks(choose_block, even_spans(self.rows.n, 2 * BLOCK_VALUES // width, 2**17 // width))
+        return labels
+
+    def add(self, members: Array, labels: Array, weights: Array, sums: Array) -> None:
+        # Threads take runs of columns, so that each sum grows in one order however many there are.
+        width = self.rows.width
+        workers = min(thread_count(), 1 + len(members) * width // BLOCK_VALUES)
+        runs = spans(width, max(64, -(-width // workers)))
+
+        def add_run(run: slice) -> None:
+            for span in self.rows.spans(4 * BLOCK_VALUES):
+                part = slice(*np.searchsorted(members, [span.start, span.stop]))
+                if part.stop > part.start:
+                    chosen = (members[part] - span.start, labels[part], weights[part])
+                    kernels.add_to_clusters(
+                        self.rows.dense(span), *chosen, run.start, run.stop, sums
+                    )
+
+        run_blocks(add_run, runs)
+
+
+class SparseSpace(Space):
+    def assign(self, centres: Array, candidates: int = 1) -> Assignment:
+        found = Assignment(np.empty((self.rows.n, 1), np.int32), np.empty(self.rows.n))
+        table = np.empty(centres.shape[::-1], self.rows.dtype)
+
+        def transpose(run: slice) -> Array:
+            table[run] = centres[:, run].T
+            return np.asarray(np.einsum("ij,ij->j", table[run], table[run], dtype=np.float64))
+
+        squares = np.sum(run_blocks(transpose, spans(len(table), 2**17 // len(centres))), axis=0)
+
+        def assign_block(span: slice) -> None:
+            block = self.points.block(span)
+            assert isinstance(block, Csr)
+            kernels.assign_sparse(block, table, squares, found.nearest[span], found.distances[span])
+
+        run_blocks(assign_block, self.rows.spans(BLOCK_VALUES // 4))
+        return found
+
+    def add(self, members: Array, labels: Array, weights: Array, sums: Array) -> None:
+        for part in spans(len(members), self.points.block_rows // 4):
+            block = self.rows.take(members[part]).block(slice(None))
+            assert isinstance(block, Csr)
+            lengths = np.diff(block.starts)
+            places = np.repeat(labels[part].astype(np.int64) * self.rows.width, lengths)
+            np.add.at(
+                sums.reshape(-1),
+                places + block.columns,
+                np.repeat(weights[part], lengths) * block.values,
+            )
+
+
+def space_of(rows: Rows) -> Space:
+    points = Points(rows)
+    return SparseSpace(points) if points.is_sparse else DenseSpace(points)

@@ -1,0 +1,69 @@
+"""What the estimators share."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from lowdim._core.arguments import whole_number
+from lowdim._core.inputs import as_rows
+from lowdim._core.rows import Rows
+
+
+def seed_from(random_state: Any) -> int:
+    """An integer is the seed itself, so an estimator's map is the one that lowdim makes from it."""
+    if isinstance(random_state, numbers.Integral):
+        return whole_number("random_state", random_state, 0, 2**64 - 1)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def component_count(n_components: Any) -> int | None:
+    """None for "auto"."""
+    if isinstance(n_components, str) and n_components == "auto":
+        return None
+    try:
+        return whole_number("n_components", n_components)
+    except TypeError:
+        raise ValueError(
+            f"n_components must be 'auto' or a whole number, not {n_components!r}."
+        ) from None
+
+
+class Estimator(BaseEstimator):  # type: ignore[misc]
+    """Takes dense and sparse rows, and leaves the search for NaN to the pass that reads them."""
+
+    _input_types: Any = "numeric"
+
+    def _validated(self, X: Any, *, reset: bool) -> Any:
+        if not reset:
+            check_is_fitted(self)
+        return validate_data(
+            self,
+            X,
+            accept_sparse="csr",
+            dtype=self._input_types,
+            ensure_all_finite=False,
+            reset=reset,
+        )
+
+    def _rows(self, X: Any, *, reset: bool) -> Rows:
+        return as_rows(self._validated(X, reset=reset))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        if tags.transformer_tags:
+            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class Cache(dict[str, Any]):
+    """Values that are built when first needed, and left out of pickles."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()

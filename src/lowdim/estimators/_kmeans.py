@@ -1,0 +1,146 @@
+"""k-means as an estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_array
+
+from lowdim._core.arguments import real_number, whole_number
+from lowdim._core.errors import warn
+from lowdim._core.rows import kernel_array
+from lowdim._core.types import Array
+from lowdim.clustering.kmeans import fit_kmeans
+from lowdim.clustering.spaces import Assignment, space_of
+from lowdim.estimators._common import Estimator, component_count, seed_from
+
+
+def _weights(sample_weight: Any, n: int) -> Array:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(n, 1.0 if sample_weight is None else sample_weight)
+    weights: Array = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, order="C", input_name="sample_weight"
+    )
+    if weights.shape != (n,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n} rows.")
+    if (weights < 0).any() or not weights.any():
+        raise ValueError(
+            "sample_weight must not be negative, and at least one weight must be non-zero."
+        )
+    return weights
+
+
+class ProjectedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+    """k-means that seeds and iterates after a random projection, then polishes on the real rows.
+
+    Everything that it returns is in the original space.
+
+    Parameters
+    ----------
+    n_clusters : int, default 8
+    n_components : int or "auto", default "auto"
+        Dimensions of the small space. "auto" is 64, or what `eps` needs.
+    eps : float in (0, 1), optional
+        Plan the small space to keep all distances within 1 +- eps. Then every clustering's cost
+        there is within a factor (1 +- eps)**2 of its true cost, with probability 0.99.
+    n_init : int, default 1
+        Runs from different seeds; the lowest cost in the original space wins.
+    max_iter : int, default 100
+        The most rounds of polishing. Each compares every row with every centre once.
+    tol : float, default 0.004
+        Polishing stops when a round lowers the cost by less than this share.
+    random_state : int, RandomState, Generator or None, default None
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, d)
+    labels_ : ndarray of shape (n,)
+        Each row's nearest centre, as `predict` gives it.
+    inertia_ : float
+        The weighted sum of squared distances to those centres.
+    n_iter_ : int
+        Rounds of polishing.
+    n_components_ : int
+    plan_, projection_ : lowdim.Plan and lowdim.Projection, or None
+        None if the rows were no wider than the small space.
+
+    Examples
+    --------
+    >>> X = np.repeat(np.eye(3, 500), 4, axis=0)
+    >>> ProjectedKMeans(3, random_state=0).fit(X).inertia_
+    0.0
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        n_components: int | str = "auto",
+        eps: float | None = None,
+        n_init: int = 1,
+        max_iter: int = 100,
+        tol: float = 0.004,
+        random_state: Any = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.n_components = n_components
+        self.eps = eps
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster X, of shape (n, d), dense or sparse."""
+        count, rows = whole_number("n_clusters", self.n_clusters), self._rows(X, reset=True)
+        if count > rows.n:
+            raise ValueError(
+                f"n_samples={rows.n} is fewer than n_clusters={count}. Ask for fewer clusters."
+            )
+        if not real_number("tol", self.tol) >= 0:
+            raise ValueError(f"tol must be at least 0, not {self.tol}.")
+        found, self.plan_, self.projection_ = fit_kmeans(
+            space_of(rows),
+            count,
+            _weights(sample_weight, rows.n),
+            dimensions=component_count(self.n_components),
+            eps=self.eps,
+            starts=whole_number("n_init", self.n_init),
+            most_rounds=whole_number("max_iter", self.max_iter),
+            tol=self.tol,
+            seed=seed_from(self.random_state),
+        )
+        self.cluster_centers_, self.labels_ = found.centres, found.assignment.labels
+        self.inertia_, self.n_iter_ = found.cost, found.rounds
+        self.n_components_ = self.plan_.k if self.plan_ else rows.width
+        self._n_features_out = count
+        if (used := len(np.unique(self.labels_))) < count:
+            warn(
+                f"Only {used} of the {count} clusters hold a row: X may have too few "
+                f"distinct rows.",
+                ConvergenceWarning,
+            )
+        return self
+
+    def _assign(self, X: Any) -> Assignment:
+        rows = self._rows(X, reset=False)
+        rows.dtype = np.result_type(rows.dtype, self.cluster_centers_)  # Never round the centres.
+        return space_of(rows).assign(self.cluster_centers_)
+
+    def predict(self, X: Any) -> Array:
+        """The nearest centre of each row, in the original space."""
+        return self._assign(X).labels
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the cost of X under these centres, so that higher is better."""
+        distances = self._assign(X).distances
+        return -float(_weights(sample_weight, len(distances)) @ distances)
+
+    def transform(self, X: Any) -> Array:
+        """The distance from each row to each centre, of shape (n, n_clusters)."""
+        rows = self._rows(X, reset=False)
+        out = np.empty((rows.n, len(self.cluster_centers_)), rows.dtype)
+        rows.dtype = np.dtype(np.float64)
+        space_of(rows).measure(kernel_array(self.cluster_centers_, np.float64), out)
+        return out

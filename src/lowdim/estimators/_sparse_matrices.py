@@ -1,0 +1,84 @@
+"""SciPy sparse forms of maps and results, for the drop-in classes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lowdim._core.errors import RowError
+from lowdim._core.memory import require_memory
+from lowdim._core.native import kernels
+from lowdim._core.randomness import Purpose, derive_key, random_words
+from lowdim._core.rows import BLOCK_VALUES, SparseRows
+from lowdim._core.threads import run_blocks, spans, thread_count
+from lowdim._core.types import Array
+from lowdim.projections.sparse import Sparse
+
+_REMEDY = "Use fewer components, or fewer rows at a time."
+
+
+def matrix_of(f: Sparse, dtype: np.dtype[Any]) -> Any:
+    """Of shape (k, d), in CSR."""
+    d, nonzeros = f.d or 0, f.nonzeros
+    require_memory(28 * d * nonzeros, "components_", "Transforming does not need it.")
+    slots = np.empty((d, nonzeros), np.uint32)
+    kernels.sparse_entries(f._map, 0, slots)
+    values = np.array([1, -1], dtype)[slots.ravel() & 1] / math.sqrt(nonzeros)
+    columns = (values, slots.ravel() >> 1, np.arange(d + 1) * nonzeros)
+    return sparse.csc_array(columns, shape=(f.k, d)).tocsr()
+
+
+def independent_entries(d: int, k: int, density: float, seed: int, dtype: np.dtype[Any]) -> Any:
+    """Li, Hastie and Church's matrix: each entry is non-zero with chance `density`, on its own."""
+    require_memory(int(40 * d * k * density), "components_", "Leave density at 'auto'.")
+    key, batch = (
+        derive_key(seed, Purpose.GIVEN_DENSITY),
+        int(min(BLOCK_VALUES, d * k * density + 99)),
+    )
+    rate = -math.log1p(-density) if density < 1 else math.inf
+    places: list[Array] = []
+    signs, last = [], -1
+    while last < d * k:  # The gaps between non-zeros are geometric.
+        words = random_words(key, batch, len(places))
+        gaps = np.minimum(-np.log(((words >> 11) + 1) * 2.0**-53) / rate, d * k)
+        places.append(last + np.cumsum(gaps.astype(np.int64) + 1))
+        signs.append(1 - 2 * (words & 1).astype(dtype))
+        last = int(places[-1][-1])
+    place = np.concatenate(places)
+    rows, columns = np.divmod(place[place < d * k], d)
+    values = np.concatenate(signs)[: len(rows)] / math.sqrt(density * k)
+    return sparse.csr_array(
+        (values, columns, np.searchsorted(rows, np.arange(k + 1))), shape=(k, d)
+    )
+
+
+def project_to_csr(f: Sparse, rows: SparseRows) -> Any:
+    """Never holds the dense result, which can be far larger."""
+    most = int(np.minimum(f.k, np.diff(rows.source.starts).astype(np.int64) * f.nonzeros).sum())
+    index_type = np.dtype(np.int32 if most < 2**31 else np.int64)
+    require_memory(most * (index_type.itemsize + rows.dtype.itemsize), "The result", _REMEDY)
+    columns, values = np.empty(most, index_type), np.empty(most, rows.dtype)
+    starts = np.zeros(rows.n + 1, index_type)
+
+    def project(span: slice) -> Array:
+        try:
+            block = f(rows.run(span))
+        except RowError as error:
+            raise RowError(error.name, span.start + error.row, error.problem) from None
+        starts[1:][span] = [np.count_nonzero(row) for row in block != 0]
+        return block
+
+    def store(done: tuple[slice, Array]) -> None:
+        entries = slice(starts[done[0].start], starts[done[0].stop])
+        kernels.list_nonzeros(done[1], columns[entries], values[entries])
+
+    parts = rows.spans(BLOCK_VALUES // 16, max(1, BLOCK_VALUES // f.k))
+    for wave in (parts[run] for run in spans(len(parts), 4 * thread_count())):
+        blocks = run_blocks(project, wave)
+        counts = starts[wave[0].start : wave[-1].stop + 1]
+        np.cumsum(counts, out=counts)
+        run_blocks(store, list(zip(wave, blocks, strict=True)))
+    return sparse.csr_array(
+        (values[: starts[-1]], columns[: starts[-1]], starts), shape=(rows.n, f.k)
+    )

@@ -1,0 +1,237 @@
+"""A drop-in for `sklearn.random_projection`. docs/scikit-learn.md lists the differences."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import sklearn
+from scipy import linalg, sparse
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
+from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from lowdim._core.arguments import flag, fraction, real_number
+from lowdim._core.errors import warn
+from lowdim._core.inputs import as_rows
+from lowdim._core.rows import SparseRows
+from lowdim._core.types import Array
+from lowdim.estimators import _sparse_matrices
+from lowdim.estimators._common import Cache, Estimator, component_count, seed_from
+from lowdim.planning.plan import plan
+from lowdim.projections.gaussian import Gaussian
+from lowdim.projections.sparse import Sparse
+
+__all__ = ["GaussianRandomProjection", "SparseRandomProjection", "johnson_lindenstrauss_min_dim"]
+
+
+class _DropIn(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+    _input_types = (np.float64, np.float32)
+
+    def _choose_map(self, n: int) -> None:
+        raise NotImplementedError
+
+    def _build_components(self) -> Any:
+        raise NotImplementedError
+
+    def _project(self, X: Any) -> Any:
+        raise NotImplementedError
+
+    def _dimension(self, n: int, d: int) -> int:
+        if not real_number("eps", self.eps) > 0:
+            raise ValueError(f"eps must be above 0, not {self.eps}.")
+        if (k := component_count(self.n_components)) is not None:
+            if k > d:
+                warn(
+                    f"The number of components is higher than the number of features "
+                    f"({d} < {k}), so the data is not reduced.",
+                    DataDimensionalityWarning,
+                )
+            return k
+        k = int(johnson_lindenstrauss_min_dim(n, eps=self.eps))
+        if not 0 < k <= d:
+            fault = f"larger than the original space with n_features={d}" if k else "invalid"
+            raise ValueError(
+                f"eps={self.eps:f} and n_samples={n} lead to a target dimension of {k} "
+                f"which is {fault}"
+            )
+        return k
+
+    def _fit(self, X: Any) -> Any:
+        X = self._validated(X, reset=True)
+        flag("compute_inverse_components", self.compute_inverse_components)
+        self.n_components_ = self._n_features_out = self._dimension(*X.shape)
+        self._seed, self._dtype, self._cache = seed_from(self.random_state), X.dtype, Cache()
+        self._choose_map(X.shape[0])
+        self.__dict__.pop("inverse_components_", None)
+        if self.compute_inverse_components:
+            self.inverse_components_ = self._invert()
+        return X
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the map for the shape of X, of shape (n, d). No matrix is built."""
+        as_rows(self._fit(X)).largest_magnitude()
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit to X and project it, in one pass."""
+        return self._project(self._fit(X))
+
+    def transform(self, X: Any) -> Any:
+        """Project X, of shape (n, d), to shape (n, n_components_)."""
+        return self._project(self._validated(X, reset=False))
+
+    @property
+    def components_(self) -> Any:
+        """The matrix, of shape (n_components_, d), built when first read."""
+        check_is_fitted(self)
+        if "components" not in self._cache:
+            self._cache["components"] = self._build_components()
+        return self._cache["components"]
+
+    def _invert(self) -> Array:
+        components = self._cache.get("components", None)
+        components = self._build_components() if components is None else components
+        dense = components.toarray() if sparse.issparse(components) else components
+        return np.asarray(linalg.pinv(dense, check_finite=False))
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Map X back with the pseudo-inverse of the matrix, to a dense array of shape (n, d)."""
+        check_is_fitted(self)
+        X = check_array(X, dtype=self._input_types, accept_sparse=("csr", "csc"))
+        inverse = (
+            self.inverse_components_ if hasattr(self, "inverse_components_") else self._invert()
+        )
+        return np.asarray(X @ inverse.T)
+
+
+class GaussianRandomProjection(_DropIn):
+    """scikit-learn's GaussianRandomProjection on `lowdim.Gaussian`, which stores no matrix.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default "auto"
+        "auto" is `johnson_lindenstrauss_min_dim` of the rows and eps.
+    eps : float, default 0.1
+        The error in squared distances, for "auto".
+    compute_inverse_components : bool, default False
+    random_state : int, RandomState, Generator or None, default None
+
+    Attributes
+    ----------
+    n_components_, components_, inverse_components_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> GaussianRandomProjection(random_state=0).fit_transform(np.eye(25, 3000)).shape
+    (25, 2759)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        eps: float = 0.1,
+        compute_inverse_components: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.compute_inverse_components = compute_inverse_components
+        self.random_state = random_state
+
+    def _choose_map(self, n: int) -> None:
+        self._map = Gaussian(self.n_features_in_, self.n_components_, seed=self._seed)
+
+    def _build_components(self) -> Array:
+        return self._map.matrix().astype(self._dtype, copy=False)
+
+    def _project(self, X: Any) -> Array:
+        return self._map(X).astype(np.result_type(X.dtype, self._dtype), copy=False)
+
+
+def _as_scikit_learn_would(matrix: Any, like: Any = None) -> Any:
+    """A sparse array or a sparse matrix, by scikit-learn's setting or else by the input."""
+    wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
+    return matrix if wants_array or isinstance(like, sparse.sparray) else sparse.csr_matrix(matrix)
+
+
+class SparseRandomProjection(_DropIn):
+    """scikit-learn's SparseRandomProjection, with a default map that is safe on sparse rows.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default "auto"
+        "auto" is `johnson_lindenstrauss_min_dim` of the rows and eps.
+    density : float in (0, 1] or "auto", default "auto"
+        "auto" is `lowdim.Sparse` with enough non-zeros for any data. A number gives independent
+        entries at that density, as scikit-learn does, and no promise.
+    eps : float, default 0.1
+        The error in squared distances, for "auto".
+    dense_output : bool, default False
+        Whether sparse input gives a dense result. True is faster and usually smaller.
+    compute_inverse_components : bool, default False
+    random_state : int, RandomState, Generator or None, default None
+
+    Attributes
+    ----------
+    n_components_, components_, inverse_components_, density_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> SparseRandomProjection(random_state=0).fit_transform(np.eye(25, 3000)).shape
+    (25, 2759)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        density: float | str = "auto",
+        eps: float = 0.1,
+        dense_output: bool = False,
+        compute_inverse_components: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.density = density
+        self.eps = eps
+        self.dense_output = dense_output
+        self.compute_inverse_components = compute_inverse_components
+        self.random_state = random_state
+
+    def _choose_map(self, n: int) -> None:
+        d, k = self.n_features_in_, self.n_components_
+        flag("dense_output", self.dense_output)
+        self._map: Sparse | None = None
+        self.density_: float
+        if isinstance(self.density, numbers.Real):
+            self.density_ = fraction("density", self.density, allow_one=True)
+            return
+        if self.density != "auto":
+            raise ValueError(f"density must be 'auto' or a number, not {self.density!r}.")
+        # Never fewer than the default: `fit` may see only a few of the rows.
+        nonzeros = max(plan(n, k=k, method="sparse").nonzeros or 0, Sparse(d, k).nonzeros)
+        self._map, self.density_ = Sparse(d, k, seed=self._seed, nonzeros=nonzeros), nonzeros / k
+
+    def _build_components(self) -> Any:
+        if self._map:
+            return _as_scikit_learn_would(_sparse_matrices.matrix_of(self._map, self._dtype))
+        sizes = self.n_features_in_, self.n_components_
+        matrix = _sparse_matrices.independent_entries(
+            *sizes, self.density_, self._seed, self._dtype
+        )
+        return matrix.toarray() if self.density_ == 1 else _as_scikit_learn_would(matrix)
+
+    def _project(self, X: Any) -> Any:
+        rows = as_rows(X)
+        rows.dtype = np.result_type(X.dtype, self._dtype)
+        if self._map is None:
+            rows.largest_magnitude()
+            return safe_sparse_dot(X, self.components_.T, dense_output=self.dense_output)
+        if isinstance(rows, SparseRows) and not self.dense_output:
+            return _as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows), X)
+        return self._map(rows)
