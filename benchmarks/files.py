@@ -1,6 +1,7 @@
 """The whole `lowdim reduce` command on large files. It needs 12 GB of temporary disk space."""
 
 import io
+import os
 import sys
 import tempfile
 from collections.abc import Callable
@@ -64,8 +65,13 @@ WRITERS: dict[str, Callable[[Path, float], None]] = {
 }
 
 
-def best_time(*command: object, repeats: int) -> float:
-    return min(run_command(*command)[0] for _ in range(repeats))
+def best_time(output: Path, *command: object, repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        output.unlink(missing_ok=True)
+        os.sync()
+        times.append(run_command(*command)[0])
+    return min(times)
 
 
 def speed() -> None:
@@ -73,11 +79,11 @@ def speed() -> None:
         with tempfile.TemporaryDirectory() as folder:
             path, output = Path(folder, f"in.{format}"), Path(folder, "out.npy")
             write(path, 1e9)
-            ours = best_time(LOWDIM, "reduce", path, "-o", output, "-k", K, repeats=3)
+            ours = best_time(output, LOWDIM, "reduce", path, "-o", output, "-k", K, repeats=3)
             engines = ("c", "pyarrow") if format == "csv" else ("",)
             repeats = 1 if format in ("csv", "svmlight") else 3
             theirs = min(
-                best_time(sys.executable, PEER, path, output, K, engine, repeats=repeats)
+                best_time(output, sys.executable, PEER, path, output, K, engine, repeats=repeats)
                 for engine in engines
             )
             faster(f"1 GB of {format} -> {K}", ours, "a script on scikit-learn", theirs, 3)

@@ -15,24 +15,39 @@ struct Assignments {
 
 // Lists the places of the lowest scores in ascending order; ties go to the lower place.
 template <class T>
-LOWDIM_INLINE void list_lowest(T* scores, size_t count, int32_t* places, size_t wanted) {
-    // A score's bits order as it does, once clamped at zero. The low ones make room for its
-    // place, so one vectorised minimum finds both. Callers settle the close calls exactly.
-    using Bits = std::make_signed_t<BitsOf<T>>;
-    const Bits low_bits = (Bits{1} << (64 - __builtin_clzll(count))) - 1;
-    Bits previous = -1;
-    for (size_t rank = 0; rank < wanted; ++rank) {
-        Bits lowest = std::numeric_limits<Bits>::max();
-        for (Bits place = 0; place < Bits(count); ++place) {
-            const Bits bits = bit_cast<Bits>(scores[place]);
-            const Bits key = ((bits < 0 ? 0 : bits) & ~low_bits) | place;
-            const Bits candidate = key > previous ? key : std::numeric_limits<Bits>::max();
-            lowest = candidate < lowest ? candidate : lowest;
-        }
-        places[rank] = int32_t(std::min<Bits>(lowest & low_bits, count - 1));
-        previous = lowest;
+class Ranking {
+  public:
+    explicit Ranking(size_t count)
+        : count_(count), padded_(divide_up(count, lanes<T>) * lanes<T>), keys_(padded_) {
+        std::fill_n(keys_.data(), padded_, ~Bits{0});
     }
-}
+
+    void list_lowest(const T* scores, int32_t* places, size_t wanted) {
+        // A score's bits order as it does, once clamped at zero. The low ones make room for its
+        // place, so one vectorised minimum finds both. Callers settle the close calls exactly.
+        const Bits count = count_, low_bits = (Bits{1} << (64 - __builtin_clzll(count))) - 1;
+        Bits* __restrict keys = keys_.data();
+        for (Bits place = 0; place < count; ++place)
+            keys[place] =
+                (bit_cast<Bits>(scores[place] > 0 ? scores[place] : T{0}) & ~low_bits) | place;
+        Bits floor = 0;
+        for (size_t rank = 0; rank < wanted; ++rank) {
+            // Keys below the floor wrap round to the top.
+            Vector<Bits> lowest = ~Vector<Bits>{};
+            for (size_t at = 0; at < padded_; at += lanes<T>) {
+                const Vector<Bits> raised = load(keys + at) - floor;
+                lowest = raised < lowest ? raised : lowest;
+            }
+            floor += least_lane<Bits>(lowest);
+            places[rank] = int32_t(floor++ & low_bits);
+        }
+    }
+
+  private:
+    using Bits = BitsOf<T>;
+    size_t count_, padded_;
+    Scratch<Bits> keys_;
+};
 
 // Finds each row's nearest centre exactly. The inner products, of shifted rows and centres, only
 // rule out the centres that their rounding error cannot have misplaced.
@@ -41,12 +56,13 @@ void assign_dense(Matrix<const T> rows, Matrix<const T> centres, Matrix<T> produ
                   const T* row_squares, const T* centre_squares, T relative_error,
                   Assignments out) {
     const size_t count = centres.rows;
+    Ranking<T> ranking(count);
     for (size_t row = 0; row < rows.rows; ++row) {
         T* __restrict scores = products[row];
         for (size_t c = 0; c < count; ++c)
             scores[c] = row_squares[row] + centre_squares[c] - 2 * scores[c];
         int32_t* nearest = out.nearest[row];
-        list_lowest(scores, count, nearest, out.nearest.columns);
+        ranking.list_lowest(scores, nearest, out.nearest.columns);
 
         const auto exact = [&](size_t c) {
             const SquaredDistance found = squared_distance(rows[row], centres[c], rows.columns);
@@ -99,7 +115,7 @@ void assign_sparse(SparseRows<T> rows, Matrix<const T> centres, const double* ce
 // Chooses among each row's few candidates, at a fraction of the cost of trying every centre.
 template <class T>
 void choose_among(Matrix<const T> rows, Matrix<const T> centres, Matrix<const int32_t> candidates,
-                  int32_t* labels) {
+                  int32_t* labels, T* distances) {
     constexpr size_t together = 4;
     const size_t whole = rows.columns / lanes<T> * lanes<T>;
     for (size_t row = 0; row < rows.rows; ++row) {
@@ -125,6 +141,7 @@ void choose_among(Matrix<const T> rows, Matrix<const T> centres, Matrix<const in
                 if (distance < least) least = distance, labels[row] = names[i];
             }
         }
+        distances[row] = least;
     }
 }
 

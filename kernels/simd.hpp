@@ -105,6 +105,16 @@ LOWDIM_INLINE T sum_lanes(Vector<T> v) {
         return sum_lanes<T, stride / 2>(v + shuffle<Partner<stride>, T>(v, v));
 }
 
+template <class T, size_t stride = lanes<T> / 2>
+LOWDIM_INLINE T least_lane(Vector<T> v) {
+    if constexpr (stride == 0) {
+        return v[0];
+    } else {
+        const Vector<T> other = shuffle<Partner<stride>, T>(v, v);
+        return least_lane<T, stride / 2>(other < v ? other : v);
+    }
+}
+
 // a * b + c, fused where the CPU can. The result is the same everywhere only if a * b is exact.
 template <class T>
 LOWDIM_INLINE Vector<T> multiply_add(Vector<T> a, Vector<T> b, Vector<T> c) {

@@ -37,11 +37,11 @@ void assign_csr(Csr<T> csr, Array2<const T> centres, Array1<const double> centre
 
 template <class T>
 void choose(Array2<const T> rows, Array2<const T> centres, Array2<const int32_t> candidates,
-            Array1<int32_t> labels) {
+            Array1<int32_t> labels, Array1<T> distances) {
     require(centres.shape(1) == rows.shape(1) && candidates.shape(0) == rows.shape(0));
-    require(labels.size() == rows.shape(0));
+    require(labels.size() == rows.shape(0) && distances.size() == rows.shape(0));
     require_below(candidates, centres.shape(0));
-    choose_among(view(rows), view(centres), view(candidates), labels.data());
+    choose_among(view(rows), view(centres), view(candidates), labels.data(), distances.data());
 }
 
 template <class T>

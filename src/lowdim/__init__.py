@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from lowdim import estimators as estimators
+    from lowdim import geometry as geometry
     from lowdim import random_projection as random_projection
     from lowdim._loading import load
     from lowdim.checking.report import Report
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from lowdim.projections.orthogonal import Orthogonal
     from lowdim.projections.sign import Sign
     from lowdim.projections.sparse import Sparse
+    from lowdim.projections.subspace import Subspace
     from lowdim.reduction.reduce import Reduction, reduce
+    from lowdim.reduction.tightening.tighten import tighten
 
 __all__ = [
     "Dataset",
@@ -37,10 +40,12 @@ __all__ = [
     "Report",
     "Sign",
     "Sparse",
+    "Subspace",
     "load",
     "plan",
     "read",
     "reduce",
+    "tighten",
     "verify",
 ]
 
@@ -56,13 +61,16 @@ _HOMES = {
     "Report": "lowdim.checking.report:Report",
     "Sign": "lowdim.projections.sign:Sign",
     "Sparse": "lowdim.projections.sparse:Sparse",
+    "Subspace": "lowdim.projections.subspace:Subspace",
     "load": "lowdim._loading:load",
     "plan": "lowdim.planning.plan:plan",
     "read": "lowdim.files.reading:read",
     "reduce": "lowdim.reduction.reduce:reduce",
+    "tighten": "lowdim.reduction.tightening.tighten:tighten",
     "verify": "lowdim.checking.verify:verify",
     "estimators": "lowdim.estimators",
     "random_projection": "lowdim.random_projection",
+    "geometry": "lowdim.geometry",
 }
 
 if not TYPE_CHECKING:

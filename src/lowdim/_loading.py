@@ -12,6 +12,8 @@ _KINDS = {
     "sparse": "lowdim.projections.sparse:Sparse",
     "orthogonal": "lowdim.projections.orthogonal:Orthogonal",
     "hadamard": "lowdim.projections.hadamard:Hadamard",
+    "tightened": "lowdim.projections.fitted:Fitted",
+    "subspace": "lowdim.projections.subspace:Subspace",
 }
 
 

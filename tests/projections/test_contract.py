@@ -14,6 +14,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowdim
+from lowdim.projections.fitted import Fitted
+
+
+def points(n, d, seed):
+    """With unused columns, where there are enough."""
+    return np.random.default_rng(seed).standard_normal((n, d)) * (np.arange(d) % 9 != 8)
+
 
 MAKERS = {
     "gaussian": lowdim.Gaussian,
@@ -21,6 +28,11 @@ MAKERS = {
     "sparse": lowdim.Sparse,
     "orthogonal": lowdim.Orthogonal,
     "hadamard": lowdim.Hadamard,
+    "subspace": lambda d, k, seed: lowdim.Subspace.fit(points(k + 1, d, seed)),
+    "subspace of sparse rows": lambda d, k, seed: lowdim.Subspace.fit(
+        scipy.sparse.csr_array(points(k + 1, d, seed))
+    ),
+    "tightened": lambda d, k, seed: Fitted(d, points(2 * k, k, seed), lowdim.Sparse(d, 2 * k)),
 }
 D, K = 150, 40
 
@@ -200,7 +212,7 @@ def test_a_row_does_not_depend_on_threads_or_company(make, rng, as_sparse):
     f = make(700, 300, seed=0)
     X = rng.standard_normal((1500, 700), np.float32) * (rng.random((1500, 700)) < 0.1)
     X = scipy.sparse.csr_array(X) if as_sparse else X
-    is_exact = as_sparse or f.method in ("sparse", "hadamard")
+    is_exact = f.method in ("sparse", "hadamard") or (as_sparse and not isinstance(f, Fitted))
     compare = np.testing.assert_array_equal if is_exact else assert_close
     whole = f(X, threads=1)
     compare(f(X, threads=5), whole)

@@ -45,7 +45,7 @@ class Drafts:
                 file.flush()
                 if mode is not None:
                     os.fchmod(descriptor, stat.S_IMODE(mode))
-                os.fsync(descriptor)
+                    os.fsync(descriptor)  # Even a power cut must not cost both versions.
                 if not is_named:
                     # Giving a directory descriptor makes Python follow the link, as this needs.
                     os.link(f"/proc/self/fd/{descriptor}", draft, src_dir_fd=descriptor)

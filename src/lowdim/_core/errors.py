@@ -16,6 +16,9 @@ class RowError(ValueError):
         super().__init__(name, row, problem)
         self.name, self.row, self.problem = name, row, problem
 
+    def moved_by(self, rows: int) -> "RowError":
+        return RowError(self.name, self.row + rows, self.problem)
+
     def __str__(self) -> str:
         return f"{self.name}, row {self.row}: {self.problem}"
 

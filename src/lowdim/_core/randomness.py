@@ -22,6 +22,15 @@ class Purpose(enum.IntEnum):
     CHECK_SAMPLE = 8
     GIVEN_DENSITY = 9
     CLUSTER_SEEDS = 10
+    TIGHTEN = 11
+    SPHERE = 12
+    BALL = 13
+    NEARLY_ORTHOGONAL = 14
+    SKETCH = 15
+    HEAVY_BUCKETS = 16
+    MINHASH = 17
+    SIMHASH = 18
+    INDEX = 19
 
 
 def random_words(key: int, count: int, column: int = 0) -> Array:

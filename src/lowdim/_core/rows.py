@@ -214,8 +214,9 @@ class SparseRows(Rows):
     def without_unused_columns(self) -> tuple["SparseRows", Array]:
         """The same points in only the columns that hold an entry, and those columns' numbers."""
         used, numbers = np.unique(self.source.columns[: self.nonzeros], return_inverse=True)
+        used = used.astype(np.int64) if len(used) else np.zeros(1, np.int64)
         csr = Csr(self.source.starts, numbers, self.source.values[: self.nonzeros])
-        return SparseRows(self.name, csr, max(1, len(used)), self.dtype), used
+        return SparseRows(self.name, csr, len(used), self.dtype), used
 
     def spans(self, values: int = BLOCK_VALUES, most_rows: int | None = None) -> list[slice]:
         starts, found, first = self.source.starts, [], 0

@@ -99,7 +99,12 @@ class AllPairs:
     """Counts the ratios outside `limits`, and finds the `keep` lowest and highest."""
 
     def __init__(
-        self, before: Points, after: Points, limits: tuple[float, float], keep: int = 10
+        self,
+        before: Points,
+        after: Points,
+        limits: tuple[float, float],
+        keep: int = 10,
+        progress: Progress | None = None,
     ) -> None:
         self._before, self._after, self._limits, self._keep = before, after, limits, keep
         self._n = before.rows.n
@@ -108,7 +113,7 @@ class AllPairs:
         terms = max(0 if side.is_sparse else side.terms for side in (before, after))
         self._too_wide = terms > _MOST_SINGLE_PRECISION_TERMS
         self._skip_single = self._too_wide
-        self._total = Tally()
+        self._total, self._progress = Tally(), progress
 
     def run(self) -> Tally:
         total = self._total
@@ -116,25 +121,36 @@ class AllPairs:
         after = self._after.rows
         length = math.sqrt(self._after.terms) * self._after.largest / 4
         total.rounding = float(np.finfo(after.dtype).eps) * length
-        total.extremes = extremes(total.typical, self._keep)
+        # The sample shows roughly where the worst pairs begin. With more than ten to keep, that
+        # guess can leave some out, but never the very worst.
+        rank = max(10, 2 * self._keep * len(total.typical) // self._n**2)
+        total.extremes, self._records = extremes(total.typical, rank), (np.inf, 0.0)
+        self._raise_records(rank)
         blocks = spans(self._n, min(self._block_rows, max(256, -(-self._n // 4))))
         tiles = ((a, b) for index, a in enumerate(blocks) for b in blocks[index:])
         # Records change only between waves, so the result does not depend on the threads.
         wave_size = 16
-        with Progress("Checking", self._n * (self._n - 1) / 2, "pairs") as self._progress:
+        with Progress("Checking", self._n * (self._n - 1) / 2, "pairs") as own_progress:
+            self._progress = self._progress or own_progress
             while wave := [tile for _, tile in zip(range(wave_size), tiles, strict=False)]:
                 results = run_blocks(self._check_tile, wave, thread_count(), blas=True)
                 for tally, _ in results:
                     total.violations += tally.violations
                     total.identical += tally.identical
                     total.histogram += tally.histogram
-                    both = np.concatenate([total.extremes, tally.extremes])
-                    total.extremes = extremes(both, self._keep)
+                found = np.concatenate([tally.extremes for tally, _ in results])
+                total.extremes = extremes(np.concatenate([total.extremes, found]), self._keep)
+                self._raise_records(self._keep)
                 # After a wave that needed float64 throughout, skip float32 for one wave.
                 hopeless = all(needed_double for _, needed_double in results)
                 self._skip_single = self._too_wide or (hopeless and not self._skip_single)
                 wave_size = min(2 * wave_size, _LONGEST_WAVE)
         return total
+
+    def _raise_records(self, rank: int) -> None:
+        """Only pairs beyond the records, the ratios at this rank from each end, are measured."""
+        if len(ratios := self._total.extremes["ratio"]) >= 2 * rank:
+            self._records = (ratios[rank - 1], ratios[-rank])
 
     def _sample(self) -> Array:
         """Some exact pairs, which set the first records."""
@@ -142,7 +158,7 @@ class AllPairs:
         count = min(self._n, max(2, min(_SAMPLE_ROWS, self._block_rows)))
         chosen = np.sort(generator.choice(self._n, count, replace=False))
         i, j = np.triu_indices(count, 1)
-        picked = generator.permutation(len(i))[: max(_SAMPLE_PAIRS, 8 * self._keep)]
+        picked = generator.permutation(len(i))[: _SAMPLE_PAIRS * (1 if self._keep <= 10 else 4)]
         before, after = self._before.chosen(chosen), self._after.chosen(chosen)
         pairs = _Blocks(before, before, after, after).measure(i[picked], j[picked])
         pairs["i"], pairs["j"] = chosen[pairs["i"]], chosen[pairs["j"]]
@@ -174,18 +190,16 @@ class AllPairs:
             tally.violations += int(np.count_nonzero((ratios < low) | (ratios > high)))
             tally.histogram += _histogram_of(ratios)
             tally.extremes = extremes(np.concatenate([tally.extremes, pairs]), self._keep)
-        self._progress.advance(count)
+        if self._progress:
+            self._progress.advance(count)
         return tally, needed_double
 
     def _screen(
         self, blocks: _Blocks, dtype: type[np.floating[Any]], is_diagonal: bool
     ) -> tuple[Tally, Array]:
         """The tally of the pairs that inner products settle, and the flat index of the rest."""
-        ratios = self._total.extremes["ratio"]
-        is_full = len(ratios) == 2 * self._keep
-        records = (ratios[self._keep - 1], ratios[self._keep]) if is_full else (np.inf, 0)
         with np.errstate(over="ignore", under="ignore"):
-            marks = np.ldexp([*self._limits, *records], self._shift // 2) ** 2
+            marks = np.ldexp([*self._limits, *self._records], self._shift // 2) ** 2
             marks = np.append(marks, 0 if dtype is np.float32 else 2 * _TIE).astype(dtype)
         before = self._before.gram(blocks.first_before, blocks.second_before, dtype)
         after = self._after.gram(blocks.first_after, blocks.second_after, dtype)

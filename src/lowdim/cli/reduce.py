@@ -56,6 +56,12 @@ def reduce(
     check: Annotated[
         str, one_of("--check", ("sample", "all", "none"), "Which pairs to check", "PAIRS")
     ] = "sample",
+    tighten: Annotated[
+        bool,
+        typer.Option(
+            "--tighten", help="Search for far fewer dimensions, certified on these rows alone."
+        ),
+    ] = False,
     save: Annotated[
         str | None, typer.Option("--save", metavar="P", help="Save the projection.")
     ] = None,
@@ -79,6 +85,11 @@ def reduce(
         raise UsageError(
             "--using fixes the map, so it takes no --save, --eps, -k, -n, --method or --seed."
         )
+    if tighten and (k or n or using or method != "auto" or check == "none"):
+        raise UsageError(
+            "--tighten fits its own map and checks it, so it takes no -k, -n, --method, --using or "
+            "--check none."
+        )
     if report and check == "none":
         raise UsageError("--report shows the check, so it cannot go with --check none.")
     started = time.perf_counter()
@@ -86,13 +97,13 @@ def reduce(
     from lowdim.files.collection import Collection
     from lowdim.files.writing import open_output, require_safe
     from lowdim.reduction.choice import Request
-    from lowdim.reduction.job import choose_map, require_fit, run_job
+    from lowdim.reduction.job import choose_map, require_fit, run_job, run_tightening
     from lowdim.reduction.saved import SavedMap, fingerprint
 
     collection = Collection.open(files, reading)
     outputs = _outputs(collection, output, to)
     require_safe([*(each.destination.path for each in outputs), save, report], [*files, using])
-    needs_n = not (k or n or using)
+    needs_n = not (k or n or using or tighten)
     collection.survey(
         is_n_needed=needs_n or (not using and collection.nonzeros_per_row is not None)
     )
@@ -104,12 +115,13 @@ def reduce(
     note(*collection.describe())
 
     request = Request(eps, k, delta, method, squared)
-    if using:
-        require_fit(collection, chosen := SavedMap.read(using), using)
-    else:
-        chosen = choose_map(collection, request, n, seed)
     with Drafts() as drafts:
-        outcome = run_job(collection, chosen, outputs, drafts, request, check, seed)
+        if tighten:
+            outcome = run_tightening(collection, outputs, drafts, request, seed)
+        else:
+            chosen = SavedMap.read(using) if using else choose_map(collection, request, n, seed)
+            require_fit(collection, chosen, using or "the plan")
+            outcome = run_job(collection, chosen, outputs, drafts, request, check, seed)
         if save:
             columns = fingerprint(collection.sources[0].dimension_names)
             with open_output(save, drafts) as file:

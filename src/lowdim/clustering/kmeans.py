@@ -10,7 +10,7 @@ from lowdim._core.rows import BLOCK_VALUES
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.clustering.lloyd import CANDIDATES, Clustering, improve
-from lowdim.clustering.seeding import choose_seeds
+from lowdim.clustering.seeding import choose_seeds, coreset
 from lowdim.clustering.spaces import Space, space_of
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
@@ -18,7 +18,9 @@ from lowdim.reduction.choice import Request, Shape
 
 # docs/benchmarks.md has the costs and times that this was chosen from.
 DEFAULT_DIMENSIONS = 64
-_SMALL_ROUNDS, _SMALL_TOL = 4, 3e-3
+DEFAULT_TOL = 0.003
+_SMALL_ROUNDS, _SMALL_TOL = 4, 0.002
+_SMALL_ROWS_PER_CLUSTER, _FEWEST_SMALL_ROWS = 150, 10_000
 
 
 class Fit(NamedTuple):
@@ -69,7 +71,7 @@ def fit_kmeans(
     starts: int,
     seed: int,
     most_rounds: int = 100,
-    tol: float = 0.004,
+    tol: float = DEFAULT_TOL,
 ) -> Fit:
     chosen = _plan(space, dimensions, eps)
     projection = chosen.projection(seed) if chosen else None
@@ -77,9 +79,15 @@ def fit_kmeans(
     small, generator = space_of(as_rows(points)), numpy_generator(seed, Purpose.CLUSTER_SEEDS)
 
     def run_once() -> Clustering:
-        start = small.assign(points[choose_seeds(points, weights, count, generator)], CANDIDATES)
-        rough = improve(small, weights, start, count, _SMALL_TOL, _SMALL_ROUNDS)
-        return improve(space, weights, rough.assignment, count, tol, most_rounds)
+        size = max(_FEWEST_SMALL_ROWS, _SMALL_ROWS_PER_CLUSTER * count)
+        numbers, sample_weights = coreset(points, weights, size, generator)
+        sample = space_of(as_rows(points[numbers]))
+        seeds = points[numbers[choose_seeds(points[numbers], sample_weights, count, generator)]]
+        start = sample.assign(seeds, CANDIDATES)
+        rough = improve(sample, sample_weights, start, count, _SMALL_TOL, _SMALL_ROUNDS)
+        return improve(
+            space, weights, small.assign(rough.centres, CANDIDATES), count, tol, most_rounds
+        )
 
     best = min((run_once() for _ in range(starts)), key=lambda clustering: clustering.cost)
     return Fit(best, chosen, projection)

@@ -8,9 +8,7 @@ from lowdim._core.types import Array
 from lowdim.clustering.spaces import Assignment, DenseSpace, Space
 
 CANDIDATES = 4
-_CHEAP_STEPS = 8
-# Cheap steps stop once they move fewer than this share of the rows.
-_SETTLED = 0.004
+_MOST_CHEAP_STEPS = 10
 
 
 class Clustering(NamedTuple):
@@ -28,13 +26,12 @@ class Clusters:
         self._sums = space.new_sums(count)
         space.add(np.arange(len(labels)), labels, weights, self._sums)
 
-    def relabel(self, labels: Array) -> int:
+    def relabel(self, labels: Array) -> None:
         moved = np.flatnonzero(labels != self.labels)
         both = np.stack([self.labels[moved], labels[moved]], axis=1).ravel()
         weights = np.outer(self._weights[moved], [-1, 1]).ravel()
         self._space.add(np.repeat(moved, 2), both, weights, self._sums)
         self.labels = labels
-        return len(moved)
 
     def means(self, distances: Array) -> Array:
         """An empty cluster starts again at one of the rows that are furthest from their centres."""
@@ -57,23 +54,29 @@ def improve(
 ) -> Clustering:
     """Each round tries only each row's few nearest centres for a while, and then all of them.
 
-    It ends when that last step, and what the cheap steps may have left, gain less than `tol`.
+    Both kinds of step end when one lowers the cost by less than the share `tol`.
     """
     clusters, assignment = Clusters(space, weights, start.labels, count), start
     cost, rounds = np.inf, 0
     while True:
         centres = clusters.means(assignment.distances)
-        for _ in range(_CHEAP_STEPS if isinstance(space, DenseSpace) else 0):
-            assert isinstance(space, DenseSpace)
-            moved = clusters.relabel(space.choose(centres, assignment.nearest))
+        for _ in range(_MOST_CHEAP_STEPS):
+            if not isinstance(space, DenseSpace):
+                break
+            labels, distances = space.choose(centres, assignment.nearest)
+            clusters.relabel(labels)
             centres = clusters.means(assignment.distances)
-            if moved <= _SETTLED * space.rows.n:
+            cost, before = _cost(weights, distances), cost
+            if before - cost <= tol * cost:
                 break
         assignment, rounds = space.assign(centres, CANDIDATES), rounds + 1
-        cost, before = float(weights @ assignment.distances), cost
-        is_still = np.array_equal(assignment.labels, clusters.labels)
-        has_empty = cost > 0 and np.bincount(clusters.labels, weights, count).min() == 0
-        is_slow = before - cost <= tol * cost
-        if rounds == most_rounds or ((is_still or is_slow) and not (has_empty and cost < before)):
+        cost, before = _cost(weights, assignment.distances), cost
+        is_done = np.array_equal(assignment.labels, clusters.labels) or before - cost <= tol * cost
+        has_empty = np.bincount(assignment.labels, weights, count).min() == 0
+        if rounds == most_rounds or (is_done and not (has_empty and 0 < cost < before)):
             return Clustering(centres, assignment, cost, rounds)
         clusters.relabel(assignment.labels)
+
+
+def _cost(weights: Array, distances: Array) -> float:
+    return float((weights * distances).sum())  # BLAS would wake its threads for this.

@@ -7,10 +7,10 @@ import numpy as np
 from lowdim._core.threads import serial_blas
 from lowdim._core.types import Array
 
-_ROWS_PER_CLUSTER, _FEWEST_ROWS = 60, 4000
+_ROWS_PER_CLUSTER, _FEWEST_ROWS = 40, 3000
 
 
-def _coreset(
+def coreset(
     points: Array, weights: Array, size: int, generator: np.random.Generator
 ) -> tuple[Array, Array]:
     """A weighted sample that favours far rows, so that a small, distant cluster is not missed.
@@ -30,7 +30,7 @@ def choose_seeds(
     points: Array, weights: Array, count: int, generator: np.random.Generator
 ) -> Array:
     """Row numbers. The points must be centred, and of a size whose squares are in range."""
-    numbers, weights = _coreset(
+    numbers, weights = coreset(
         points, weights, max(_FEWEST_ROWS, _ROWS_PER_CLUSTER * count), generator
     )
     sample = points[numbers]

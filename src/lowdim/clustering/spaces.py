@@ -72,16 +72,18 @@ class DenseSpace(Space):
         run_blocks(assign_block, spans(n, size), blas=True)
         return found
 
-    def choose(self, centres: Array, candidates: Array) -> Array:
-        """Each row's nearest centre among its candidates."""
+    def choose(self, centres: Array, candidates: Array) -> tuple[Array, Array]:
+        """Each row's nearest centre among its candidates, and its squared distance."""
         centres, labels = kernel_array(centres, self.rows.dtype), candidates[:, 0].copy()
+        distances = np.empty(self.rows.n, self.rows.dtype)
 
         def choose_block(span: slice) -> None:
-            kernels.choose_among(self.rows.dense(span), centres, candidates[span], labels[span])
+            block = self.rows.dense(span)
+            kernels.choose_among(block, centres, candidates[span], labels[span], distances[span])
 
         width = self.rows.width
         run_blocks(choose_block, even_spans(self.rows.n, 2 * BLOCK_VALUES // width, 2**17 // width))
-        return labels
+        return labels, distances
 
     def add(self, members: Array, labels: Array, weights: Array, sums: Array) -> None:
         # Threads take runs of columns, so that each sum grows in one order however many there are.

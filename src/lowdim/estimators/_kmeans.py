@@ -11,7 +11,7 @@ from lowdim._core.arguments import real_number, whole_number
 from lowdim._core.errors import warn
 from lowdim._core.rows import kernel_array
 from lowdim._core.types import Array
-from lowdim.clustering.kmeans import fit_kmeans
+from lowdim.clustering.kmeans import DEFAULT_TOL, fit_kmeans
 from lowdim.clustering.spaces import Assignment, space_of
 from lowdim.estimators._common import Estimator, component_count, seed_from
 
@@ -48,8 +48,8 @@ class ProjectedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transformer
         Runs from different seeds; the lowest cost in the original space wins.
     max_iter : int, default 100
         The most rounds of polishing. Each compares every row with every centre once.
-    tol : float, default 0.004
-        Polishing stops when a round lowers the cost by less than this share.
+    tol : float, default 0.003
+        Polishing stops when a step lowers the cost by less than this share.
     random_state : int, RandomState, Generator or None, default None
 
     Attributes
@@ -80,7 +80,7 @@ class ProjectedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transformer
         eps: float | None = None,
         n_init: int = 1,
         max_iter: int = 100,
-        tol: float = 0.004,
+        tol: float = DEFAULT_TOL,
         random_state: Any = None,
     ) -> None:
         self.n_clusters = n_clusters

@@ -65,7 +65,7 @@ def project_to_csr(f: Sparse, rows: SparseRows) -> Any:
         try:
             block = f(rows.run(span))
         except RowError as error:
-            raise RowError(error.name, span.start + error.row, error.problem) from None
+            raise error.moved_by(span.start) from None
         starts[1:][span] = [np.count_nonzero(row) for row in block != 0]
         return block
 

@@ -37,6 +37,17 @@ def dense_pieces(
         yield partial(dense_batch, source.input, values.reshape(count, source.width), beside)
 
 
+def mapped_pieces(source: Source, offset: int, dtype: np.dtype[Any]) -> Iterator[Piece]:
+    """As dense_pieces for a plain file, with no copy. Each batch's pages go when it does."""
+
+    def map_rows(span: slice) -> Batch:
+        shape, start = (span.stop - span.start, source.width), span.start * source.width
+        values = np.memmap(source.input.path, dtype, "r", offset + start * dtype.itemsize, shape)
+        return dense_batch(source.input, values)
+
+    return (partial(map_rows, span) for span in row_spans(source))
+
+
 def csr_pieces(
     source: Source,
     starts: Array,

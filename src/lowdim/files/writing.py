@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +25,6 @@ from lowdim.files.detection import SUFFIXES
 from lowdim.files.options import WRITERS
 from lowdim.files.source import ABSENT, Schema, Writer, as_list
 from lowdim.files.streams import compressed, split_suffixes
-
-_WRITE_BACK_BYTES = 1 << 24
 
 
 def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -131,7 +129,7 @@ class Destination:
             stored = np.dtype(kind.stored_type or schema.dtype)
             writer = kind(file, dataclasses.replace(schema, dtype=stored, vector_name=vector_name))
             stack.callback(writer.abandon)
-            yield Sink(self, writer, is_plain_file)
+            yield Sink(self, writer)
             writer.finish()
             if kind.rewrites_header and not is_plain_file:
                 file.seek(0)
@@ -156,10 +154,8 @@ class Destination:
 class Sink:
     """An open output."""
 
-    def __init__(self, destination: Destination, writer: Writer, is_plain_file: bool) -> None:
+    def __init__(self, destination: Destination, writer: Writer) -> None:
         self._destination, self._writer = destination, writer
-        self._can_write_back = is_plain_file and hasattr(os, "posix_fadvise")
-        self._written_back = 0
         self.encode = writer.encode
 
     def as_stored(self, points: Array) -> Array:
@@ -181,11 +177,3 @@ class Sink:
                     "fixed. Write JSON Lines, or read from a file and not a pipe."
                 )
         writer.write(encoded, columns)
-        if (
-            self._can_write_back
-            and (end := writer.file.tell()) > self._written_back + _WRITE_BACK_BYTES
-        ):
-            # This starts the disk on what is written so far, so the final fsync has little left.
-            with suppress(OSError):
-                start, self._written_back = self._written_back, end
-                os.posix_fadvise(writer.file.fileno(), start, end - start, os.POSIX_FADV_DONTNEED)

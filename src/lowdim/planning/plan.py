@@ -27,8 +27,9 @@ class Plan:
     ----------
     n, d, k, eps, delta, squared, method
         As in `plan`. An eps of 1 or more, from a tiny k, limits only how far distances grow.
-    basis : {"proved", "calibrated"}
-        What the promise rests on: a theorem, or tails measured on the hardest inputs known.
+    basis : {"proved", "calibrated", "certified"}
+        What the promise rests on: a theorem, tails measured on the hardest inputs known, or (from
+        `tighten`) a check of every pair.
     nonzeros : int or None
         Entries in each column of a sparse map.
     """
@@ -60,6 +61,8 @@ class Plan:
 
     def projection(self, seed: int = 0) -> RandomProjection:
         """The map that keeps this promise, if the points do not depend on `seed`."""
+        if self.method not in BASES:
+            raise ValueError("A tightened map is fitted to its data. Use the result's projection.")
         if self.method == "sparse":
             return Sparse(self.d, self.k, seed=seed, nonzeros=self.nonzeros)
         if self.d is None and self.method in ROTATIONS:
@@ -72,6 +75,9 @@ class Plan:
         article = "An" if self.method == "orthogonal" else "A"
         subject = f"{article} {self.method} projection{source} to {counted(self.k, 'dimension')}"
         distances = f"{'squared ' * self.squared}distance among {counted(self.n, 'point')}"
+        if self.basis == "certified":
+            claim = f"keeps every {distances} within {percent(self.eps)}"
+            return f"{subject} {claim} (certified, for those points alone)."
         if self.eps == 0:
             return f"{subject} is a rotation, and keeps every {distances}."
         if self.eps < 1:

@@ -1,7 +1,6 @@
 """Maps with a dense matrix, which is applied a tile at a time."""
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -99,24 +98,3 @@ class DenseProjection(Projection):
         for columns in spans(out.shape[1], _TILE_VALUES // self._k):
             count = columns.stop - columns.start
             out[:, columns] = self._tile(columns.start, count, out.dtype, thread_count()).T
-
-
-class StoredProjection(DenseProjection):
-    """A map that holds its matrix."""
-
-    @abstractmethod
-    def _table(self) -> Array:
-        """The transposed matrix, of shape (d, k), in float64."""
-
-    @cached_property
-    def _single_precision_table(self) -> Array:
-        return self._table().astype(np.float32)
-
-    def _table_as(self, dtype: np.dtype[Any]) -> Array:
-        return self._single_precision_table if dtype == np.float32 else self._table()
-
-    def _tile(self, first_column: int, count: int, dtype: np.dtype[Any], threads: int) -> Array:
-        return self._table_as(dtype)[first_column : first_column + count]
-
-    def _fill_entries(self, columns: Array, first_output: int, out: Array) -> None:
-        out[:] = self._table_as(out.dtype)[columns, first_output : first_output + out.shape[1]]

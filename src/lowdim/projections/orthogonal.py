@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,13 @@ from lowdim._core.memory import require_memory
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.types import Array
 from lowdim.projections.base import RandomProjection
-from lowdim.projections.dense import StoredProjection
+from lowdim.projections.dense import DenseProjection
 from lowdim.projections.gaussian import standard_normals
 
 _COPIES_IN_QR = 4
 
 
-class Orthogonal(RandomProjection, StoredProjection):
+class Orthogonal(RandomProjection, DenseProjection):
     """k orthonormal rows of a uniformly random rotation, times sqrt(d/k).
 
     It needs the fewest dimensions of the proved methods, and is an isometry at k = d. It is the
@@ -49,5 +50,15 @@ class Orthogonal(RandomProjection, StoredProjection):
         frame *= np.copysign(math.sqrt(d / k), np.diagonal(triangle))
         return frame
 
-    def _table(self) -> Array:
-        return self._frame
+    @cached_property
+    def _single_precision_frame(self) -> Array:
+        return self._frame.astype(np.float32)
+
+    def _frame_as(self, dtype: np.dtype[Any]) -> Array:
+        return self._single_precision_frame if dtype == np.float32 else self._frame
+
+    def _tile(self, first_column: int, count: int, dtype: np.dtype[Any], threads: int) -> Array:
+        return self._frame_as(dtype)[first_column : first_column + count]
+
+    def _fill_entries(self, columns: Array, first_output: int, out: Array) -> None:
+        out[:] = self._frame_as(out.dtype)[columns, first_output : first_output + out.shape[1]]

@@ -8,17 +8,20 @@ import numpy as np
 
 from lowdim._core.atomic import Drafts
 from lowdim._core.errors import warn
-from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH
+from lowdim._core.inputs import as_rows
+from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, kernel_array
+from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim._core.wording import counted, percent
 from lowdim.checking.report import Report
+from lowdim.checking.verify import check_rows
 from lowdim.files.collection import Collection
 from lowdim.files.source import Batch, Schema, Source
 from lowdim.files.writing import Destination, Sink
 from lowdim.planning.plan import Plan, plan_of
 from lowdim.planning.promises import ROTATIONS
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import Request, Shape, checked_eps
+from lowdim.reduction.choice import DEFAULT_EPS, Request, Shape, checked_eps
 from lowdim.reduction.saved import SavedMap, fingerprint
 from lowdim.reduction.witnesses import Checked, EveryRow, SampledRows, Witness
 
@@ -154,3 +157,29 @@ def _stream(
             witness.add(batch.rows, points, None if ids is None else batch.columns[ids])
         rows += batch.rows.n
     return rows
+
+
+def run_tightening(
+    collection: Collection, outputs: Sequence[Output], drafts: Drafts, request: Request, seed: int
+) -> Outcome:
+    """Unlike run_job this needs all the rows at once, and writes the very points it certified."""
+    from lowdim.reduction.tightening.tighten import tighten
+
+    rows, columns, ids = collection.gather()
+    result = tighten(rows, request.eps or DEFAULT_EPS, squared=request.squared, seed=seed)
+    points, report, done = result.points, result.report, 0
+    if any(output.destination.writer.stored_type not in (None, points.dtype) for output in outputs):
+        rounded = as_rows(kernel_array(points, np.float32), "The output")
+        report = check_rows(rows, rounded, result.plan.eps, request.squared, "all")
+    for destination, sources in outputs:
+        schema = schema_of(collection, sources, result.plan.k)
+        schema = dataclasses.replace(schema, dtype=points.dtype)
+        destination.warn_of_losses(schema)
+        count = sum(source.n or 0 for source in sources)
+        with destination.open(schema, drafts) as sink:
+            for span in spans(count, BLOCK_VALUES // schema.k):
+                span = slice(done + span.start, done + span.stop)
+                beside = {name: columns[name][span] for name in schema.columns}
+                sink.write(sink.encode(sink.as_stored(points[span])), beside)
+        done += count
+    return Outcome(rows.n, result.projection, result.plan, report, dict(enumerate(ids)))

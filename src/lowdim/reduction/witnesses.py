@@ -98,11 +98,11 @@ class SampledRows(Witness):
                 values = (
                     [ids[row] for row in chosen]
                     if isinstance(ids, list)
-                    else as_list(ids.take(chosen))
+                    else [ids[row].as_py() for row in chosen.tolist()]
                 )
                 self._ids.update(zip(numbers[chosen].tolist(), values, strict=True))
         self.n += before.n
-        if self._held > 1.25 * self._size:
+        if self._held > 1.75 * self._size:
             self._thin_out()
 
     def _thin_out(self) -> None:

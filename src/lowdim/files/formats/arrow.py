@@ -2,7 +2,7 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, BinaryIO
@@ -143,6 +143,7 @@ class ParquetSource(_TableSource):
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
         input.make_seekable()
+        self._metadata = pq.read_metadata(input.path)
         with self._open() as file:
             self.n = file.metadata.num_rows
             batches = file.iter_batches(_SAMPLE_ROWS, use_threads=False)
@@ -150,12 +151,27 @@ class ParquetSource(_TableSource):
 
     def _open(self) -> Any:
         # Buffered reads keep a row group of any size from being loaded whole.
-        return pq.ParquetFile(self.input.path, buffer_size=1 << 16, pre_buffer=False)
+        return pq.ParquetFile(
+            self.input.path, metadata=self._metadata, buffer_size=1 << 16, pre_buffer=False
+        )
 
-    def record_batches(self) -> Iterator[Any]:
+    def record_batches(self, groups: Sequence[int] | None = None) -> Iterator[Any]:
         with self._open() as file:
-            for group in range(file.num_row_groups):
+            for group in groups or range(file.num_row_groups):
                 yield from file.iter_batches(batch_rows(self.width), [group], use_threads=False)
+
+    def pieces(self) -> Iterator[Piece]:
+        """Decoding is the slow part, and only whole row groups can be decoded side by side."""
+        for group in range(self._metadata.num_row_groups):
+            rows = self._metadata.row_group(group).num_rows
+            if 0 < rows <= 6 * batch_rows(self.width):
+                yield partial(self._read_group, group, rows)
+            else:
+                yield from (partial(self._convert, batch) for batch in self.record_batches([group]))
+
+    def _read_group(self, group: int, rows: int) -> Batch:
+        with self._open() as file:
+            return self._convert(next(file.iter_batches(rows, [group], use_threads=False)))
 
 
 class ArrowSource(_TableSource):

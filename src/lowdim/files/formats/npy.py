@@ -11,7 +11,7 @@ import numpy as np
 
 from lowdim._core.inputs import float_type
 from lowdim._core.types import Array
-from lowdim.files.binary import dense_batch, dense_pieces, read_values, row_spans
+from lowdim.files.binary import dense_batch, dense_pieces, mapped_pieces, read_values, row_spans
 from lowdim.files.options import ReadOptions
 from lowdim.files.source import Piece, Schema, Source, Writer
 from lowdim.files.streams import Input
@@ -85,6 +85,9 @@ class NpySource(Source):
         )
 
     def pieces(self) -> Iterator[Piece]:
+        if self.input.size is not None and not self._header.is_fortran:
+            yield from mapped_pieces(self, self._offset, self._header.dtype)
+            return
         with self.input.open() as stream:
             if self._header.is_fortran:
                 yield from self._column_major_pieces(stream)

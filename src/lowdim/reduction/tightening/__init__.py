@@ -1,0 +1,1 @@
+"""Searches for the smallest map that can be certified on some data."""

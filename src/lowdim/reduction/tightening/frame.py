@@ -1,0 +1,77 @@
+"""The data in its principal coordinates, where candidate maps are small matrices."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.inputs import as_rows
+from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, Rows, SparseRows
+from lowdim._core.threads import spans
+from lowdim._core.types import Array
+from lowdim.checking.points import Points
+from lowdim.planning.plan import Plan
+from lowdim.projections.fitted import Fitted
+from lowdim.projections.hadamard import Hadamard
+from lowdim.projections.sparse import Sparse
+from lowdim.projections.subspace import rounding_level
+
+# Beyond these sizes exact principal directions cost too much, and a random map goes first.
+_LARGEST_EIGENPROBLEM, _MOST_VALUES = 4096, 1 << 26
+
+
+def _first_stage(rows: Rows, planned: Plan, seed: int) -> tuple[Any, Rows]:
+    """What narrows the rows before the fitted matrix, and the narrowed rows."""
+    narrow, columns = (
+        rows.without_unused_columns() if isinstance(rows, SparseRows) else (rows, None)
+    )
+    is_small = narrow.n <= _LARGEST_EIGENPROBLEM and narrow.n * narrow.width <= _MOST_VALUES
+    k = planned.k + planned.k // 4
+    if is_small or narrow.width <= max(k, _LARGEST_EIGENPROBLEM):
+        return columns, narrow
+    stage: Sparse | Hadamard
+    if planned.method == "sparse":
+        stage = Sparse(planned.d, k, seed=seed, nonzeros=planned.nonzeros)
+    else:
+        stage = Hadamard(planned.d, k, seed=seed)
+    return stage, as_rows(stage(rows))
+
+
+class Frame:
+    """`coordinates` are the rows along `basis`, by falling variance, in units of `unit`."""
+
+    def __init__(self, rows: Rows, planned: Plan, seed: int) -> None:
+        self._d = None if rows.width == HASHED_WIDTH else rows.width
+        self._stage, narrow = _first_stage(rows, planned, seed)
+        n, width = narrow.n, narrow.width
+        parts = spans(n, BLOCK_VALUES // width)
+        exponent = Points(narrow).exponent
+        origin = np.ldexp(narrow.dense(slice(0, 1)), -exponent, dtype=np.float64)
+
+        def shifted(part: slice) -> Array:
+            return np.asarray(np.ldexp(narrow.dense(part), -exponent, dtype=np.float64) - origin)
+
+        mean = sum(shifted(part).sum(axis=0) for part in parts) / n
+        if width <= n:
+            scatter = sum(block.T @ block for block in (shifted(part) - mean for part in parts))
+        else:
+            whole = shifted(slice(0, n)) - mean
+            scatter = whole @ whole.T
+        values, vectors = np.linalg.eigh(scatter)
+        squares = values.sum() + n * float(np.sum((origin + mean) ** 2))
+        least = max(1e-13 * values[-1], rounding_level(squares, n, width, narrow.dtype) ** 2)
+        self.rank = int(np.count_nonzero(values > least))
+        values, vectors = values[::-1][: self.rank], vectors[:, ::-1][:, : self.rank]
+        self.basis = (
+            np.ascontiguousarray(vectors) if width <= n else whole.T @ (vectors / np.sqrt(values))
+        )
+
+        spread = math.sqrt(values.sum() / n) or 1.0
+        self.unit, self.variances = math.ldexp(spread, exponent), values / n / spread**2
+        self.coordinates = np.empty((n, self.rank), np.float32)
+        for part in parts:
+            self.coordinates[part] = (shifted(part) - mean) @ self.basis / spread
+
+    def projection(self, matrix: Array) -> Fitted:
+        """The map that multiplies the coordinates by a matrix of shape (rank, k)."""
+        return Fitted(self._d, self.basis @ matrix, self._stage)

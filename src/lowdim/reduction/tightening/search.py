@@ -1,0 +1,144 @@
+"""The search itself. Only a pass over all pairs certifies; all else makes those passes few."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.inputs import as_rows
+from lowdim._core.progress import Progress
+from lowdim._core.rows import Rows
+from lowdim._core.types import Array
+from lowdim.checking.pairs import AllPairs, Tally
+from lowdim.checking.points import Points
+from lowdim.projections.base import Projection
+from lowdim.reduction.tightening.frame import Frame
+from lowdim.reduction.tightening.reweighting import reweight
+from lowdim.reduction.tightening.splits import Split, least_k, unit_differences
+from lowdim.reduction.tightening.suspects import Suspects
+
+EXPECTED_PASSES = 8
+# Up to this many rows a pass is cheap, and more of them buy a smaller map.
+_SMALL, _PASSES_WHEN_SMALL = 10_000, 10
+_SEEDS, _SHARES_KEPT = 2, (0, 0.15, 0.3, 0.45, 0.6)
+_SCORED_PAIRS = 1500
+# Each cut keeps this share of the dimensions: the smaller one while cuts break few pairs.
+_BOLD_CUT, _CAREFUL_CUT, _FEW_BROKEN_PER_ROW = 0.62, 0.8, 0.1
+_STEPS, _SUSPECTS_PER_ROW = 8, 2
+# Reweighting aims this share of the band inside it, so that pairs it has not seen fit too.
+_MARGIN = 0.12
+
+
+class Certified(NamedTuple):
+    projection: Projection
+    points: Array
+    tally: Tally
+
+
+class Search:
+    def __init__(
+        self, rows: Rows, frame: Frame, limits: tuple[float, float], progress: Progress
+    ) -> None:
+        self._rows, self._frame, self._limits, self._progress = rows, frame, limits, progress
+        self._before, self._suspects = Points(rows), Suspects(rows.n, frame.unit)
+        self._allowed = (limits[1] / limits[0]) ** 2 * (1 - 1e-4)  # with room for rounding
+        self._passes_left = _PASSES_WHEN_SMALL if rows.n <= _SMALL else EXPECTED_PASSES
+        self._latest, self._most_broken = Tally(), 0
+        self._scored = np.empty((0, frame.rank), np.float32)
+
+    def run(self, most: int, seed: int) -> Certified | None:
+        """The smallest map found, of at most `most` dimensions."""
+        if (found := self._split(min(most, self._frame.rank), seed)) is None:
+            return None
+        best, matrix = found
+        cut = _BOLD_CUT
+        while self._passes_left > 1 and (k := int(cut * best.projection.k)):
+            self._most_broken = 0
+            if found := self._bend(matrix, k):
+                best, matrix = found
+            elif cut == _CAREFUL_CUT:
+                break
+            if not found or self._most_broken > _FEW_BROKEN_PER_ROW * self._rows.n:
+                cut = _CAREFUL_CUT
+        return best
+
+    def _try(self, matrix: Array, keep: int) -> Certified | None:
+        """Checks every pair at the scale that suits the suspects, who gain the worst of them."""
+        scale = 1.0
+        if len(self._suspects):
+            ratios = np.sqrt(
+                self._suspects.ratios(self._frame.coordinates @ matrix.astype(np.float32))
+            )
+            if ratios.max() > 1.0001 or ratios.min() < 0.9999:
+                scale = math.sqrt(math.prod(self._limits) / max(ratios.min() * ratios.max(), 1e-6))
+        projection = self._frame.projection(matrix * scale)
+        points = projection(self._rows)
+        checker = AllPairs(
+            self._before, Points(as_rows(points)), self._limits, keep, self._progress
+        )
+        tally = checker.run()
+        self._passes_left -= 1
+        self._suspects.add(tally.extremes)
+        self._latest, self._most_broken = tally, max(self._most_broken, tally.violations)
+        return None if tally.violations else Certified(projection, points, tally)
+
+    def _note_worst(self) -> None:
+        """Splits are scored on the very worst pairs of each pass."""
+        worst, half = Suspects(self._rows.n, self._frame.unit), _SCORED_PAIRS // 2
+        worst.add(np.concatenate([self._latest.extremes[:half], self._latest.extremes[-half:]]))
+        differences = unit_differences(self._frame, worst, np.arange(len(worst)))
+        self._scored = np.vstack([self._scored, differences])
+
+    def _split(self, most: int, seed: int) -> tuple[Certified, Array] | None:
+        rank, keep = self._frame.rank, self._rows.n
+        # A map that is too small shows which pairs are hard: those far from the top directions.
+        k = max(1, most // 2)
+        matrix = Split(k // 2, seed).matrix(rank, k)
+        fallback = (found, matrix) if (found := self._try(matrix, keep)) else None
+        most = k - 1 if fallback else most
+        splits = [
+            Split(kept, (seed + attempt) % 2**64)
+            for kept in sorted({int(share * most) for share in _SHARES_KEPT} | {most - 1} - {-1})
+            for attempt in range(1, 1 + (_SEEDS if kept < most - 1 else 1))
+        ]
+        least = 1
+        while self._passes_left and splits and most:
+            self._note_worst()
+            sizes = {
+                split: least_k(split, self._scored, self._allowed, least, most) for split in splits
+            }
+            fitting = {split: size for split, size in sizes.items() if size}
+            if not fitting:
+                break
+            split = min(fitting, key=fitting.__getitem__)
+            matrix = split.matrix(rank, k := fitting[split])
+            if found := self._try(matrix, keep):
+                return found, matrix
+            # Mending the few pairs that failed is cheaper than another family's passes.
+            if mended := self._bend(matrix, k):
+                return mended
+            splits, least = [split], min(most, k + 1 + k // 10)
+        return fallback
+
+    def _bend(self, matrix: Array, k: int) -> tuple[Certified, Array] | None:
+        """Cuts a map down to its k strongest directions, and mends what that breaks."""
+        frame, (low, high) = self._frame, self._limits
+        if k < matrix.shape[1]:
+            chosen = np.arange(0, len(self._suspects), 1 + len(self._suspects) // 4000)
+            images = unit_differences(frame, self._suspects, chosen) @ matrix.astype(np.float32)
+            values, vectors = np.linalg.eigh((images.T @ images).astype(np.float64))
+            matrix = matrix @ vectors[:, -k:] * math.sqrt(values.sum() / (values[-k:].sum() or 1))
+        violations = math.inf
+        while self._passes_left:
+            margin = _MARGIN * (high**2 - low**2)
+            matrix = reweight(
+                frame, self._suspects, matrix, (low**2 + margin, high**2 - margin), _STEPS
+            )
+            if not np.isfinite(matrix).all():
+                break
+            if found := self._try(matrix, _SUSPECTS_PER_ROW * self._rows.n):
+                return found, matrix
+            violations, before = self._latest.violations, violations
+            if violations > before / 2:
+                break
+        return None

@@ -1,0 +1,32 @@
+"""The pairs that earlier candidates treated worst, on which later ones are tried first."""
+
+import numpy as np
+
+from lowdim._core.threads import run_blocks, spans
+from lowdim._core.types import Array
+from lowdim.checking.points import exact_distances
+
+
+class Suspects:
+    def __init__(self, n: int, unit: float) -> None:
+        self._n, self._unit = n, unit
+        self.i, self.j, self.squares = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+
+    def __len__(self) -> int:
+        return len(self.i)
+
+    def add(self, pairs: Array) -> None:
+        """Takes pairs as a check lists them. They stay sorted, which suits the cache."""
+        codes = np.concatenate([self.i * self._n + self.j, pairs["i"] * self._n + pairs["j"]])
+        codes, firsts = np.unique(codes, return_index=True)
+        self.i, self.j = np.divmod(codes, self._n)
+        squares = np.maximum((pairs["before"] / self._unit) ** 2, 1e-30)
+        self.squares = np.concatenate([self.squares, squares])[firsts]
+
+    def ratios(self, points: Array) -> Array:
+        """Of squared distances, for points in the frame's unit."""
+        parts = run_blocks(
+            lambda part: exact_distances(points, points, self.i[part], self.j[part]).values,
+            spans(len(self), 1 << 14),
+        )
+        return np.asarray(np.concatenate(parts) / self.squares)

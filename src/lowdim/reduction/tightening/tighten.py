@@ -1,0 +1,123 @@
+"""The public face of tightening."""
+
+import copy
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.arguments import flag, fraction, valid_seed
+from lowdim._core.band import ratio_limits
+from lowdim._core.errors import warn
+from lowdim._core.inputs import as_rows, as_table
+from lowdim._core.progress import Progress
+from lowdim._core.rows import Rows
+from lowdim.checking.pairs import compare, extremes
+from lowdim.checking.report import summarise
+from lowdim.checking.verify import SAMPLE_ROWS, check_rows
+from lowdim.planning.plan import Plan
+from lowdim.projections.base import Projection
+from lowdim.projections.subspace import Subspace
+from lowdim.reduction.choice import Request, Shape
+from lowdim.reduction.reduce import Reduction
+from lowdim.reduction.tightening.frame import Frame
+from lowdim.reduction.tightening.search import EXPECTED_PASSES, Certified, Search
+
+_LONG_SECONDS = 120
+_FALLBACK_SEEDS = 3
+
+
+def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -> Reduction:
+    """Find a map to few dimensions that keeps every distance of this data within eps.
+
+    It keeps the top principal directions, projects the rest at random, and bends the result
+    towards the worst pairs. The certificate covers the rows of X alone: the map takes new rows,
+    but promises nothing for them. It checks all pairs about ten times, and warns first if that
+    will take minutes.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d)
+        Dense, sparse, or a list of {name: weight} rows.
+    eps : float in (0, 1), default 0.1
+    squared : bool, default False
+        Whether eps bounds squared distances.
+    seed : int, default 0
+
+    Returns
+    -------
+    Reduction
+        With the basis "certified", and no more dimensions than `reduce` needs or the points span.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(200, 300)) / np.arange(1, 301)
+    >>> result = tighten(X, 0.2)
+    >>> result.basis, result.points.shape[1] < reduce(X, 0.2).points.shape[1] / 3
+    ('certified', True)
+    """
+    eps, squared, seed = fraction("eps", eps), flag("squared", squared), valid_seed(seed)
+    rows = as_table(X)
+    planned = Request(eps=eps, squared=squared).fastest(Shape.of(rows))
+    if not rows.n:
+        raise ValueError("X has no rows, so there is nothing to fit a map to.")
+    rows.largest_magnitude()
+    _announce_if_long(rows)
+    found = _smallest(rows, planned, seed)
+    if found is None and rows.dtype == np.float32:
+        warn("Some rows are too close together for float32, so the points are float64.")
+        rows = copy.copy(rows)
+        rows.dtype = np.dtype(np.float64)
+        found = _smallest(rows, planned, seed)
+    if found is None:
+        raise ValueError(
+            f"No map keeps eps={eps:g}: some rows are so close, beside the size of their values, "
+            "that rounding moves them. Subtract any common offset, or merge such rows."
+        )
+    found.tally.extremes = extremes(found.tally.extremes, 10)
+    certificate = Plan(
+        rows.n, planned.d, found.projection.k, eps, 0.0, squared, "tightened", "certified"
+    )
+    report = summarise(found.tally, rows.n, rows.n, eps, squared)
+    return Reduction(found.points, found.projection, certificate, report)
+
+
+def _announce_if_long(rows: Rows) -> None:
+    if rows.n <= 4 * SAMPLE_ROWS:
+        return
+    started = time.perf_counter()
+    check_rows(rows, as_rows(np.arange(rows.n, dtype=float)[:, None]), None, False, "sample")
+    seconds = (time.perf_counter() - started) * (rows.n / SAMPLE_ROWS) ** 2 * EXPECTED_PASSES
+    if seconds > _LONG_SECONDS:
+        length = (
+            f"{seconds / 60:,.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
+        )
+        warn(
+            f"Certifying all pairs of {rows.n:,} rows may take about {length}. "
+            "reduce needs more dimensions, but only one pass over the rows."
+        )
+
+
+def _smallest(rows: Rows, planned: Plan, seed: int) -> Certified | None:
+    limits = ratio_limits(planned.eps, planned.squared)
+    frame = Frame(rows, planned, seed)
+    if frame.rank > 1:
+        with Progress("Tightening", None, "pairs") as progress:
+            if found := Search(rows, frame, limits, progress).run(planned.k, seed):
+                return found
+    for projection in _sure_maps(rows, frame.rank, planned, seed):
+        points = projection(rows)
+        if not (tally := compare(rows, as_rows(points), limits)).violations:
+            return Certified(projection, points, tally)
+    return None
+
+
+def _sure_maps(rows: Rows, rank: int, planned: Plan, seed: int) -> Iterator[Projection]:
+    """For when the search finds nothing: maps that only rounding or very bad luck can fail."""
+    if rank <= planned.k:
+        for tol in (None, 1e-15):
+            if (exact := Subspace.fit(rows, tol=tol)).k <= planned.k:
+                yield exact
+    for attempt in range(_FALLBACK_SEEDS):
+        yield planned.projection((seed + attempt) % 2**64)
