@@ -4,7 +4,16 @@ import importlib
 import os
 import sys
 
-SUITES = ("projection", "files", "estimators")
+SUITES = (
+    "projection",
+    "files",
+    "estimators",
+    "tightening",
+    "search",
+    "sketches",
+    "similarity",
+    "cluster",
+)
 
 
 def main(arguments: list[str]) -> None:

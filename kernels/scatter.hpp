@@ -109,18 +109,22 @@ void scatter_rows(const SparseMap& map, const PaddedRows& in, double* __restrict
                 for (size_t i = 0; i < count; ++i) {
                     const double value = in.values[at + i];
                     // One load fetches several slots, which leaves the load ports to the sums.
-for (size_t half = 0; half < 2; ++half) {
-    uint64_t packed = read_unaligned<uint64_t>(slots + (2 * i + half) * Group::size / 2);
-    for (size_t band = 0; band < Group::size / 2; ++band, packed >>= 8 * sizeof(Draw)) sums[Draw(packed)] += value;
-}
+                    for (size_t half = 0; half < 2; ++half) {
+                        uint64_t packed =
+                            read_unaligned<uint64_t>(slots + (2 * i + half) * Group::size / 2);
+                        for (size_t band = 0; band < Group::size / 2;
+                             ++band, packed >>= 8 * sizeof(Draw))
+                            sums[Draw(packed)] += value;
+                    }
                 }
             }
             T* __restrict to = out + row * map.k + group.first_row;
-for (size_t i = 0; i < group.rows; ++i) {
+            for (size_t i = 0; i < group.rows; ++i) {
                 to[i] = T((sums[2 * i] - sums[2 * i + 1]) * scale);
                 sums[2 * i] = sums[2 * i + 1] = 0;
-}
-sums[2 * group.rows] = sums[2 * group.rows + 1] = 0;  // where the bands past the last went
+            }
+            sums[2 * group.rows] = sums[2 * group.rows + 1] =
+                0;  // where the bands past the last went
         }
     }
 }

@@ -108,3 +108,18 @@ def hadamard(X, seed, k):
     blocks = np.split(np.pad(X, ((0, 0), (0, -d % size))), -(-d // size), axis=1)
     rotated = sum(rotate(rows, key_for(seed, 5), block) for block, rows in enumerate(blocks))
     return rotated[:, kept] * X.dtype.type(math.sqrt(size / k))
+
+
+def mix(x):
+    x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
+    return x ^ x >> 31
+
+
+def minhash(hashes, seed, size):
+    slots, salt = np.full(size, 2**64 - 1, np.uint64), key_for(seed, 17)
+    for step in range(2 * size):
+        mixed = mix(hashes + mix(np.array([(salt + step) % 2**64], np.uint64)))
+        places = (mixed >> 32) * size >> 32 if step < size else np.full(len(hashes), step - size)
+        np.minimum.at(slots, places, step << 46 | mixed * np.uint64(0x9E3779B97F4A7C15) >> 18)
+    return slots

@@ -6,6 +6,7 @@
 #include <nanobind/stl/tuple.h>
 
 #include <stdexcept>
+#include <vector>
 
 #include "buffers.hpp"
 
@@ -40,12 +41,16 @@ void require_below(const Indices& indices, size_t limit) {
     require(indices.size() == 0 || largest < limit, "an index is out of range");
 }
 
+inline void require_starts(const Array1<const int64_t>& starts, size_t entries) {
+    require(starts.size() > 0 && starts(0) == 0 && uint64_t(starts(starts.size() - 1)) <= entries);
+    require(std::is_sorted(starts.data(), starts.data() + starts.size()), "row starts descend");
+}
+
 template <class T>
 SparseRows<T> view(const Csr<T>& csr) {
     const auto& [starts, columns, values] = csr;
-    require(starts.size() > 0 && starts(0) == 0 && columns.size() == values.size());
-    require(std::is_sorted(starts.data(), starts.data() + starts.size()), "row starts descend");
-    require_below(starts, values.size() + 1);
+    require(columns.size() == values.size());
+    require_starts(starts, values.size());
     return {starts.data(), columns.data(), values.data(), starts.size() - 1};
 }
 
@@ -63,6 +68,19 @@ inline Matrix<const int64_t> view_spans(const Array2<const int64_t>& array, cons
                     uint64_t(spans[row][1]) <= text.size(),
                 "a span is out of range");
     return spans;
+}
+
+// A result whose size is not known beforehand, as bytes for Python to view.
+using Packed = nb::ndarray<nb::numpy, uint8_t, nb::ndim<1>>;
+
+template <class T>
+Packed pack(std::vector<T>&& values) {
+    values.reserve(1);  // so that even an empty result has an address
+    const nb::gil_scoped_acquire gil;
+    auto* held = new std::vector<T>(std::move(values));
+    const nb::capsule owner(
+        held, [](void* vector) noexcept { delete static_cast<std::vector<T>*>(vector); });
+    return Packed(held->data(), {held->size() * sizeof(T)}, owner);
 }
 
 // Left to itself nanobind converts an array of the wrong type, and the result is written to the

@@ -31,4 +31,7 @@ LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     lowdim::bind_hashing(module);
     lowdim::bind_parsing(module);
     lowdim::bind_clustering(module);
+    lowdim::bind_search(module);
+    lowdim::bind_sketches(module);
+    lowdim::bind_similarity(module);
 }

@@ -68,6 +68,17 @@ std::pair<size_t, ProblemFields> svmlight(Bytes text, Array1<int64_t> starts,
     return {out.rows, fields_of(problem)};
 }
 
+Packed lines(Bytes bytes) {
+    const Text text = view_text(bytes);
+    std::vector<int64_t> spans;
+    spans.reserve(2 * count_line_ends(text) + 2);
+    for_each_line(text, [&](Text line) {
+        spans.push_back(line.begin - text.begin);
+        spans.push_back(line.end - text.begin);
+    });
+    return pack(std::move(spans));
+}
+
 size_t words(Bytes text, Array1<int64_t> starts, Array1<int64_t> columns) {
     require(starts.size() >= line_ends(text) + 2 && 2 * columns.size() >= text.size());
     return word_columns(view_text(text), starts.data(), columns.data());
@@ -83,6 +94,7 @@ void bind_parsing(nb::module_& module) {
     define(module, "parse_table", table);
     define(module, "parse_lists", lists);
     define(module, "parse_svmlight", svmlight);
+    define(module, "line_spans", lines);
     define(module, "word_columns", words);
 }
 

@@ -11,6 +11,7 @@ from lowdim._names import resolve as _resolve
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from lowdim import distributed as distributed
     from lowdim import estimators as estimators
     from lowdim import geometry as geometry
     from lowdim import random_projection as random_projection
@@ -28,20 +29,38 @@ if TYPE_CHECKING:
     from lowdim.projections.subspace import Subspace
     from lowdim.reduction.reduce import Reduction, reduce
     from lowdim.reduction.tightening.tighten import tighten
+    from lowdim.search.index import Index
+    from lowdim.similarity.lsh import LSH
+    from lowdim.similarity.matching import Duplicates
+    from lowdim.similarity.minhash import MinHash
+    from lowdim.similarity.near_duplicates import near_duplicates
+    from lowdim.similarity.simhash import SimHash
+    from lowdim.sketches.counting import CountMin, CountSketch, NormSketch
+    from lowdim.sketches.heavy_hitters import HeavyHitters
 
 __all__ = [
+    "LSH",
+    "CountMin",
+    "CountSketch",
     "Dataset",
+    "Duplicates",
     "Gaussian",
     "Hadamard",
+    "HeavyHitters",
+    "Index",
+    "MinHash",
+    "NormSketch",
     "Orthogonal",
     "Plan",
     "Projection",
     "Reduction",
     "Report",
     "Sign",
+    "SimHash",
     "Sparse",
     "Subspace",
     "load",
+    "near_duplicates",
     "plan",
     "read",
     "reduce",
@@ -51,18 +70,28 @@ __all__ = [
 
 # Each name is imported on first use, which keeps `import lowdim` instant.
 _HOMES = {
+    "CountMin": "lowdim.sketches.counting:CountMin",
+    "CountSketch": "lowdim.sketches.counting:CountSketch",
     "Dataset": "lowdim.files.reading:Dataset",
+    "Duplicates": "lowdim.similarity.matching:Duplicates",
     "Gaussian": "lowdim.projections.gaussian:Gaussian",
     "Hadamard": "lowdim.projections.hadamard:Hadamard",
+    "HeavyHitters": "lowdim.sketches.heavy_hitters:HeavyHitters",
+    "Index": "lowdim.search.index:Index",
+    "LSH": "lowdim.similarity.lsh:LSH",
+    "MinHash": "lowdim.similarity.minhash:MinHash",
+    "NormSketch": "lowdim.sketches.counting:NormSketch",
     "Orthogonal": "lowdim.projections.orthogonal:Orthogonal",
     "Plan": "lowdim.planning.plan:Plan",
     "Projection": "lowdim.projections.base:Projection",
     "Reduction": "lowdim.reduction.reduce:Reduction",
     "Report": "lowdim.checking.report:Report",
     "Sign": "lowdim.projections.sign:Sign",
+    "SimHash": "lowdim.similarity.simhash:SimHash",
     "Sparse": "lowdim.projections.sparse:Sparse",
     "Subspace": "lowdim.projections.subspace:Subspace",
     "load": "lowdim._loading:load",
+    "near_duplicates": "lowdim.similarity.near_duplicates:near_duplicates",
     "plan": "lowdim.planning.plan:plan",
     "read": "lowdim.files.reading:read",
     "reduce": "lowdim.reduction.reduce:reduce",
@@ -71,6 +100,7 @@ _HOMES = {
     "estimators": "lowdim.estimators",
     "random_projection": "lowdim.random_projection",
     "geometry": "lowdim.geometry",
+    "distributed": "lowdim.distributed",
 }
 
 if not TYPE_CHECKING:

@@ -13,6 +13,14 @@ _KINDS = {
     "orthogonal": "lowdim.projections.orthogonal:Orthogonal",
     "hadamard": "lowdim.projections.hadamard:Hadamard",
     "tightened": "lowdim.projections.fitted:Fitted",
+    "index": "lowdim.search.index:Index",
+    "count-min": "lowdim.sketches.counting:CountMin",
+    "count-sketch": "lowdim.sketches.counting:CountSketch",
+    "norm-sketch": "lowdim.sketches.counting:NormSketch",
+    "heavy-hitters": "lowdim.sketches.heavy_hitters:HeavyHitters",
+    "minhash": "lowdim.similarity.minhash:MinHash",
+    "simhash": "lowdim.similarity.simhash:SimHash",
+    "lsh": "lowdim.similarity.lsh:LSH",
     "subspace": "lowdim.projections.subspace:Subspace",
 }
 

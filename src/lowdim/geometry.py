@@ -169,6 +169,8 @@ def min_dimension(n: int, eps: float) -> int:
     n, eps = whole_number("n", n), _unit_interval(eps)
     if eps == 0 or n == 1:
         return n
+    if eps == 1:
+        return 1
     best = 1
     for power in range(1, 1001):
         # Powers of the inner products are inner products in C(k + power - 1, power) dimensions.

@@ -4,7 +4,6 @@ import numbers
 from typing import Any, Self
 
 import numpy as np
-import sklearn
 from scipy import linalg, sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
@@ -18,7 +17,13 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.rows import SparseRows
 from lowdim._core.types import Array
 from lowdim.estimators import _sparse_matrices
-from lowdim.estimators._common import Cache, Estimator, component_count, seed_from
+from lowdim.estimators._common import (
+    Cache,
+    Estimator,
+    as_scikit_learn_would,
+    component_count,
+    seed_from,
+)
 from lowdim.planning.plan import plan
 from lowdim.projections.gaussian import Gaussian
 from lowdim.projections.sparse import Sparse
@@ -152,12 +157,6 @@ class GaussianRandomProjection(_DropIn):
         return self._map(X).astype(np.result_type(X.dtype, self._dtype), copy=False)
 
 
-def _as_scikit_learn_would(matrix: Any, like: Any = None) -> Any:
-    """A sparse array or a sparse matrix, by scikit-learn's setting or else by the input."""
-    wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
-    return matrix if wants_array or isinstance(like, sparse.sparray) else sparse.csr_matrix(matrix)
-
-
 class SparseRandomProjection(_DropIn):
     """scikit-learn's SparseRandomProjection, with a default map that is safe on sparse rows.
 
@@ -219,12 +218,12 @@ class SparseRandomProjection(_DropIn):
 
     def _build_components(self) -> Any:
         if self._map:
-            return _as_scikit_learn_would(_sparse_matrices.matrix_of(self._map, self._dtype))
+            return as_scikit_learn_would(_sparse_matrices.matrix_of(self._map, self._dtype))
         sizes = self.n_features_in_, self.n_components_
         matrix = _sparse_matrices.independent_entries(
             *sizes, self.density_, self._seed, self._dtype
         )
-        return matrix.toarray() if self.density_ == 1 else _as_scikit_learn_would(matrix)
+        return matrix.toarray() if self.density_ == 1 else as_scikit_learn_would(matrix)
 
     def _project(self, X: Any) -> Any:
         rows = as_rows(X)
@@ -233,5 +232,5 @@ class SparseRandomProjection(_DropIn):
             rows.largest_magnitude()
             return safe_sparse_dot(X, self.components_.T, dense_output=self.dense_output)
         if isinstance(rows, SparseRows) and not self.dense_output:
-            return _as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows), X)
+            return as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows), like=X)
         return self._map(rows)

@@ -38,15 +38,6 @@ def test_every_cut_and_every_altered_byte_is_refused():
         read_all(data + b"\0")
 
 
-def test_a_mapped_array_is_checked_only_where_it_is_read():
-    data = bytearray(packed(values=np.zeros((100, 1024))))
-    data[-20_000] = 1
-    stored = parse_container(bytes(data), "f").arrays["values"]
-    stored.check_runs(np.array([0, 50]), np.array([10, 96]))
-    with pytest.raises(ValueError, match="checksum"):
-        stored.check_runs(np.array([97]), np.array([98]))
-
-
 @pytest.mark.parametrize(
     ("data", "message"),
     [

@@ -19,7 +19,7 @@ from lowdim.projections.fitted import Fitted
 
 def points(n, d, seed):
     """With unused columns, where there are enough."""
-    return np.random.default_rng(seed).standard_normal((n, d)) * (np.arange(d) % 9 != 8)
+    return np.random.default_rng(seed).standard_normal((n, d)) * (np.arange(d) % 90 != 89)
 
 
 MAKERS = {

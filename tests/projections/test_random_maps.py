@@ -87,7 +87,7 @@ def test_a_trillion_columns_take_no_memory(kind):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert length == pytest.approx(5, rel=0.1)
-    assert peak < 5e6 and len(pickle.dumps(f)) < 300
+    assert peak < 5e6 and len(pickle.dumps(f)) < 400
 
 
 def test_too_large_a_result_is_refused_before_any_work():

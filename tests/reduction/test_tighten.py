@@ -65,8 +65,8 @@ LINE = np.outer(np.arange(50.0) ** 2, np.linspace(1, 2, 30))
 
 @pytest.mark.parametrize(
     "X",
-    [np.ones((9, 30)), np.zeros((9, 30)), LINE[:1], LINE[:2], LINE, LINE + 1e9, LINE[:, :1], LINE * 1e-250, LINE * 1e250,
-     scipy.sparse.csr_array((4, 30)), [{"a": 1}, {"a": 3}]],
+    [np.ones((9, 30)), np.zeros((9, 30)), LINE[:1], LINE[:2], LINE, LINE + 1e9, LINE[:, :1],
+     LINE * 1e-250, LINE * 1e250, scipy.sparse.csr_array((4, 30)), [{"a": 1}, {"a": 3}]],
 )  # fmt: skip
 def test_one_dimension_and_no_distortion(X):
     result = certified(X, 0.1)

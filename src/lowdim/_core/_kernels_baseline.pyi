@@ -51,6 +51,12 @@ def screen_pairs(
 
 # Hashing
 def xxh64(data: Array, seed: int, /) -> int: ...
+def hash_integers(values: Array, out: Array, /) -> None: ...
+def hash_spans(text: Any, spans: Array, out: Array, /) -> None: ...
+def hash_objects(keys: list[Any], first: int, out: Array, /) -> int: ...
+def pack_objects(
+    keys: list[Any], first: int, chosen: Array, ends: Array, kinds: Array, /
+) -> bytes: ...
 def feature_columns(names: list[Any], out: Array, /) -> None: ...
 
 # Parsing. A text is bytes, or an array of them.
@@ -68,6 +74,7 @@ def parse_lists(text: Any, spans: Array, out: Array, /) -> _Problem: ...
 def parse_svmlight(
     text: Any, starts: Array, columns: Array, values: Array, notes: Array, /
 ) -> tuple[int, _Problem]: ...
+def line_spans(text: Any, /) -> Array: ...
 def word_columns(text: Any, starts: Array, columns: Array, /) -> int: ...
 
 # Clustering
@@ -83,3 +90,49 @@ def choose_among(
 def add_to_clusters(
     rows: Array, members: Array, labels: Array, weights: Array, first: int, end: int, sums: Array, /
 ) -> None: ...
+
+# Search. Arrays that kernels return are bytes, to be viewed as their type.
+def search(
+    codes: tuple[Array, Array, int],
+    queries: tuple[Array, Array, int, Array],
+    metric: int,
+    first: Array | _Csr,
+    added: Array | _Csr,
+    seals: tuple[Any, ...],
+    exact: Array | _Csr,
+    /,
+) -> Array: ...
+
+# Sketches. Integer weights and counters are passed as uint64.
+_Row: TypeAlias = tuple[int, int, bool]
+
+def sketch_slots(row: _Row, hashes: Array, out: Array, /) -> None: ...
+def add_to_row(row: _Row, hashes: Array, weights: Array, counters: Array, /) -> None: ...
+def sum_repeats(hashes: Array, weights: Array, firsts: Array, sums: Array, /) -> int: ...
+def spell_keys(
+    text: Any, spans: Array, kinds: Array, hashes: Array, longest: int, prefix: int, out: Array, /
+) -> None: ...
+def add_spellings(
+    row: _Row, hashes: Array, weights: Array, spellings: Array, buckets: Array, /
+) -> None: ...
+
+# Similarity
+def minhash(salt: int, sets: tuple[Array, Array], out: Array, /) -> None: ...
+def shingles(
+    text: Any,
+    spans: Array,
+    length: int,
+    by_character: bool,
+    as_sets: bool,
+    ends: Array,
+    digests: Array,
+    /,
+) -> Array: ...
+def band_keys(signatures: Array, per_band: int, out: Array, /) -> None: ...
+def check_band(
+    band: tuple[Array, int, Array],
+    items: tuple[Any, Array],
+    threshold: float,
+    parents: tuple[Array | None],
+    /,
+) -> Array: ...

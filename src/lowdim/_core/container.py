@@ -1,5 +1,6 @@
 """The one file format for all that lowdim saves. docs/saved-files.md describes it."""
 
+import io
 import json
 import math
 import mmap
@@ -93,14 +94,15 @@ class StoredArray:
         self._check(np.arange(len(self._checked)))
         return self.unchecked
 
-    def check_runs(self, firsts: Array, stops: Array) -> None:
-        """Checks the runs [first, stop) along the first axis, before `unchecked` is read there."""
-        if self._checked.all():
-            return
-        stride, count = self.unchecked.strides[0], len(self._checked)
-        opened = np.bincount(firsts * stride // _BLOCK_BYTES, minlength=count + 1)
-        closed = np.bincount(-(-stops * stride // _BLOCK_BYTES), minlength=count + 1)
-        self._check(np.flatnonzero(np.cumsum(opened - closed)))
+    def seal(self) -> tuple[Array, Array, Array, int]:
+        """What a kernel needs to check the blocks that it reads."""
+        data, checked = self.unchecked.reshape(-1).view(np.uint8), self._checked.view(np.uint8)
+        return (
+            data,
+            np.require(self._checksums, requirements="A"),
+            checked,
+            self._first_seed % 2**64,
+        )
 
     def _check(self, blocks: Array) -> None:
         data = self.unchecked.reshape(-1).view(np.uint8)
@@ -215,4 +217,16 @@ class Saveable(ABC):
             Used exactly as given: no suffix is added.
         """
         with atomic_write(path) as file:
-            write_container(file, self._kind, self._saved_fields(), self._saved_arrays())
+            self._write(file)
+
+    def _write(self, file: BinaryIO) -> None:
+        write_container(file, self._kind, self._saved_fields(), self._saved_arrays())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle is the saved file, so it stays as portable, and holds no lock or cache."""
+        self._write(file := io.BytesIO())
+        return _unpickle, (type(self), file.getvalue())
+
+
+def _unpickle(kind: type[Saveable], data: bytes) -> Saveable:
+    return kind._restore(parse_container(data, "The pickle"))

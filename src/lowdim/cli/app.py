@@ -7,10 +7,16 @@ import typer
 from lowdim import __version__
 from lowdim.cli.cluster import cluster
 from lowdim.cli.console import guarded
+from lowdim.cli.dedup import dedup
 from lowdim.cli.demo import demo
+from lowdim.cli.index import index
 from lowdim.cli.inspect import inspect
+from lowdim.cli.merge import merge
 from lowdim.cli.plan import plan
+from lowdim.cli.query import query
 from lowdim.cli.reduce import reduce
+from lowdim.cli.search import search
+from lowdim.cli.sketch import sketch
 from lowdim.cli.verify import verify
 
 # Plain help, as importing Rich would double the time that --help takes.
@@ -41,5 +47,18 @@ def _lowdim(
     """
 
 
-for _command in (demo, plan, inspect, reduce, verify, cluster):
+for _command in (
+    demo,
+    plan,
+    inspect,
+    reduce,
+    verify,
+    cluster,
+    index,
+    search,
+    sketch,
+    merge,
+    query,
+    dedup,
+):
     app.command()(guarded(_command))

@@ -52,6 +52,15 @@ def table(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
+def load_as(path: str, kind: Any, what: str) -> Any:
+    from lowdim._loading import load
+
+    found = load("/dev/stdin" if path == "-" else path)
+    if not isinstance(found, kind):
+        raise ValueError(f"{path} holds a {type(found).__name__}, and not {what}.")
+    return found
+
+
 def repeat_command() -> str:
     return shlex.join(["lowdim", *sys.argv[1:]])
 
@@ -91,7 +100,15 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except KeyboardInterrupt:
             note("Interrupted. No file was changed.")
             status = INTERRUPTED
-        except (UsageError, ValueError, TypeError, OSError, MemoryError, OverflowError) as error:
+        except (
+            UsageError,
+            ValueError,
+            TypeError,
+            OSError,
+            MemoryError,
+            OverflowError,
+            ImportError,
+        ) as error:
             note(f"error: {_explain(error)}")
             status = BAD_USAGE if isinstance(error, UsageError) else BAD_INPUT
         _drop_unwritten_output()

@@ -70,6 +70,20 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 ReportPath = Annotated[
     str | None, typer.Option("--report", metavar="R.html", help="Write the check as a web page.")
 ]
+SketchOutput = Annotated[
+    str, typer.Option("-o", "--output", metavar="SKETCH", help="The sketch to write.")
+]
+IntegerKeys = Annotated[
+    bool, typer.Option("--integer-keys", help="Read keys as integers, not as text.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on this Dask cluster, whose workers read the files.",
+    ),
+]
 TableOutput = Annotated[
     str,
     typer.Option("-o", "--output", metavar="OUT", help="A table to write; - is standard output."),

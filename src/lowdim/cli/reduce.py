@@ -18,6 +18,7 @@ from lowdim.cli.options import (
     K,
     OutputFormat,
     ReportPath,
+    Scheduler,
     Seed,
     Squared,
     count,
@@ -71,6 +72,7 @@ def reduce(
     ] = None,
     report: ReportPath = None,
     to: OutputFormat = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
     *,
     reading: ReadOptions,
@@ -90,6 +92,11 @@ def reduce(
             "--tighten fits its own map and checks it, so it takes no -k, -n, --method, --using or "
             "--check none."
         )
+    if scheduler and (tighten or check == "all" or not _is_folder(output)):
+        raise UsageError(
+            "With --scheduler each worker writes its own output: give -o DIR/, and neither "
+            "--tighten nor --check all."
+        )
     if report and check == "none":
         raise UsageError("--report shows the check, so it cannot go with --check none.")
     started = time.perf_counter()
@@ -104,9 +111,13 @@ def reduce(
     outputs = _outputs(collection, output, to)
     require_safe([*(each.destination.path for each in outputs), save, report], [*files, using])
     needs_n = not (k or n or using or tighten)
-    collection.survey(
-        is_n_needed=needs_n or (not using and collection.nonzeros_per_row is not None)
-    )
+    should_count = needs_n or (not using and collection.nonzeros_per_row is not None)
+    if scheduler:
+        from lowdim.distributed._files import reduce_files, survey_files
+
+        survey_files(scheduler, collection, should_count)
+    else:
+        collection.survey(is_n_needed=should_count)
     if needs_n and collection.n is None:
         raise UsageError(
             "The plan needs the number of rows, which a pipe does not tell. "
@@ -121,7 +132,10 @@ def reduce(
         else:
             chosen = SavedMap.read(using) if using else choose_map(collection, request, n, seed)
             require_fit(collection, chosen, using or "the plan")
-            outcome = run_job(collection, chosen, outputs, drafts, request, check, seed)
+            if scheduler:
+                outcome = reduce_files(scheduler, collection, chosen, outputs, request, check, seed)
+            else:
+                outcome = run_job(collection, chosen, outputs, drafts, request, check, seed)
         if save:
             columns = fingerprint(collection.sources[0].dimension_names)
             with open_output(save, drafts) as file:
@@ -141,12 +155,16 @@ def reduce(
     exit_if_failed(outcome.report)
 
 
+def _is_folder(output: str) -> bool:
+    return output.endswith(os.sep) or os.path.isdir(output)
+
+
 def _outputs(collection: "Collection", output: str, format: str | None) -> "list[Output]":
     from lowdim.files.streams import split_suffixes
     from lowdim.files.writing import Destination
     from lowdim.reduction.job import Output
 
-    if not (output.endswith(os.sep) or os.path.isdir(output)):
+    if not _is_folder(output):
         try:
             return [Output(Destination.of(output, format, "csv"), collection.sources)]
         except ValueError as error:

@@ -19,6 +19,7 @@ from lowdim.reduction.choice import Request, Shape
 # docs/benchmarks.md has the costs and times that this was chosen from.
 DEFAULT_DIMENSIONS = 64
 DEFAULT_TOL = 0.003
+_CLUSTERS_FOR_ONE_ATTEMPT = 50
 _SMALL_ROUNDS, _SMALL_TOL = 4, 0.002
 _SMALL_ROWS_PER_CLUSTER, _FEWEST_SMALL_ROWS = 150, 10_000
 
@@ -82,9 +83,15 @@ def fit_kmeans(
         size = max(_FEWEST_SMALL_ROWS, _SMALL_ROWS_PER_CLUSTER * count)
         numbers, sample_weights = coreset(points, weights, size, generator)
         sample = space_of(as_rows(points[numbers]))
-        seeds = points[numbers[choose_seeds(points[numbers], sample_weights, count, generator)]]
-        start = sample.assign(seeds, CANDIDATES)
-        rough = improve(sample, sample_weights, start, count, _SMALL_TOL, _SMALL_ROUNDS)
+
+        def attempt() -> Clustering:
+            seeds = points[numbers[choose_seeds(points[numbers], sample_weights, count, generator)]]
+            start = sample.assign(seeds, CANDIDATES)
+            return improve(sample, sample_weights, start, count, _SMALL_TOL, _SMALL_ROUNDS)
+
+        # With few clusters one bad seed costs much, and another attempt little.
+        attempts = int(np.clip(_CLUSTERS_FOR_ONE_ATTEMPT // count, 1, 4))
+        rough = min((attempt() for _ in range(attempts)), key=lambda clustering: clustering.cost)
         return improve(
             space, weights, small.assign(rough.centres, CANDIDATES), count, tol, most_rounds
         )

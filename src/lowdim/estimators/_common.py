@@ -4,6 +4,8 @@ import numbers
 from typing import Any
 
 import numpy as np
+import sklearn
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -32,6 +34,13 @@ def component_count(n_components: Any) -> int | None:
         raise ValueError(
             f"n_components must be 'auto' or a whole number, not {n_components!r}."
         ) from None
+
+
+def as_scikit_learn_would(matrix: Any, like: Any = None) -> Any:
+    """A CSR array or a CSR matrix: that of the input, or else by scikit-learn's setting."""
+    is_set = sklearn.get_config().get("sparse_interface") == "sparray"
+    wants_array = is_set if like is None else isinstance(like, sparse.sparray)
+    return (sparse.csr_array if wants_array else sparse.csr_matrix)(matrix)
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]

@@ -125,10 +125,11 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
 
         small = self.projection_(rows).astype(np.float64, copy=False)
         # The intercept absorbs a shift, and the solver is far quicker on centred rows.
-        shift = small.mean(axis=0) if self.fit_intercept else np.zeros(self.n_components_)
-        if self.fit_intercept and sample_weight is not None and np.shape(sample_weight) == y.shape:
-            if np.sum(sample_weight := np.asarray(sample_weight, float)) > 0:
-                shift = np.average(small, axis=0, weights=sample_weight)
+        shift = np.zeros(self.n_components_)
+        if self.fit_intercept:
+            weights = np.asarray(1.0 if sample_weight is None else sample_weight, float)
+            is_usable = weights.shape == y.shape and weights.sum() > 0  # else the solver objects
+            shift = np.average(small, axis=0, weights=weights if is_usable else None)
         small -= shift
         shared = ("C", "loss", "dual", "tol", "fit_intercept", "class_weight", "max_iter")
         solver = LinearSVC(

@@ -1,6 +1,5 @@
 """One or more input files as one data set."""
 
-import dataclasses
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple, TypeVar
@@ -36,7 +35,7 @@ class Collection:
     def __init__(self, sources: Sequence[Source]) -> None:
         self.sources = sources
         self.name = listed([source.input.name for source in sources], 2)
-        self._join()
+        self.join()
 
     @classmethod
     def open(cls, paths: Sequence[PathLike], options: ReadOptions) -> "Collection":
@@ -48,9 +47,10 @@ class Collection:
         for source in self.sources:
             if is_n_needed or source.layout_needs_survey:
                 source.survey()
-        self._join()
+        self.join()
 
-    def _join(self) -> None:
+    def join(self) -> None:
+        """Works out the whole from what is known of each source."""
         sources, first = self.sources, self.sources[0]
         counts = [source.n for source in sources if source.n is not None]
         self.n = sum(counts) if len(counts) == len(sources) else None
@@ -71,6 +71,16 @@ class Collection:
             for name, kind in source.columns.items():
                 known = self.columns.setdefault(name, kind)
                 self.columns[name] = kind if str(known) == str(kind) else object
+
+    def require_width(self, d: int | None, owner: str) -> None:
+        """For rows that go to something made earlier, which takes d columns or (None) any."""
+        if d is not None and self.is_open_ended:
+            self.width = d  # Any higher index is refused where it is met.
+        elif d not in (None, self.width):
+            found = (
+                "named features" if self.width == HASHED_WIDTH else counted(self.width, "dimension")
+            )
+            raise FileError(f"{self.name} has {found}, but {owner} takes {d:,}.")
 
     def map(
         self,
@@ -229,7 +239,7 @@ def _transposed_if_asked(source: Source) -> Source:
     rows = Collection([source]).gather(may_spill=False, with_columns=False).rows
     if rows.width == HASHED_WIDTH:
         raise source.input.error("named features cannot be transposed.")
-    turned = WholeSource(source.input, dataclasses.replace(source.options, transpose=False))
+    turned = WholeSource(source.input, source.options)
     turned.format, turned.notes = source.format, [*source.notes, "transposed"]
     turned.vector_note = f"{counted(rows.n, 'row')} of the file, as its columns are the points"
     ids = {"id": source.dimension_names} if source.dimension_names else {}

@@ -23,7 +23,7 @@ SUFFIXES = {
     **dict.fromkeys((".h5", ".hdf", ".h5ad"), "hdf5"),
     **dict.fromkeys((".vec", ".w2v"), "word2vec"),
 }
-_SIGNATURES = {
+SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
     b"PK\x05\x06": "npz",
@@ -33,7 +33,7 @@ _SIGNATURES = {
     b"\x89HDF\r\n": "hdf5",
 }
 _HEADLESS = ("fvecs", "bvecs", "fbin")
-_BINARY = {*_SIGNATURES.values(), *_HEADLESS}
+_BINARY = {*SIGNATURES.values(), *_HEADLESS}
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _WORD2VEC = re.compile(rb"\s*\d+[ \t]+(\d{1,9})[ \t]*[\r\n]+")
 _SVMLIGHT = re.compile(rb"\s*([^\s:]+\s+)?(qid:\S+\s+)?\d+:[-+.\deE]+(\s+\d+:|\s*#|\s*$)")
@@ -53,7 +53,7 @@ def open_source(path: PathLike | Input, options: ReadOptions) -> Source:
 
 def detect(input: Input, options: ReadOptions) -> str:
     start, named = input.peek(1 << 16), SUFFIXES.get(input.suffix)
-    for signature, name in _SIGNATURES.items():
+    for signature, name in SIGNATURES.items():
         if start.startswith(signature):
             return name
     if start.startswith(b"\x89LOWDIM"):

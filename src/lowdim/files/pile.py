@@ -13,7 +13,7 @@ from lowdim._core.types import Array
 _IN_MEMORY_BYTES = 1 << 27
 
 
-class _Growing:
+class GrowingArray:
     """An array that is appended to. It moves to a temporary file if it grows large, and may."""
 
     def __init__(self, dtype: Any, may_spill: bool) -> None:
@@ -38,8 +38,11 @@ class _Growing:
 class Pile:
     def __init__(self, name: str, dtype: np.dtype[Any], is_sparse: bool, may_spill: bool) -> None:
         self._name, self._dtype, self._is_sparse = name, dtype, is_sparse
-        self._values = _Growing(dtype, may_spill)
-        self._columns, self._lengths = _Growing(np.int64, may_spill), _Growing(np.int64, False)
+        self._values = GrowingArray(dtype, may_spill)
+        self._columns, self._lengths = (
+            GrowingArray(np.int64, may_spill),
+            GrowingArray(np.int64, False),
+        )
         self.n = 0
         self.used_width = 1  # one past the last column that holds a sparse entry
 

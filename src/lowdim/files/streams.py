@@ -87,6 +87,24 @@ class Joined(io.RawIOBase):
         return count
 
 
+class KeptOpen(io.RawIOBase):
+    """For libraries that close the file that they are given."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._written = file, 0
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._file.write(data)
+        self._written += (count := memoryview(data).nbytes)
+        return count
+
+    def tell(self) -> int:
+        return self._written
+
+
 class Input:
     """One file, or standard input for "-". A pipe can be peeked at, but read only once."""
 

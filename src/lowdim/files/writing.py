@@ -24,7 +24,7 @@ from lowdim._names import resolve
 from lowdim.files.detection import SUFFIXES
 from lowdim.files.options import WRITERS
 from lowdim.files.source import ABSENT, Schema, Writer, as_list
-from lowdim.files.streams import compressed, split_suffixes
+from lowdim.files.streams import KeptOpen, compressed, split_suffixes
 
 
 def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -59,28 +59,10 @@ def open_output(path: str, drafts: Drafts) -> Iterator[Any]:
     with ExitStack() as stack:
         file: Any = sys.stdout.buffer if path == "-" else stack.enter_context(drafts.open(path))
         if compression := split_suffixes(path)[2]:
-            yield stack.enter_context(compressed(_KeptOpen(file), compression, "wb"))
+            yield stack.enter_context(compressed(KeptOpen(file), compression, "wb"))
         else:
             yield file
             file.flush()
-
-
-class _KeptOpen(io.RawIOBase):
-    """For libraries that close the file that they are given."""
-
-    def __init__(self, file: Any) -> None:
-        self._file, self._written = file, 0
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        self._file.write(data)
-        self._written += (count := memoryview(data).nbytes)
-        return count
-
-    def tell(self) -> int:
-        return self._written
 
 
 @dataclass(frozen=True)
@@ -122,7 +104,7 @@ class Destination:
             if kind.rewrites_header and not is_plain_file:
                 file = stack.enter_context(tempfile.TemporaryFile())
             elif not is_plain_file:
-                file = _KeptOpen(file)
+                file = KeptOpen(file)
             vector_name = schema.vector_name
             while vector_name in schema.columns:
                 vector_name += "_"

@@ -1,7 +1,6 @@
 """What every projection does: checks its input and output, compares, saves and pickles."""
 
 from abc import abstractmethod
-from functools import partial as with_arguments
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -223,9 +222,6 @@ class RandomProjection(Projection):
 
     def __hash__(self) -> int:
         return hash((self._kind, *self._saved_fields().values()))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return with_arguments(type(self), **self._saved_fields()), ()
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value}" for name, value in self._saved_fields().items())

@@ -78,7 +78,8 @@ class Subspace(Fitted):
             block = rows.dense(part) * np.float64(scale)
             squares += float(np.vdot(block, block))
             triangle = np.vstack([triangle, block - origin - mean])
-            triangle = np.linalg.qr(triangle, mode="r") if len(triangle) > width else triangle
+            if len(triangle) > width:
+                triangle = np.asarray(np.linalg.qr(triangle, mode="r"))
         basis, values, _ = np.linalg.svd(triangle.T, full_matrices=False)
         least = values[0] * 2.0**-52 * 8 * math.sqrt(max(n, width))
         least = (

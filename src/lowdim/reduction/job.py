@@ -12,7 +12,7 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, kernel_array
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, percent
+from lowdim._core.wording import percent
 from lowdim.checking.report import Report
 from lowdim.checking.verify import check_rows
 from lowdim.files.collection import Collection
@@ -23,7 +23,7 @@ from lowdim.planning.promises import ROTATIONS
 from lowdim.projections.base import Projection
 from lowdim.reduction.choice import DEFAULT_EPS, Request, Shape, checked_eps
 from lowdim.reduction.saved import SavedMap, fingerprint
-from lowdim.reduction.witnesses import Checked, EveryRow, SampledRows, Witness
+from lowdim.reduction.witnesses import EveryRow, SampledRows, Witness
 
 # With k given and n unknown, n only sets how many non-zeros a sparse map has.
 _ASSUMED_ROWS = 10**6
@@ -57,15 +57,7 @@ def choose_map(collection: Collection, request: Request, n: int | None, seed: in
 
 
 def require_fit(collection: Collection, saved: SavedMap, name: str) -> None:
-    d = saved.projection.d
-    if d is not None and collection.is_open_ended:
-        collection.width = d  # Any higher index is refused where it is met.
-    elif d not in (None, collection.width):
-        is_hashed = collection.width == HASHED_WIDTH
-        found = "named features" if is_hashed else counted(collection.width, "dimension")
-        raise ValueError(
-            f"{collection.name} has {found}, but the projection in {name} takes {d:,}."
-        )
+    collection.require_width(saved.projection.d, f"the projection in {name}")
     columns = fingerprint(collection.sources[0].dimension_names)
     if None not in (columns, saved.columns) and columns != saved.columns:
         warn(
@@ -101,6 +93,54 @@ def schema_of(collection: Collection, sources: Sequence[Source], k: int) -> Sche
     return Schema(k, collection.dtype, first.id_column, columns, first.vector_name or "vector")
 
 
+def new_witness(
+    collection: Collection, projection: Projection, check: str, seed: int
+) -> Witness | None:
+    is_sparse = collection.nonzeros_per_row is not None
+    if check != "sample":
+        return EveryRow(is_sparse) if check == "all" else None
+    stored = 3 * (collection.nonzeros_per_row or 0) if is_sparse else collection.width
+    return SampledRows(is_sparse, (stored + projection.k) * collection.dtype.itemsize, seed)
+
+
+def write_outputs(
+    collection: Collection,
+    projection: Projection,
+    outputs: Sequence[Output],
+    drafts: Drafts,
+    witness: Witness | None,
+) -> int:
+    """Returns the number of rows."""
+    rows = 0
+    for destination, sources in outputs:
+        schema = schema_of(collection, sources, projection.k)
+        destination.warn_of_losses(schema)
+        with destination.open(schema, drafts) as sink:
+            rows += _stream(collection, sources, projection, sink, witness)
+    return rows
+
+
+def conclude(
+    collection: Collection,
+    saved: SavedMap,
+    outputs: Sequence[Output],
+    request: Request,
+    rows: int,
+    witness: Witness | None,
+) -> Outcome:
+    promised = _promise_after(saved, rows, request)
+    if witness is None:
+        return Outcome(rows, saved.projection, promised, None, {})
+    held_to = promised or saved.plan
+    dtype = min(
+        np.dtype(each.destination.writer.stored_type or collection.dtype) for each in outputs
+    )
+    eps = checked_eps(held_to, min(dtype, collection.dtype)) if held_to else None
+    return Outcome(
+        rows, saved.projection, promised, *witness.check(eps, (held_to or request).squared)
+    )
+
+
 def run_job(
     collection: Collection,
     saved: SavedMap,
@@ -110,31 +150,9 @@ def run_job(
     check: str,
     seed: int,
 ) -> Outcome:
-    projection = saved.projection
-    is_sparse = collection.nonzeros_per_row is not None
-    witness: Witness | None = None
-    if check == "all":
-        witness = EveryRow(is_sparse)
-    elif check == "sample":
-        stored = 3 * (collection.nonzeros_per_row or 0) if is_sparse else collection.width
-        witness = SampledRows(is_sparse, (stored + projection.k) * collection.dtype.itemsize, seed)
-
-    rows, dtype = 0, collection.dtype
-    for destination, sources in outputs:
-        schema = schema_of(collection, sources, projection.k)
-        destination.warn_of_losses(schema)
-        dtype = min(dtype, np.dtype(destination.writer.stored_type or dtype))
-        with destination.open(schema, drafts) as sink:
-            rows += _stream(collection, sources, projection, sink, witness)
-
-    promised = _promise_after(saved, rows, request)
-    checked = None
-    if witness:
-        held_to = promised or saved.plan
-        eps = checked_eps(held_to, dtype) if held_to else None
-        checked = witness.check(eps, held_to.squared if held_to else request.squared)
-    report, ids = checked if isinstance(checked, Checked) else (None, {})
-    return Outcome(rows, projection, promised, report, ids)
+    witness = new_witness(collection, saved.projection, check, seed)
+    rows = write_outputs(collection, saved.projection, outputs, drafts, witness)
+    return conclude(collection, saved, outputs, request, rows, witness)
 
 
 def _stream(

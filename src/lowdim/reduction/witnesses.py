@@ -105,6 +105,13 @@ class SampledRows(Witness):
         if self._held > 1.75 * self._size:
             self._thin_out()
 
+    def absorb(self, later: "SampledRows") -> None:
+        """Takes in the sample of the rows that follow, drawn with another seed."""
+        self._parts += [part._replace(numbers=part.numbers + self.n) for part in later._parts]
+        self._ids |= {number + self.n: name for number, name in later._ids.items()}
+        self._held, self.n = self._held + later._held, self.n + later.n
+        self._thin_out()
+
     def _thin_out(self) -> None:
         if self._held <= self._size:
             return

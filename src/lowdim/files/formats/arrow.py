@@ -21,7 +21,7 @@ from lowdim.files.binary import dense_batch
 from lowdim.files.columns import Column, lay_out
 from lowdim.files.options import ReadOptions
 from lowdim.files.source import ABSENT, Batch, Piece, Schema, Source, Writer, as_list, batch_rows
-from lowdim.files.streams import Input
+from lowdim.files.streams import Input, KeptOpen
 
 _SAMPLE_ROWS = 64
 _ROW_GROUP_BYTES = 1 << 24
@@ -65,7 +65,7 @@ def _first_null(array: Any) -> int:
 class _TableSource(Source):
     def _lay_out(self, schema: Any, sample: Any) -> None:
         """`sample` is a record batch of the first rows, or None if there are none."""
-        columns = []
+        self._file_schema, columns = schema, []
         for index, field in enumerate(schema):
             values = None if sample is None else sample.column(index).slice(0, _SAMPLE_ROWS)
             if _is_number(field.type):
@@ -103,6 +103,14 @@ class _TableSource(Source):
         for batch in self.record_batches():
             for span in spans(batch.num_rows, batch_rows(self.width)):
                 yield partial(self._convert, batch.slice(span.start, span.stop - span.start))
+
+    def copy_kept(self, is_kept: Array, file: BinaryIO) -> None:
+        """Writes the table again in its own format and schema, with only some of its rows."""
+        opener, done = pq.ParquetWriter if self.format == "parquet" else pa.ipc.new_file, 0
+        with opener(KeptOpen(file), self._file_schema) as writer:
+            for batch in self.record_batches():
+                writer.write_batch(batch.filter(pa.array(is_kept[done : done + len(batch)])))
+                done += len(batch)
 
     def _convert(self, batch: Any) -> Batch:
         vector = self._layout.vector

@@ -1,0 +1,79 @@
+#include "sketches.hpp"
+
+#include "arrays.hpp"
+
+namespace lowdim {
+namespace {
+
+// Salt, width, and whether keys have signs.
+using RowFields = std::tuple<uint64_t, uint32_t, bool>;
+using Hashes = Array1<const uint64_t>;
+
+SketchRow row_of(const RowFields& fields) {
+    const auto [salt, width, has_signs] = fields;
+    require(width > 0 && width < uint32_t{1} << 31);
+    return {salt, width, has_signs};
+}
+
+template <class Counter>
+Updates<Counter> updates_of(const Hashes& hashes, const Array1<const Counter>& weights) {
+    require((weights.size() == hashes.size() || weights.size() == 1) && hashes.size() < size_t{1}
+                                                                                            << 32);
+    return {hashes.data(), weights.data(), weights.size() > 1, hashes.size()};
+}
+
+void slots(RowFields fields, Hashes hashes, Array1<uint32_t> out) {
+    require(out.size() == hashes.size());
+    const SketchRow row = row_of(fields);
+    std::transform(hashes.data(), hashes.data() + hashes.size(), out.data(),
+                   [&](uint64_t hash) { return row.slot(hash); });
+}
+
+template <class Counter>
+void add(RowFields fields, Hashes hashes, Array1<const Counter> weights, Array1<Counter> counters) {
+    const SketchRow row = row_of(fields);
+    require(counters.size() == row.width);
+    add_to_row(row, updates_of(hashes, weights), counters.data());
+}
+
+template <class Counter>
+size_t repeats(Hashes hashes, Array1<const Counter> weights, Array1<int64_t> firsts,
+               Array1<Counter> sums) {
+    require(firsts.size() == hashes.size() && sums.size() == hashes.size());
+    return sum_repeats(updates_of(hashes, weights), firsts.data(), sums.data());
+}
+
+// `out` must be zeros.
+void spell(Bytes text, Array2<const int64_t> span_array, Bytes kinds, Hashes hashes, size_t longest,
+           size_t prefix, Array2<uint8_t> out) {
+    const Matrix<const int64_t> spans = view_spans(span_array, text);
+    require(kinds.size() == spans.rows && hashes.size() == spans.rows &&
+            out.shape(0) == spans.rows);
+    require(prefix <= longest && longest < 1 << 14 &&
+            out.shape(1) >= 2 + std::max(longest, prefix + 8));
+    const char* begin = view_text(text).begin;
+    for (size_t i = 0; i < spans.rows; ++i)
+        spell_key({begin + spans[i][0], begin + spans[i][1]}, kinds(i), hashes(i), longest, prefix,
+                  view(out)[i]);
+}
+
+template <class Counter>
+void add_bits(RowFields fields, Hashes hashes, Array1<const Counter> weights,
+              Array2<const uint8_t> spellings, Array2<Counter> buckets) {
+    const SketchRow row = row_of(fields);
+    require(spellings.shape(0) == hashes.size() && spellings.shape(1) >= 2);
+    require(buckets.shape(0) == row.width && buckets.shape(1) == 8 * spellings.shape(1) + 1);
+    add_spellings(row, updates_of(hashes, weights), view(spellings), view(buckets));
+}
+
+}  // namespace
+
+void bind_sketches(nb::module_& module) {
+    define(module, "sketch_slots", slots);
+    define(module, "add_to_row", add<uint64_t>, add<double>);
+    define(module, "sum_repeats", repeats<uint64_t>, repeats<double>);
+    define(module, "spell_keys", spell);
+    define(module, "add_spellings", add_bits<uint64_t>, add_bits<double>);
+}
+
+}  // namespace lowdim

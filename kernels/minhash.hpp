@@ -1,0 +1,105 @@
+// Shingles, MinHash signatures and band keys, as docs/definitions.md defines them.
+#pragma once
+
+#include <vector>
+
+#include "keys.hpp"
+#include "text/words.hpp"
+
+namespace lowdim {
+
+constexpr uint64_t empty_slot = ~uint64_t{0};
+constexpr int fraction_bits = 46;
+constexpr size_t most_slots = size_t{1} << (63 - fraction_bits);
+
+// Fast Similarity Sketching (Dahlgaard, Knudsen and Thorup). In each round every element lands in
+// one slot, with a value that any earlier round beats. Later rounds name their slot outright, so
+// all are filled in the end, and the work stops as soon as they are.
+inline void minhash(uint64_t salt, const uint64_t* elements, size_t count,
+                    uint64_t* __restrict slots, size_t size) {
+    std::fill_n(slots, size, empty_slot);
+    constexpr size_t run = 256;
+    uint64_t values[run];
+    uint32_t places[run];
+    const auto value_of = [](uint64_t mixed, uint64_t round) {
+        return round << fraction_bits | (mixed * 0x9E3779B97F4A7C15) >> (64 - fraction_bits);
+    };
+    size_t empty = count ? size : 0;
+    for (uint64_t round = 0; round < size && empty; ++round) {
+        const uint64_t round_salt = mix(salt + round);
+        for (size_t first = 0; first < count; first += run) {
+            const size_t length = std::min(run, count - first);
+            for (size_t i = 0; i < length; ++i) {
+                const uint64_t mixed = mix(elements[first + i] + round_salt);
+                places[i] = bucket_of(mixed, uint32_t(size));
+                values[i] = value_of(mixed, round);
+            }
+            for (size_t i = 0; i < length; ++i) {
+                const uint64_t before = slots[places[i]];
+                empty -= before == empty_slot;
+                slots[places[i]] = std::min(before, values[i]);
+            }
+        }
+    }
+    for (size_t place = 0; place < size && empty; ++place) {
+        if (slots[place] != empty_slot) continue;
+        const uint64_t round = size + place, round_salt = mix(salt + round);
+        for (size_t i = 0; i < count; ++i)
+            slots[place] = std::min(slots[place], value_of(mix(elements[i] + round_salt), round));
+        --empty;
+    }
+}
+
+// A hash of a sequence of hashes, in which order matters.
+LOWDIM_INLINE uint64_t chain(const uint64_t* parts, size_t count, uint64_t start) {
+    for (size_t i = 0; i < count; ++i) start = mix(start + parts[i]);
+    return start;
+}
+
+// Appends the hash of each run of `length` words, or characters, in a normalised text. A text
+// with fewer is one shingle, and an empty one has none.
+inline void add_shingles(Text text, size_t length, bool by_character, std::vector<uint64_t>& tokens,
+                         std::vector<uint64_t>& shingles) {
+    tokens.clear();
+    for_each_word(text, [&](Text word) {
+        if (!by_character) return tokens.push_back(xxh64(word.begin, word.size(), 0));
+        if (!tokens.empty()) tokens.push_back(mix(' '));
+        for (const char* at = word.begin; at < word.end;) {
+            uint64_t character = uint8_t(*at++);
+            while (at < word.end && (*at & 0xC0) == 0x80)
+                character = character << 8 | uint8_t(*at++);
+            tokens.push_back(mix(character));
+        }
+    });
+    if (tokens.empty()) return;
+    length = std::min(length, tokens.size());
+    const size_t count = tokens.size() - length + 1, first = shingles.size();
+    shingles.resize(first + count, length);
+    uint64_t* __restrict out = shingles.data() + first;
+    for (size_t step = 0; step < length; ++step)
+        for (size_t i = 0; i < count; ++i) out[i] = mix(out[i] + tokens[i + step]);
+}
+
+inline void minhash_bands(Matrix<const uint64_t> signatures, size_t slots_per_band,
+                          Matrix<uint64_t> keys) {
+    for (size_t row = 0; row < signatures.rows; ++row)
+        for (size_t band = 0; band < keys.columns; ++band)
+            keys[row][band] = chain(signatures[row] + band * slots_per_band, slots_per_band, band);
+}
+
+inline void simhash_bands(Matrix<const uint8_t> signatures, size_t bits_per_band,
+                          Matrix<uint64_t> keys) {
+    for (size_t row = 0; row < signatures.rows; ++row) {
+        for (size_t band = 0, bit = 0; band < keys.columns; ++band) {
+            uint64_t key = mix(band + 1);
+            for (const size_t end = bit + bits_per_band; bit < end;) {
+                const size_t count = std::min(8 - bit % 8, end - bit);
+                key = mix(key + (signatures[row][bit / 8] >> bit % 8 & ((1u << count) - 1)));
+                bit += count;
+            }
+            keys[row][band] = key;
+        }
+    }
+}
+
+}  // namespace lowdim

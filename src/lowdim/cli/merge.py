@@ -1,0 +1,43 @@
+"""lowdim merge"""
+
+from typing import Annotated
+
+import typer
+
+from lowdim._core.wording import counted
+from lowdim.cli.console import load_as
+from lowdim.cli.options import Json, SketchOutput
+from lowdim.cli.sketch import save_sketch
+
+
+def merge(
+    sketches: Annotated[
+        list[str], typer.Argument(metavar="SKETCH...", help="The sketches to add.")
+    ],
+    output: SketchOutput,
+    subtract: Annotated[
+        list[str] | None,
+        typer.Option("--subtract", metavar="SKETCH", help="One to take away; may be repeated."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Add and subtract sketches, which gives the sketch of the combined streams."""
+    from lowdim.files.writing import require_safe
+    from lowdim.sketches.base import Sketch
+
+    terms = [*((path, 1) for path in sketches), *((path, -1) for path in subtract or ())]
+    require_safe([output], [path for path, _ in terms])
+    total = load_as(sketches[0], Sketch, "a sketch")
+    for path, sign in terms[1:]:
+        term = load_as(path, Sketch, "a sketch")
+        try:
+            total = total._combine(term, sign)
+        except ValueError as error:
+            raise ValueError(f"{sketches[0]} and {path}: {error}") from None
+    save_sketch(
+        total,
+        output,
+        f"Merged {counted(len(terms), 'sketch', 'sketches')}",
+        {"sketches": len(terms)},
+        as_json,
+    )

@@ -1,0 +1,62 @@
+"""lowdim query"""
+
+from typing import Annotated, Any
+
+import typer
+
+from lowdim.cli.console import load_as, show, table
+from lowdim.cli.options import IntegerKeys, Json
+
+
+def query(
+    sketch: Annotated[str, typer.Argument(metavar="SKETCH", help="From lowdim sketch or merge.")],
+    keys: Annotated[
+        list[str] | None, typer.Argument(metavar="[KEY...]", help="Keys whose totals to estimate.")
+    ] = None,
+    integer_keys: IntegerKeys = False,
+    as_json: Json = False,
+) -> None:
+    """Estimate the totals of keys; without keys, show the norm and the heavy hitters."""
+    from lowdim._core.words import decoded
+    from lowdim.sketches.base import Sketch
+    from lowdim.sketches.feeding import integer_key
+
+    opened: Any = load_as(sketch, Sketch, "a sketch")
+    record: dict[str, Any] = {"kind": opened._kind, "error_bound": opened.error_bound}
+    lines, found = [], []
+    if keys:
+        if not hasattr(opened, "estimate"):
+            raise ValueError(
+                f"{sketch} is a norm sketch, which holds no totals. Query it without keys."
+            )
+        wanted: list[Any] = list(map(integer_key, keys)) if integer_keys else keys
+        found = list(zip(wanted, opened.estimate(wanted).tolist(), strict=True))
+    else:
+        if hasattr(opened, "norm"):
+            record["norm"] = opened.norm()
+            lines.append(f"The norm is about {record['norm']:,.6g}.")
+        if hasattr(opened, "top"):
+            found = [
+                (decoded(key) if isinstance(key, bytes) else key, total)
+                for key, total in opened.top()
+            ]
+            lines += [f"No key's total reaches {opened.threshold:g} of it."] * (not found)
+        elif hasattr(opened, "estimate"):
+            lines.append(
+                f"A {opened._kind} cannot name its keys. Give some, or sketch with --kind heavy."
+            )
+    if found:
+        lines += table(
+            [
+                ("estimate", "key"),
+                *((total if type(total) is int else f"{total:.10g}", key) for key, total in found),
+            ]
+        )
+    lines.append(
+        f"Each answer is within {record['error_bound']:,.4g}, with probability "
+        f"{1 - opened.delta:g}."
+    )
+    record["estimates" if keys else "heavy_hitters"] = [
+        {"key": key, "estimate": total} for key, total in found
+    ]
+    show(lines, record, as_json)

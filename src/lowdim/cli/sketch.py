@@ -1,0 +1,122 @@
+"""lowdim sketch"""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lowdim._core.wording import byte_size, counted
+from lowdim.cli.console import UsageError, show
+from lowdim.cli.options import (
+    Delta,
+    Files,
+    IntegerKeys,
+    Json,
+    Scheduler,
+    Seed,
+    SketchOutput,
+    count,
+    is_fraction,
+    is_share,
+    one_of,
+    reads,
+)
+from lowdim.files.options import ReadOptions
+
+if TYPE_CHECKING:
+    from lowdim.sketches.base import Sketch
+
+_KINDS = {
+    "heavy": "HeavyHitters",
+    "count-sketch": "CountSketch",
+    "count-min": "CountMin",
+    "norm": "NormSketch",
+}
+
+
+@reads("vector", "ids", "exclude", "transpose")
+def sketch(
+    files: Files,
+    output: SketchOutput,
+    key: Annotated[
+        str | None,
+        typer.Option(
+            "--key", metavar="COLUMN", help="A table's keys; by default each line is one."
+        ),
+    ] = None,
+    weight: Annotated[
+        str | None, typer.Option("--weight", metavar="COLUMN", help="Their weights; by default 1.")
+    ] = None,
+    integer_keys: IntegerKeys = False,
+    kind: Annotated[str, one_of("--kind", _KINDS, "What to answer later", "KIND")] = "heavy",
+    threshold: Annotated[
+        float | None,
+        typer.Option(
+            "--threshold",
+            callback=is_share,
+            metavar="T",
+            help="For heavy: a share of the norm; 0.05 by default.",
+        ),
+    ] = None,
+    max_key_bytes: Annotated[
+        int | None,
+        count("--max-key-bytes", help="For heavy: longer keys are cut; 32 by default.", least=8),
+    ] = None,
+    eps: Annotated[
+        float | None,
+        typer.Option(
+            "--eps",
+            callback=is_fraction,
+            metavar="E",
+            help="For the other kinds: the error; 0.01 by default.",
+        ),
+    ] = None,
+    delta: Delta = 0.01,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Summarise a stream of keys in a small file that can be merged and queried."""
+    sizes: dict[str, Any] = {"threshold": threshold, "max_key_bytes": max_key_bytes, "eps": eps}
+    sizes = {name: value for name, value in sizes.items() if value is not None}
+    if sizes.keys() - ({"threshold", "max_key_bytes"} if kind == "heavy" else {"eps"}):
+        raise UsageError(
+            "--kind heavy, the default, takes --threshold and --max-key-bytes. The other "
+            "kinds take --eps."
+        )
+    if weight and not key:
+        raise UsageError("--weight needs --key.")
+    import lowdim
+    from lowdim.files.writing import require_safe
+    from lowdim.sketches.feeding import Feed
+
+    require_safe([output], files)
+    made = getattr(lowdim, _KINDS[kind])(**sizes, delta=delta, seed=seed)
+    feed = Feed(reading, key, weight, integer_keys)
+    if scheduler:
+        from lowdim.distributed._files import sketch_files
+
+        made, updates = sketch_files(scheduler, made, feed, files)
+    else:
+        updates = sum(feed.pour(path, made) for path in files)
+    save_sketch(
+        made, output, f"Sketched {counted(updates, 'update')}", {"updates": updates}, as_json
+    )
+
+
+def save_sketch(
+    made: "Sketch", output: str, deed: str, record: dict[str, Any], as_json: bool
+) -> None:
+    from lowdim._core.atomic import Drafts
+    from lowdim.files.writing import open_output
+
+    with Drafts() as drafts, open_output(output, drafts) as file:
+        made._write(file)
+    record |= {"kind": made._kind, "width": made.width, "depth": made.depth, "bytes": made.nbytes}
+    show(
+        [f"{deed} into {made}, of {byte_size(made.nbytes)}."],
+        record,
+        as_json,
+        data_on_stdout=output == "-",
+    )

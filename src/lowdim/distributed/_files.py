@@ -1,0 +1,194 @@
+"""The commands' work on a cluster. Every worker must see the files at the same paths."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from dask.distributed import Client, KilledWorker
+
+from lowdim._core.atomic import Drafts
+from lowdim._core.errors import warn
+from lowdim._core.threads import as_worker
+from lowdim.distributed._sketching import merged_as_tree, recipe_of
+from lowdim.files.collection import Collection
+from lowdim.files.options import ReadOptions
+from lowdim.files.writing import Destination
+from lowdim.projections.base import Projection
+from lowdim.reduction.choice import Request
+from lowdim.reduction.job import Outcome, Output, conclude, new_witness, write_outputs
+from lowdim.reduction.saved import SavedMap
+from lowdim.reduction.witnesses import SampledRows, Witness
+from lowdim.similarity.corpus import Corpus
+from lowdim.similarity.texts import Shingler, Summaries, in_batches
+from lowdim.sketches.base import Sketch
+from lowdim.sketches.feeding import Feed
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address}. Start one with: dask scheduler"
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, _WORKER_SECONDS)
+        except TimeoutError:
+            raise ConnectionError(
+                f"The scheduler at {address} has no workers. Start one with: dask worker {address}"
+            ) from None
+        try:
+            yield client
+        except KilledWorker as error:
+            raise ConnectionError(
+                "A task killed every worker that tried it; they may need more memory."
+            ) from error
+
+
+def _shared(path: str) -> str:
+    if path == "-" or not os.path.isfile(path):
+        raise ValueError(
+            f"Workers read their own files, so --scheduler cannot take {path!r}, which is not one."
+        )
+    return os.path.abspath(path)
+
+
+def _on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+    """The result, and the warnings that would otherwise stay in the worker's log."""
+    with (
+        as_worker(),
+        warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught,
+    ):
+        return work(*arguments), [
+            str(each.message) for each in caught or () if issubclass(each.category, UserWarning)
+        ]
+
+
+def _run_each(
+    client: Any, work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+) -> Iterator[Any]:
+    futures = [client.submit(_on_worker, work, *task, pure=False) for task in tasks]
+    while futures:
+        result, messages = futures.pop(0).result()
+        for message in messages:
+            warn(message)
+        yield result
+
+
+def _sketch_file(
+    kind: type[Any], fields: dict[str, Any], feed: Feed, path: str
+) -> tuple[Sketch, int]:
+    with as_worker():
+        return (part := kind(**fields)), feed.pour(path, part)
+
+
+def sketch_files(
+    address: str, empty: Sketch, feed: Feed, paths: Sequence[str]
+) -> tuple[Sketch, int]:
+    tasks = [
+        dask.delayed(_sketch_file, nout=2)(*recipe_of(empty), feed, _shared(path)) for path in paths
+    ]
+    with _connected(address) as client:
+        total, counts = dask.compute(
+            merged_as_tree([task[0] for task in tasks]),
+            [task[1] for task in tasks],
+            scheduler=client,
+        )
+    return total, sum(counts)
+
+
+def _summarise_share(
+    shingler: Shingler, path: str, options: ReadOptions, column: str | None, share: int, shares: int
+) -> list[Summaries]:
+    batches = enumerate(in_batches(Corpus(path, options, column).texts()))
+    return [shingler.summarise(texts) for index, texts in batches if index % shares == share]
+
+
+def summarise_file(
+    address: str, shingler: Shingler, path: str, options: ReadOptions, column: str | None
+) -> Iterator[Summaries]:
+    """Each worker thread reads the file, and signs its share of the batches."""
+    path = _shared(path)
+    with _connected(address) as client:
+        shares = sum(client.nthreads().values())
+        tasks = [(shingler, path, options, column, share, shares) for share in range(shares)]
+        parts = list(_run_each(client, _summarise_share, tasks))
+    return (parts[index % shares][index // shares] for index in range(sum(map(len, parts))))
+
+
+def _survey_file(path: str, options: ReadOptions, is_n_needed: bool) -> dict[str, Any]:
+    collection = Collection.open([path], options)
+    collection.survey(is_n_needed=is_n_needed)
+    return {
+        name: getattr(collection.sources[0], name)
+        for name in ("n", "width", "nonzeros_per_row", "columns")
+    }
+
+
+def survey_files(address: str, collection: Collection, is_n_needed: bool) -> None:
+    tasks = [
+        (_shared(source.input.given_path), source.options, is_n_needed)
+        for source in collection.sources
+    ]
+    with _connected(address) as client:
+        for source, found in zip(
+            collection.sources, _run_each(client, _survey_file, tasks), strict=True
+        ):
+            vars(source).update(found)
+    collection.join()
+
+
+def _reduce_file(
+    path: str,
+    options: ReadOptions,
+    whole: dict[str, Any],
+    f: Projection,
+    destination: Destination,
+    check: str,
+    seed: int,
+) -> tuple[int, Witness | None]:
+    collection = Collection.open([path], options)
+    collection.sources[0].columns = whole["columns"]
+    vars(collection).update(whole)
+    witness = new_witness(collection, f, check, seed)
+    with Drafts() as drafts:
+        rows = write_outputs(
+            collection, f, [Output(destination, collection.sources)], drafts, witness
+        )
+    return rows, witness
+
+
+def reduce_files(
+    address: str,
+    collection: Collection,
+    saved: SavedMap,
+    outputs: Sequence[Output],
+    request: Request,
+    check: str,
+    seed: int,
+) -> Outcome:
+    tasks = []
+    for index, (destination, (source,)) in enumerate(outputs):
+        whole = {"columns": source.columns} | {
+            name: getattr(collection, name) for name in ("width", "dtype", "nonzeros_per_row")
+        }
+        target = dataclasses.replace(destination, path=os.path.abspath(destination.path))
+        path = _shared(source.input.given_path)
+        tasks.append(
+            (path, source.options, whole, saved.projection, target, check, (seed + index) % 2**64)
+        )
+    total, witness = 0, new_witness(collection, saved.projection, check, seed)
+    with _connected(address) as client:
+        for rows, part in _run_each(client, _reduce_file, tasks):
+            total += rows
+            if isinstance(witness, SampledRows):
+                witness.absorb(part)
+    return conclude(collection, saved, outputs, request, total, witness)

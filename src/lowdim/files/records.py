@@ -1,0 +1,101 @@
+"""Files as lines, or as chosen columns of a table, for the commands that take no vectors."""
+
+import codecs
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.native import kernels
+from lowdim._core.threads import ordered_map
+from lowdim._core.types import Array
+from lowdim._core.wording import quoted
+from lowdim.files.detection import SIGNATURES, SUFFIXES, open_source
+from lowdim.files.options import ReadOptions
+from lowdim.files.source import ABSENT, Batch, Source, as_list
+from lowdim.files.streams import Input
+from lowdim.files.text import Chunk, TextInput
+
+_TABLES = ("csv", "tsv", "jsonl", "parquet", "arrow")
+
+
+def line_spans(chunk: Chunk) -> Array:
+    return kernels.line_spans(chunk.data).view(np.int64).reshape(-1, 2)
+
+
+def open_lines(input: Input, options: ReadOptions, flag: str) -> TextInput:
+    """Refuses what is plainly a table, whose whole lines would be a silent mistake."""
+    start = input.peek(8)
+    is_binary = any(start.startswith(signature) for signature in SIGNATURES)
+    if options.format != "text" and (
+        is_binary or options.format or SUFFIXES.get(input.suffix) in _TABLES
+    ):
+        raise input.error(
+            f"this is a table. Name its column with {flag}, or take whole lines with --format text."
+        )
+    return TextInput(input, options.encoding)
+
+
+class Columns:
+    """Some columns of a table, a batch at a time."""
+
+    def __init__(self, input: Input, options: ReadOptions, fields: list[str]) -> None:
+        self.input = input
+        self.source: Source = open_source(input, dataclasses.replace(options, fields=tuple(fields)))
+        if self.source.format not in _TABLES:
+            raise input.error(
+                f"a {self.source.format} file has no columns. Use {', '.join(_TABLES)}."
+            )
+
+    def batches(self) -> Iterator[tuple[Batch, int]]:
+        """Each with the number of its first row."""
+        done = 0
+        with self.input.explaining(self.source.format):
+            for batch in ordered_map(lambda piece: piece(), self.source.pieces()):
+                yield batch, done
+                done += batch.rows.n
+
+    def place(self, batch: Batch, first_row: int, row: int, field: int) -> str:
+        where = f"row {first_row + row}" if batch.lines is None else f"line {batch.lines[row]}"
+        return f"{where}, column {quoted(self.source.fields[field])}"
+
+    def values(self, batch: Batch, first_row: int, field: int) -> list[Any]:
+        """None of which is missing."""
+        values = as_list(batch.columns[self.source.fields[field]])
+        for row in (row for row, value in enumerate(values) if value is None or value is ABSENT):
+            raise self.input.error(
+                "the value is missing.", self.place(batch, first_row, row, field)
+            )
+        return values
+
+
+def copy_kept(source: TextInput | Columns, is_kept: Array, file: Any) -> None:
+    """Writes a file again with only some of its records, and those untouched."""
+    table: Any = source.source if isinstance(source, Columns) else None
+    if table and table.format in ("parquet", "arrow"):
+        table.copy_kept(is_kept, file)
+        return
+    text: TextInput = source if isinstance(source, TextInput) else table.text
+    encoder = codecs.getincrementalencoder(text.encoding)()
+
+    def write(data: bytes | bytearray) -> None:
+        file.write(data if text.encoding == "utf-8" else encoder.encode(data.decode()))
+
+    file.write(text.input.peek(text.mark_length))
+    with text.open() as stream:
+        write(stream.read(table.body_start if table else 0))
+    done = 0
+    for chunk in table.chunks() if table else text.chunks():
+        if table:
+            spans = table.parse(chunk).spans
+        else:
+            begins = line_spans(chunk)[:, 0]
+            spans = np.stack([begins, np.append(begins[1:], len(chunk.data))], axis=1)
+        edges = [0, *spans[~is_kept[done : done + len(spans)]].ravel().tolist(), len(chunk.data)]
+        write(
+            b"".join(
+                chunk.data[begin:end] for begin, end in zip(edges[::2], edges[1::2], strict=True)
+            )
+        )
+        done += len(spans)

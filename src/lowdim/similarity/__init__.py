@@ -1,0 +1,1 @@
+"""Signatures, LSH and near-duplicate detection."""

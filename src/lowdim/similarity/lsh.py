@@ -1,0 +1,173 @@
+"""An index of signatures."""
+
+import threading
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from lowdim._core.arguments import fraction
+from lowdim._core.container import Contents, Saveable
+from lowdim._core.types import Array
+from lowdim.similarity.banding import Banding, bands_needed, choose_banding
+from lowdim.similarity.hasher import Hasher
+from lowdim.similarity.minhash import MinHash
+from lowdim.similarity.simhash import SimHash
+
+
+class _Run(NamedTuple):
+    """The keys of all bands in ascending order, each with its item."""
+
+    keys: Array
+    ids: Array
+
+    @classmethod
+    def of(cls, *parts: "_Run") -> "_Run":
+        keys = np.concatenate([np.empty(0, np.uint64), *(part.keys for part in parts)])
+        order = np.argsort(keys)
+        return cls(
+            keys[order],
+            np.concatenate([np.empty(0, np.int64), *(part.ids for part in parts)])[order],
+        )
+
+
+class LSH(Saveable):
+    """Proposes the stored items that may be similar to a query, by locality-sensitive hashing.
+
+    An item at the threshold is proposed with probability `recall`, and a more similar one more
+    often. Less similar ones may be proposed too: `near_duplicates` checks each exactly.
+
+    Parameters
+    ----------
+    hasher : MinHash or SimHash
+    threshold : float in (0, 1], default 0.8
+        The Jaccard similarity or the cosine.
+    recall : float in (0, 1), default 0.99
+
+    Examples
+    --------
+    >>> hasher = MinHash()
+    >>> lsh = LSH(hasher, 0.5)
+    >>> lsh.add(hasher([range(100), range(500, 600)]))
+    >>> lsh.query(hasher([range(10, 100)]))
+    [array([0])]
+    """
+
+    _kind = "lsh"
+
+    def __init__(
+        self, hasher: MinHash | SimHash, threshold: float = 0.8, *, recall: float = 0.99
+    ) -> None:
+        if not isinstance(hasher, Hasher):
+            raise TypeError(f"hasher must be a MinHash or a SimHash, not {type(hasher).__name__}.")
+        self._hasher, self._threshold = hasher, fraction("threshold", threshold, allow_one=True)
+        self._recall = fraction("recall", recall, allow_one=self._threshold == 1)
+        agreement = hasher._agreement(self._threshold)
+        if not (banding := choose_banding(hasher._slots, agreement, self._recall)):
+            raise ValueError(
+                f"threshold={threshold} at recall={recall} is too low for {hasher}. It needs a "
+                f"signature of size {bands_needed(agreement, 1, self._recall):,} at the very least."
+            )
+        self._banding, self._count, self._lock = banding, 0, threading.Lock()
+        # Each run is over twice the next, so adding items one at a time re-sorts few of them.
+        self._runs: tuple[_Run, ...] = ()
+
+    @property
+    def hasher(self) -> MinHash | SimHash:
+        return self._hasher
+
+    @property
+    def bands(self) -> int:
+        return self._banding.bands
+
+    @property
+    def rows(self) -> int:
+        """Slots in each band."""
+        return self._banding.rows
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return (
+            f"<LSH of {self._count:,} items, {self._hasher}, threshold={self._threshold}, "
+            f"recall={self._recall}>"
+        )
+
+    def _keys(self, signatures: Any) -> tuple[_Run, int]:
+        """Unsorted, and without the empty sets; and how many signatures there were."""
+        signatures = self._hasher._checked(signatures, "signatures")
+        signatures = signatures.reshape(-1, signatures.shape[-1])
+        filled = np.flatnonzero(~self._hasher._is_empty(signatures))
+        return _Run(
+            self._banding.keys(signatures)[filled].ravel(), np.repeat(filled, self.bands)
+        ), len(signatures)
+
+    def _append(self, run: _Run, count: int) -> None:
+        with self._lock:
+            runs, parts = list(self._runs), [run._replace(ids=run.ids + self._count)]
+            while runs and len(runs[-1].keys) <= 2 * sum(len(part.keys) for part in parts):
+                parts.append(runs.pop())
+            self._runs, self._count = (*runs, _Run.of(*parts)), self._count + count
+
+    def add(self, signatures: Any) -> None:
+        """Store one signature, or an array of them. Their ids follow on from `len(self)`."""
+        self._append(*self._keys(signatures))
+
+    def query(self, signatures: Any) -> Any:
+        """The ids proposed for each signature, ascending: a list of arrays, or one for one."""
+        wanted, count = self._keys(signatures)
+        runs, base, codes = self._runs, max(1, self._count), [np.empty(0, np.int64)]
+        for run in runs:
+            firsts = np.searchsorted(run.keys, wanted.keys)
+            lengths = np.searchsorted(run.keys, wanted.keys, "right") - firsts
+            places = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths) + np.arange(
+                lengths.sum()
+            )
+            codes.append(np.repeat(wanted.ids, lengths) * base + run.ids[places])
+        queries, ids = np.divmod(np.unique(np.concatenate(codes)), base)
+        found = np.split(ids, np.searchsorted(queries, np.arange(1, count)))[:count]
+        return found[0] if np.ndim(signatures) == 1 else found
+
+    def merge(self, other: "LSH") -> None:
+        """Add the items of an index that was made alike. Their ids follow on from `len(self)`."""
+        if not isinstance(other, LSH):
+            raise TypeError(f"merge takes another LSH, not {type(other).__name__}.")
+        ours, theirs = self._settings(), other._settings()
+        for name in (name for name in ours if ours[name] != theirs.get(name)):
+            raise ValueError(
+                f"Cannot merge indexes that differ in {name} ({ours[name]} and "
+                f"{theirs.get(name)}). "
+                "Make them all with the same arguments."
+            )
+        self._append(_Run.of(*other._runs), len(other))
+
+    def _settings(self) -> dict[str, Any]:
+        hasher = {"hasher": self._hasher._kind, **self._hasher._saved_fields()}
+        return hasher | {
+            "threshold": self._threshold,
+            "recall": self._recall,
+            **self._banding._asdict(),
+        }
+
+    def _saved_fields(self) -> dict[str, Any]:
+        return self._settings() | {"count": self._count}
+
+    def _saved_arrays(self) -> dict[str, Array]:
+        return _Run.of(*self._runs)._asdict()
+
+    @classmethod
+    def _restore(cls, contents: Contents) -> Self:
+        fields = contents.fields
+        hasher: MinHash | SimHash
+        if fields["hasher"] == MinHash._kind:
+            hasher = MinHash(fields["size"], seed=fields["seed"])
+        else:
+            hasher = SimHash(fields["d"], fields["bits"], seed=fields["seed"])
+        lsh = cls(hasher, fields["threshold"], recall=fields["recall"])
+        keys = contents.array("keys", (None,), np.uint64)
+        lsh._banding, lsh._count = (
+            Banding(int(fields["bands"]), int(fields["rows"])),
+            int(fields["count"]),
+        )
+        lsh._runs = (_Run(keys, contents.array("ids", keys.shape, np.int64)),)
+        return lsh

@@ -1,0 +1,143 @@
+"""Signatures of sets."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.arguments import valid_seed, whole_number
+from lowdim._core.inputs import as_table, is_sparse
+from lowdim._core.keys import BadKeyError, IntegerKeys, hash_keys
+from lowdim._core.native import kernels
+from lowdim._core.randomness import Purpose, derive_key
+from lowdim._core.rows import Csr
+from lowdim._core.threads import ordered_map
+from lowdim._core.types import Array
+from lowdim.similarity.hasher import Hasher
+
+MOST_SLOTS = 2**16
+_EMPTY = np.iinfo(np.uint64).max
+_BATCH_ELEMENTS = 1 << 15
+
+# Where each set starts, and the hashes of all their elements.
+Sets = tuple[Array, Array]
+
+
+def _sparse_batches(matrix: Any) -> Iterator[Sets]:
+    rows = as_table(matrix, "sets")
+    rows.largest_magnitude()
+    for span in rows.spans(4 * _BATCH_ELEMENTS, 4096):
+        block = rows.block(span)
+        assert isinstance(block, Csr)
+        starts, columns, values = block.canonical()
+        yield np.append(0, np.cumsum(values != 0))[starts], IntegerKeys(columns[values != 0]).hashes
+
+
+def _batches(sets: Iterable[Any]) -> Iterator[Sets]:
+    elements: list[Any] = []
+    starts, first_row = [0], 0
+
+    def finish() -> Sets:
+        try:
+            return np.array(starts), hash_keys(elements)
+        except BadKeyError as error:
+            row = int(np.searchsorted(starts, error.place, "right")) - 1
+            error.place -= starts[row]
+            raise TypeError(f"sets, row {first_row + row}: {error}") from None
+
+    for row, members in enumerate(sets):
+        if isinstance(members, str | bytes) or not hasattr(members, "__iter__"):
+            error = ValueError if members is None or isinstance(members, float) else TypeError
+            raise error(
+                f"sets, row {row}: {members!r:.40} is not a set. Give a list of sets, "
+                "such as [text.split() for text in texts]."
+            )
+        elements += members.tolist() if isinstance(members, np.ndarray) else members
+        starts.append(len(elements))
+        if len(elements) + 8 * len(starts) >= _BATCH_ELEMENTS:
+            yield finish()
+            elements, starts, first_row = [], [0], row + 1
+    yield finish()
+
+
+class MinHash(Hasher):
+    """Signatures of sets, from which their Jaccard similarity is estimated without bias.
+
+    It uses Fast Similarity Sketching (Dahlgaard, Knudsen and Thorup), which costs about one hash
+    an element. The signature of a union is `np.minimum` of the signatures of its parts.
+
+    Parameters
+    ----------
+    size : int, default 128
+        Slots in a signature. The error of an estimate is at most 0.5 / sqrt(size).
+    seed : int, default 0
+
+    Examples
+    --------
+    >>> hasher = MinHash()
+    >>> a, b, both = hasher([{"x", "y"}, {"z"}, {"x", "y", "z"}])
+    >>> hasher.similarity(np.minimum(a, b), both)
+    1.0
+    """
+
+    _kind = "minhash"
+
+    def __init__(self, size: int = 128, *, seed: int = 0) -> None:
+        self._size, self._seed = whole_number("size", size, 1, MOST_SLOTS), valid_seed(seed)
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    @property
+    def _slots(self) -> int:
+        return self._size
+
+    @property
+    def _layout(self) -> tuple[int, type]:
+        return self._size, np.uint64
+
+    @staticmethod
+    def _agreement(similarity: float) -> float:
+        return similarity
+
+    def _is_empty(self, signatures: Array) -> Array:
+        return np.asarray(signatures[:, 0] == _EMPTY)
+
+    def _saved_fields(self) -> dict[str, Any]:
+        return {"size": self._size, "seed": self._seed}
+
+    def _sign(self, sets: Sets) -> Array:
+        signatures = np.empty((len(sets[0]) - 1, self._size), np.uint64)
+        kernels.minhash(derive_key(self._seed, Purpose.MINHASH), sets, signatures)
+        return signatures
+
+    def __call__(self, sets: Any) -> Array:
+        """Sign sets.
+
+        Parameters
+        ----------
+        sets : iterable of iterables of str, bytes or int; or a sparse matrix
+            A row of a matrix is the set of the columns in which it is not zero.
+
+        Returns
+        -------
+        uint64 ndarray of shape (n, size)
+        """
+        batches = _sparse_batches(sets) if is_sparse(sets) else _batches(sets)
+        return np.concatenate(
+            [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
+        )
+
+    def similarity(self, a: Array, b: Array) -> Any:
+        """The Jaccard similarity of two signatures, or of arrays of them that broadcast.
+
+        An empty set has a similarity of 0 to everything.
+        """
+        a, b = self._checked(a, "a"), self._checked(b, "b")
+        found = ((a == b) & (a != _EMPTY)).mean(axis=-1)
+        return found if found.ndim else float(found)

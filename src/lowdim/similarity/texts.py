@@ -1,0 +1,117 @@
+"""Near-duplicate texts, in two passes: band keys of all, then the shingles of the candidates."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.keys import spans_between
+from lowdim._core.native import kernels
+from lowdim._core.progress import Progress
+from lowdim._core.threads import ordered_map
+from lowdim._core.types import Array
+from lowdim._core.words import normalised
+from lowdim.files.pile import GrowingArray
+from lowdim.similarity.banding import Banding, bands_needed, choose_banding
+from lowdim.similarity.matching import Duplicates, candidate_rows, first_copies
+from lowdim.similarity.minhash import MOST_SLOTS, MinHash
+
+_USUAL_SLOTS, _AFFORDABLE_SLOTS = 128, 1024
+_BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 18
+
+
+class Summaries(NamedTuple):
+    keys: Array  # uint32, one for each band
+    digests: Array  # equal for texts with the same words; 0 for an empty text
+
+
+class Shingler(NamedTuple):
+    """Small enough to send to other machines."""
+
+    length: int
+    by_character: bool
+    banding: Banding
+    seed: int
+
+    @classmethod
+    def plan(
+        cls, threshold: float, recall: float, length: int, by_character: bool, seed: int
+    ) -> "Shingler":
+        """Low thresholds get longer signatures, since short bands would propose most pairs."""
+        options = [bands_needed(threshold, rows, recall) * rows for rows in (3, 2)]
+        slots = next(
+            (size for size in options if size <= _AFFORDABLE_SLOTS),
+            bands_needed(threshold, 1, recall),
+        )
+        if slots > MOST_SLOTS or not (
+            banding := choose_banding(max(slots, _USUAL_SLOTS), threshold, recall)
+        ):
+            raise ValueError(
+                f"threshold={threshold} is too low for recall={recall}. Raise the one or "
+                f"lower the other."
+            )
+        return cls(length, by_character, banding, seed)
+
+    def shingles(self, texts: list[str], *, as_sets: bool) -> tuple[Array, Array, Array]:
+        """Where each text's shingles start, their hashes, and each text's digest."""
+        parts = list(map(normalised, texts))
+        spans = spans_between(np.cumsum([0, *map(len, parts)]))
+        starts, digests = np.zeros(len(parts) + 1, np.int64), np.empty(len(parts), np.uint64)
+        found = kernels.shingles(
+            b"".join(parts), spans, self.length, self.by_character, as_sets, starts[1:], digests
+        )
+        return starts, found.view(np.uint64), digests
+
+    def summarise(self, texts: list[str]) -> Summaries:
+        starts, hashes, digests = self.shingles(texts, as_sets=False)
+        hasher = MinHash(self.banding.bands * self.banding.rows, seed=self.seed)
+        keys = self.banding.keys(hasher._sign((starts, hashes))).astype(np.uint32)
+        return Summaries(keys, np.where(np.diff(starts) > 0, digests | np.uint64(1), np.uint64(0)))
+
+
+def in_batches(texts: Iterable[str]) -> Iterator[list[str]]:
+    batch, size = [], 0
+    for text in texts:
+        batch.append(text)
+        if (size := size + len(text)) >= _BATCH_CHARACTERS or len(batch) == _BATCH_TEXTS:
+            yield batch
+            batch, size = [], 0
+    yield batch
+
+
+def summarise_all(shingler: Shingler, texts: Iterable[str]) -> Iterator[Summaries]:
+    with Progress("Signing", None, "texts") as progress:
+        for part in ordered_map(shingler.summarise, in_batches(texts)):
+            progress.advance(len(part.digests))
+            yield part
+
+
+def match_texts(
+    shingler: Shingler,
+    summaries: Iterable[Summaries],
+    reread: Callable[[Array], Iterable[str]],
+    threshold: float,
+) -> Duplicates:
+    """`reread` gives the texts of some ascending row numbers."""
+    all_keys, all_digests = (
+        GrowingArray(np.uint32, may_spill=False),
+        GrowingArray(np.uint64, may_spill=False),
+    )
+    for part in summaries:
+        all_keys.append(part.keys)
+        all_digests.append(part.digests)
+    keys, digests = all_keys.finish().reshape(-1, shingler.banding.bands), all_digests.finish()
+    if len(digests) >= 2**32:
+        raise ValueError(f"There are {len(digests):,} texts; the most is 2**32 - 1.")
+    originals = np.where(digests == 0, -1, first_copies(digests))
+    candidates = candidate_rows(keys, np.flatnonzero(originals == np.arange(len(originals))))
+
+    elements, lengths = GrowingArray(np.uint64, may_spill=True), [np.zeros(1, np.int64)]
+    batches = in_batches(reread(candidates))
+    for starts, hashes, _ in ordered_map(
+        lambda texts: shingler.shingles(texts, as_sets=True), batches
+    ):
+        elements.append(hashes)
+        lengths.append(np.diff(starts))
+    sets = (np.cumsum(np.concatenate(lengths)), elements.finish())
+    return Duplicates(originals, candidates, keys[candidates], sets, threshold)
