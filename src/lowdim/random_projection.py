@@ -230,7 +230,8 @@ class SparseRandomProjection(_DropIn):
         rows.dtype = np.result_type(X.dtype, self._dtype)
         if self._map is None:
             rows.largest_magnitude()
-            return safe_sparse_dot(X, self.components_.T, dense_output=self.dense_output)
+            Y = safe_sparse_dot(X, self.components_.T, dense_output=self.dense_output)
+            return as_scikit_learn_would(Y) if sparse.issparse(Y) else Y
         if isinstance(rows, SparseRows) and not self.dense_output:
-            return as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows), like=X)
+            return as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows))
         return self._map(rows)

@@ -205,7 +205,9 @@ def test_the_graph_feeds_other_estimators():
         after_neighbours(KNeighborsClassifier(metric="precomputed")).fit(X, y).score(X + 0.1, y)
         == 1
     )
-    assert len(set(after_neighbours(DBSCAN(12, metric="precomputed")).fit_predict(X))) == 3
+    labels = after_neighbours(DBSCAN(12, metric="precomputed")).fit_predict(X)
+    graph = KNeighborsTransformer(n_neighbors=20).fit_transform(X)
+    assert labels.tolist() == DBSCAN(12, metric="precomputed").fit_predict(graph).tolist()
     tsne = TSNE(metric="precomputed", perplexity=5, init="random", max_iter=250)
     assert after_neighbours(tsne).fit_transform(X).shape == (150, 2)
 

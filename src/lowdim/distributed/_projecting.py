@@ -99,13 +99,12 @@ def project(f: Projection, X: Any, *, column: str | None = None) -> Any:
         raise ValueError(f"X has {X.shape[1]:,} columns, but this projection takes {f.d:,}.")
     rows, columns = (da.from_array(np.cumsum((0, *sizes[:-1])), chunks=1) for sizes in X.chunks)
     meta = np.empty((0, 0, 0), float_type(X.dtype, "X"))
-    parts = da.blockwise(
-        _project_chunk, "ijk", X, "ij", rows, "i", columns, "j", dask.delayed(f, traverse=False), None,
-        new_axes={"k": f.k}, adjust_chunks={"i": X.chunks[0], "j": 1}, align_arrays=False, meta=meta,
-    )  # fmt: skip
+    inputs = (X, "ij", rows, "i", columns, "j", dask.delayed(f, traverse=False), None)
+    layout = {"new_axes": {"k": f.k}, "adjust_chunks": {"i": X.chunks[0], "j": 1}}
+    parts = da.blockwise(_project_chunk, "ijk", *inputs, **layout, align_arrays=False, meta=meta)
     if X.numblocks[1] > 1:
         return parts.sum(axis=1)
-    return parts.map_blocks(np.squeeze, 1, drop_axis=1, meta=meta[:, :, 0:0].reshape(0, 0))
+    return parts.map_blocks(np.squeeze, 1, drop_axis=1, meta=meta.reshape(0, 0))
 
 
 def _take(chunk: Any, numbers: Array) -> Any:

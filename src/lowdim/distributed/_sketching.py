@@ -73,4 +73,5 @@ def sketch(empty: AnySketch, keys: Any, weights: Any = 1) -> AnySketch:
         dask.delayed(_sketch_part)(*recipe_of(empty), *pair)
         for pair in zip(key_parts, weight_parts, strict=True)
     ]
-    return empty + merged_as_tree(parts).compute()
+    total: Sketch = merged_as_tree(parts).compute()
+    return empty + total

@@ -36,10 +36,9 @@ def component_count(n_components: Any) -> int | None:
         ) from None
 
 
-def as_scikit_learn_would(matrix: Any, like: Any = None) -> Any:
-    """A CSR array or a CSR matrix: that of the input, or else by scikit-learn's setting."""
-    is_set = sklearn.get_config().get("sparse_interface") == "sparray"
-    wants_array = is_set if like is None else isinstance(like, sparse.sparray)
+def as_scikit_learn_would(matrix: Any) -> Any:
+    """A CSR array or a CSR matrix, by scikit-learn's setting."""
+    wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
     return (sparse.csr_array if wants_array else sparse.csr_matrix)(matrix)
 
 

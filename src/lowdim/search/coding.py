@@ -101,7 +101,7 @@ class Coder:
         return block, lengths
 
     def _prepare(self, rows: Rows, *, are_queries: bool) -> tuple[Array, Array, Array]:
-        """Rotated rows, their squared lengths before narrowing, and their parts along the centre."""
+        """Rotated rows, their squared lengths before narrowing, and their centre products."""
         if len(self.centre):
             block, lengths = self._scaled(rows.dense(ALL))
             along = (

@@ -1,0 +1,166 @@
+"""Near-duplicates against rensa and datasketch, on GCIDE with planted copies."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import datasketch
+import numpy as np
+import rensa
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+import lowdim
+from benchmarks import datasets
+from benchmarks.harness import duration, extra_megabytes, faster, judged, print_row, timed
+
+SLOTS = 128
+Pairs = set[tuple[int, int]]
+
+
+def corpus(originals: int, copies: int) -> list[str]:
+    """Each copy has the end of its document replaced, for a similarity from 0.45 to 1."""
+    documents, generator = datasets.gcide_documents()[:originals], np.random.default_rng(0)
+    planted = []
+    for number, similarity in enumerate(generator.uniform(0.45, 1, copies)):
+        kept = round(98 * 2 * similarity / (1 + similarity)) + 2
+        planted.append(
+            " ".join(
+                documents[number].split()[:kept] + [f"x{number}.{i}" for i in range(100 - kept)]
+            )
+        )
+    return documents + planted
+
+
+def shingles(text: str) -> list[str]:
+    words = text.lower().split()
+    return list(map(" ".join, zip(words, words[1:], words[2:], strict=False)))
+
+
+def with_datasketch(sets: Iterable[list[str]]) -> list[Any]:
+    return datasketch.MinHash.bulk(
+        ([shingle.encode() for shingle in each] for each in sets), num_perm=SLOTS
+    )
+
+
+def signatures() -> None:
+    sets = list(map(shingles, corpus(54_000, 2000)))
+    hasher = lowdim.MinHash(SLOTS)
+    ours, found = timed(lambda: hasher(sets))
+    theirs = timed(lambda: rensa.RMinHash.digest_matrix_from_token_sets(sets, SLOTS, 0)).seconds
+    faster(f"signatures of {len(sets):,} ready sets", ours, "`rensa`'s batch call", theirs, 1)
+    faster("", ours, "`datasketch`", timed(lambda: with_datasketch(sets), 1).seconds, 50)
+    truth = np.array(
+        [
+            len(set(a) & set(b)) / len(set(a) | set(b))
+            for a, b in zip(sets, sets[-2000:], strict=False)
+        ]
+    )
+    error = np.sqrt(np.mean((hasher.similarity(found[:2000], found[-2000:]) - truth) ** 2))
+    classic = np.sqrt(np.mean(truth * (1 - truth) / SLOTS))
+    print_row(
+        "error on the planted pairs",
+        "",
+        f"classic MinHash, {classic:.4f}",
+        f"{error:.4f}",
+        judged("no larger", error <= classic),
+    )
+
+
+def pairs_among(proposals: Iterable[Iterable[int]]) -> Pairs:
+    return {(row, other) for row, others in enumerate(proposals) for other in others if row < other}
+
+
+def by_rensa(texts: list[str], threshold: float) -> Pairs:
+    hashes = rensa.RMinHash.from_token_sets(list(map(shingles, texts)), SLOTS, 0)
+    index = rensa.RMinHashLSH(threshold, SLOTS, 32 if threshold < 0.7 else 16)
+    index.insert_many(hashes)
+    return pairs_among(index.query_all(hashes))
+
+
+def by_datasketch(texts: list[str], threshold: float) -> Pairs:
+    hashes, index = with_datasketch(map(shingles, texts)), datasketch.MinHashLSH(threshold, SLOTS)
+    for row, signature in enumerate(hashes):
+        index.insert(row, signature, check_duplication=False)
+    return pairs_among(map(index.query, hashes))
+
+
+PEERS: dict[str, Callable[[list[str], float], Pairs]] = {
+    "`rensa`": by_rensa,
+    "`datasketch`": by_datasketch,
+}
+
+
+def groups() -> None:
+    texts = corpus(54_000, 2000)
+    ours = timed(lambda: lowdim.near_duplicates(texts).groups).seconds
+
+    def grouped(pairs: Pairs) -> Any:
+        ends = np.array(list(pairs)).T
+        return connected_components(
+            scipy.sparse.coo_array((np.ones(len(pairs)), ends), (len(texts),) * 2)
+        )
+
+    for (peer, find), target in zip(PEERS.items(), (5, 50), strict=True):
+        theirs = timed(lambda find=find: grouped(find(texts, 0.8)), 3, 5).seconds
+        faster(
+            f"{len(texts):,} raw texts to groups",
+            ours,
+            f"{peer}, with no exact check",
+            theirs,
+            target,
+        )
+
+
+def recall() -> None:
+    texts, numbers = corpus(4000, 4000), dict[str, int]()
+    columns = [
+        sorted({numbers.setdefault(s, len(numbers)) for s in shingles(text)}) for text in texts
+    ]
+    sizes = np.array(list(map(len, columns)))
+    matrix = scipy.sparse.csr_array(
+        (np.ones(sizes.sum()), np.concatenate(columns), np.append(0, np.cumsum(sizes)))
+    )
+    shared = scipy.sparse.triu(matrix @ matrix.T, 1).tocoo()
+    jaccard = shared.data / (sizes[shared.row] + sizes[shared.col] - shared.data)
+    for threshold in (0.5, 0.8, 0.9):
+        truth = set(
+            zip(*(side[jaccard >= threshold].tolist() for side in shared.coords), strict=True)
+        )
+        ours = set(map(tuple, lowdim.near_duplicates(texts, threshold).pairs.tolist()))
+        scores = {
+            name: f"{len(pairs & truth) / len(truth):.4f}, {len(pairs - truth):,} false"
+            for name, pairs in {
+                "": ours,
+                **{peer: find(texts, threshold) for peer, find in PEERS.items()},
+            }.items()
+        }
+        is_met = ours <= truth and len(ours) >= 0.99 * len(truth)
+        peers = "; ".join(f"{peer} {scores[peer]}" for peer in PEERS)
+        print_row(
+            f"recall of {len(truth):,} pairs at {threshold}",
+            "",
+            peers,
+            scores[""],
+            judged("0.99, none false", is_met),
+        )
+
+
+def million() -> None:
+    base = corpus(49_000, 1000)
+    for rounds in (2, 20):
+        # Marking every word makes each round of texts unlike the others.
+        texts = [text.replace(" ", f" {turn}") for turn in range(rounds) for text in base]
+        extra, (seconds, found) = extra_megabytes(
+            lambda t=texts: timed(lambda: lowdim.near_duplicates(t).groups, 1)
+        )
+        outcome = f"{extra:.0f} MB beside the texts"
+        print_row(
+            f"{len(texts):,} texts",
+            duration(seconds),
+            f"{len(found):,} groups",
+            outcome,
+            judged("1 GB", extra <= 1000),
+        )
+
+
+CASES = (signatures, groups, recall, million)

@@ -1,0 +1,135 @@
+"""Sketches against Apache DataSketches, an exact Counter and the shell."""
+
+import tempfile
+from collections import Counter, deque
+from pathlib import Path
+from typing import Any
+
+import datasketches
+import numpy as np
+
+import lowdim
+from benchmarks import datasets
+from benchmarks.files import write_repeated
+from benchmarks.harness import LOWDIM, faster, judged, memory, print_row, run_command, timed
+
+
+def fed(sketch: Any, keys: Any) -> Any:
+    sketch.update(keys)
+    return sketch
+
+
+def apache_seconds(like: Any, keys: list[Any]) -> float:
+    """It takes one key a call; map drives that faster than a loop does."""
+    return timed(
+        lambda: deque(map(datasketches.count_min_sketch(like.depth, like.width).update, keys), 0),
+        3,
+        5,
+    ).seconds
+
+
+def words() -> None:
+    keys = datasets.gcide_words()
+    exact, counts = timed(lambda: Counter(keys), 3)
+    seconds = {}
+    for kind in (lowdim.CountMin, lowdim.CountSketch):
+        seconds[kind], sketch = timed(lambda kind=kind: fed(kind(), keys))
+        work = f"`{kind.__name__}`, {sketch.depth} x {sketch.width:,}, {len(keys):,} words"
+        faster(work, seconds[kind], "DataSketches' count-min", apache_seconds(sketch, keys), 5)
+        faster("", seconds[kind], "`Counter`", exact, 3)
+    norm = timed(lambda: fed(lowdim.NormSketch(0.01), keys)).seconds
+    faster("`NormSketch`, eps 0.01", norm, "`CountSketch`", seconds[lowdim.CountSketch], 1)
+    ours, top = timed(lambda: fed(lowdim.HeavyHitters(0.05), keys).top())
+    faster("`HeavyHitters`, threshold 0.05, with `top`", ours, "`Counter`", exact, 1)
+    least = 0.05 * np.linalg.norm(list(counts.values()))
+    heavy, found = {key for key, count in counts.items() if count >= least}, {key for key, _ in top}
+    is_met = heavy <= found and all(counts[key] >= least / 2 for key in found)
+    print_row(
+        "",
+        "",
+        "the exact counts",
+        f"{len(heavy & found)} of {len(heavy)} heavy words",
+        judged("all", is_met),
+    )
+    memory("", lowdim.HeavyHitters(0.05).nbytes / 1e6, 64, "its counters")
+
+
+def integers() -> None:
+    keys = np.random.default_rng(0).integers(2**40, size=10**7)
+    for kind in (lowdim.CountMin, lowdim.CountSketch):
+        ours, sketch = timed(lambda kind=kind: fed(kind(), keys))
+        faster(
+            f"`{kind.__name__}`, 10 million integers",
+            ours,
+            "DataSketches",
+            apache_seconds(sketch, keys.tolist()),
+            20,
+        )
+
+
+def log() -> None:
+    generator, pages = np.random.default_rng(0), datasets.gcide_words()
+    lines = [
+        f"GET /{pages[at]}/{pages[at + 1]} HTTP/1.1 {status}\n".encode()
+        for at, status in zip(
+            generator.integers(len(pages) - 1, size=2_000_000),
+            generator.choice([200, 404], 2_000_000),
+            strict=True,
+        )
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        path, peaks = Path(folder, "log"), []
+        for size in (1e8, 1e9):
+            write_repeated(path, size, b"", lines)
+            ours, peak = run_command(LOWDIM, "sketch", path, "-o", Path(folder, f"{size}"))
+            peaks.append(peak)
+        theirs, _ = run_command("sh", "-c", 'LC_ALL=C sort -S 8G --parallel=2 "$0" | uniq -c', path)
+    faster("`lowdim sketch`, a 1 GB log", ours, r"`sort \| uniq -c`", theirs, 5)
+    print_row(
+        "",
+        "",
+        f"a tenth of it, {peaks[0]:.0f} MB",
+        f"{peaks[1]:.0f} MB resident",
+        judged("the same", peaks[1] < 1.25 * peaks[0]),
+    )
+
+
+def accuracy() -> None:
+    """At the default eps and delta."""
+    generator, seeds = np.random.default_rng(0), 300
+    noise = generator.integers(1, 99, 20_000)
+    streams = {
+        "Zipf": (generator.zipf(1.3, 50_000), np.ones(50_000, int)),
+        "uniform": (generator.integers(2**62, size=20_000), noise),
+        "consecutive": (np.arange(9000), np.ones(9000, int)),
+        "mostly cancelled": (
+            np.tile(np.arange(20_000), 2),
+            np.append(noise + (np.arange(20_000) < 300), -noise),
+        ),
+    }
+    for name, (keys, weights) in streams.items():
+        distinct, places = np.unique(keys, return_inverse=True)
+        totals = np.bincount(places, weights)
+        norm, failures = np.linalg.norm(totals), np.zeros(3)
+        for seed in range(seeds):
+            low, signed, size = (
+                kind(seed=seed) for kind in (lowdim.CountMin, lowdim.CountSketch, lowdim.NormSketch)
+            )
+            for sketch in (low, signed, size):
+                sketch.update(keys, weights)
+            failures += [
+                np.mean(low.estimate(distinct[:500]) - totals[:500] > 0.01 * totals.sum()),
+                np.mean(abs(signed.estimate(distinct[:500]) - totals[:500]) > 0.01 * norm),
+                abs(size.norm() - norm) > 0.01 * norm,
+            ]
+        rates = ", ".join(f"{rate:.2g}" for rate in failures / seeds)
+        print_row(
+            f"failure rates, {name}, {seeds} seeds",
+            "",
+            "`CountMin`, `CountSketch`, `NormSketch`",
+            rates,
+            judged("0.01", failures.max() <= 0.01 * seeds),
+        )
+
+
+CASES = (words, integers, log, accuracy)
