@@ -35,11 +35,14 @@ inline void minhash(uint64_t salt, const uint64_t* elements, size_t count,
                 values[i] = value_of(mixed, round);
             }
             for (size_t i = 0; i < length; ++i) {
-                const uint64_t before = slots[places[i]];
-                empty -= before == empty_slot;
-                slots[places[i]] = std::min(before, values[i]);
+                // Hidden from the compiler, which would skip the store with an unpredictable
+                // branch.
+                uint64_t lower = std::min(slots[places[i]], values[i]);
+                asm("" : "+r"(lower));
+                slots[places[i]] = lower;
             }
         }
+        empty = std::count(slots, slots + size, empty_slot);
     }
     for (size_t place = 0; place < size && empty; ++place) {
         if (slots[place] != empty_slot) continue;

@@ -36,16 +36,32 @@ LOWDIM_INLINE Counter with_sign(Counter weight, uint32_t slot) {
     return weight * Counter(1 - 2 * int64_t(slot & 1));
 }
 
-template <class Counter>
-void add_to_row(SketchRow row, Updates<Counter> updates, Counter* __restrict counters) {
-    // Finding a run of slots first vectorises, and lets the additions overlap their cache misses.
+// Adds to several rows. hash(first, count, out) writes the hashes of a run of the keys, so that
+// integers are hashed while they are in the cache.
+template <class Counter, class Hash>
+void add_to_rows(const std::vector<SketchRow>& rows, Hash hash, Updates<Counter> updates,
+                 Matrix<Counter> counters) {
+    // All but the additions vectorise, and those then overlap their cache misses.
     constexpr size_t run = 512;
-    uint32_t slots[run];
+    alignas(cache_line) uint64_t hashes[run];
+    alignas(cache_line) uint32_t buckets[run];
+    alignas(cache_line) Counter weights[run], signed_weights[run];
     for (size_t first = 0; first < updates.count; first += run) {
         const size_t count = std::min(run, updates.count - first);
-        for (size_t i = 0; i < count; ++i) slots[i] = row.slot(updates.hashes[first + i]);
-        for (size_t i = 0; i < count; ++i)
-            counters[slots[i] / 2] += with_sign(updates.weight(first + i), slots[i]);
+        hash(first, count, hashes);
+        if (first == 0 || updates.weight_stride)
+            for (size_t i = 0; i < count; ++i) weights[i] = updates.weight(first + i);
+        for (size_t r = 0; r < rows.size(); ++r) {
+            const SketchRow row = rows[r];
+            for (size_t i = 0; i < count; ++i) {
+                const uint64_t mixed = mix(hashes[i] + row.salt);
+                buckets[i] = bucket_of(mixed, row.width);
+                signed_weights[i] = mixed & row.has_signs ? -weights[i] : weights[i];
+            }
+            Counter* __restrict line = counters[r];
+#pragma GCC unroll 4
+            for (size_t i = 0; i < count; ++i) line[buckets[i]] += signed_weights[i];
+        }
     }
 }
 

@@ -51,7 +51,9 @@ size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit)
         // An integer's __index__ can run any code, so the list's length is read each time.
         const size_t size = keys.size();
         require(first + i < size);
-        __builtin_prefetch(PyList_GET_ITEM(keys.ptr(), std::min(first + i + 16, size - 1)));
+        const char* ahead = reinterpret_cast<char*>(
+            PyList_GET_ITEM(keys.ptr(), std::min(first + i + 16, size - 1)));
+        __builtin_prefetch(ahead), __builtin_prefetch(ahead + cache_line);
         const auto visit_one = [&](Text bytes, KeyKind kind) { visit(i, bytes, kind); };
         if (!visit_key(PyList_GET_ITEM(keys.ptr(), first + i), visit_one)) return i;
     }
@@ -63,6 +65,25 @@ size_t hash_objects(nb::list keys, size_t first, Array1<uint64_t> out) {
     return visit_keys(keys, first, out.size(), [&](size_t i, Text bytes, KeyKind kind) {
         hashes[i] = xxh64(bytes.begin, bytes.size(), kind);
     });
+}
+
+// The keys of a list of lists, one after another.
+size_t hash_nested(nb::list sets, Array1<uint64_t> out) {
+    size_t done = 0;
+    for (const nb::handle members : sets) {
+        const nb::list keys = nb::cast<nb::list>(members);
+        const size_t count = keys.size();
+        require(count <= out.size() - done);
+        uint64_t* hashes = out.data() + done;
+        for (size_t i = 0; i < std::min<size_t>(count, 16); ++i)
+            __builtin_prefetch(PyList_GET_ITEM(keys.ptr(), i));
+        const size_t good = visit_keys(keys, 0, count, [&](size_t i, Text bytes, KeyKind kind) {
+            hashes[i] = xxh64(bytes.begin, bytes.size(), kind);
+        });
+        done += good;
+        if (good < count) break;
+    }
+    return done;
 }
 
 // The bytes of keys that hash_objects has accepted, with where each ends and its kind.
@@ -111,6 +132,7 @@ void bind_hashing(nb::module_& module) {
     define(module, "hash_integers", integers<int64_t>, integers<uint64_t>);
     define(module, "hash_spans", texts);
     module.def("hash_objects", hash_objects, exact, exact, exact);
+    module.def("hash_nested", hash_nested, exact, exact);
     module.def("pack_objects", pack_objects, exact, exact, exact, exact, exact);
     module.def("feature_columns", feature_columns, exact, exact);
 }

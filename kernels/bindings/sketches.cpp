@@ -1,5 +1,7 @@
 #include "sketches.hpp"
 
+#include <nanobind/stl/vector.h>
+
 #include "arrays.hpp"
 
 namespace lowdim {
@@ -29,11 +31,25 @@ void slots(RowFields fields, Hashes hashes, Array1<uint32_t> out) {
                    [&](uint64_t hash) { return row.slot(hash); });
 }
 
+// `keys` holds hashes, or the bits of integers that are yet to be hashed.
+enum KeyForm { hashed, unsigned_integers, signed_integers };
+
 template <class Counter>
-void add(RowFields fields, Hashes hashes, Array1<const Counter> weights, Array1<Counter> counters) {
-    const SketchRow row = row_of(fields);
-    require(counters.size() == row.width);
-    add_to_row(row, updates_of(hashes, weights), counters.data());
+void add(std::vector<RowFields> fields, Hashes keys, int form, Array1<const Counter> weights,
+         Array2<Counter> counters) {
+    std::vector<SketchRow> rows;
+    for (const RowFields& each : fields) {
+        rows.push_back(row_of(each));
+        require(counters.shape(0) == fields.size() && counters.shape(1) == rows.back().width);
+    }
+    const auto hash = [&](size_t first, size_t count, uint64_t* out) {
+        const uint64_t* from = keys.data() + first;
+        if (form == unsigned_integers) return hash_integers(from, count, out);
+        if (form == signed_integers)
+            return hash_integers(reinterpret_cast<const int64_t*>(from), count, out);
+        std::copy_n(from, count, out);
+    };
+    add_to_rows(rows, hash, updates_of(keys, weights), view(counters));
 }
 
 template <class Counter>
@@ -70,7 +86,7 @@ void add_bits(RowFields fields, Hashes hashes, Array1<const Counter> weights,
 
 void bind_sketches(nb::module_& module) {
     define(module, "sketch_slots", slots);
-    define(module, "add_to_row", add<uint64_t>, add<double>);
+    define(module, "add_to_rows", add<uint64_t>, add<double>);
     define(module, "sum_repeats", repeats<uint64_t>, repeats<double>);
     define(module, "spell_keys", spell);
     define(module, "add_spellings", add_bits<uint64_t>, add_bits<double>);

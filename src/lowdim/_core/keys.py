@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from lowdim._core.threads import spans
 from lowdim._core.types import Array
 
 TEXT, NATURAL, NEGATIVE = 0, 1, 2  # mirrors KeyKind in the kernels
+HASHED, UNSIGNED, SIGNED = 0, 1, 2  # mirrors KeyForm
 BATCH_KEYS = 1 << 21
 
 
@@ -27,7 +29,11 @@ class Keys(ABC):
     hashes: Array
 
     def __len__(self) -> int:
-        return len(self.hashes)
+        return len(self.for_kernel()[0])
+
+    def for_kernel(self) -> tuple[Array, int]:
+        """64 bits for each key, and what they are."""
+        return self.hashes, HASHED
 
     @abstractmethod
     def bytes_of(self, chosen: Array) -> KeyBytes:
@@ -61,8 +67,15 @@ class ObjectKeys(Keys):
 class IntegerKeys(Keys):
     def __init__(self, values: Array) -> None:
         self._values = kernel_array(values, np.uint64 if values.dtype.kind == "u" else np.int64)
-        self.hashes = np.empty(len(values), np.uint64)
-        kernels.hash_integers(self._values, self.hashes)
+
+    @cached_property
+    def hashes(self) -> Array:  # type: ignore[override]
+        hashes = np.empty(len(self._values), np.uint64)
+        kernels.hash_integers(self._values, hashes)
+        return hashes
+
+    def for_kernel(self) -> tuple[Array, int]:
+        return self._values.view(np.uint64), SIGNED if self._values.dtype == np.int64 else UNSIGNED
 
     def bytes_of(self, chosen: Array) -> KeyBytes:
         values = self._values[chosen]

@@ -75,7 +75,7 @@ def fit_kmeans(
     tol: float = DEFAULT_TOL,
 ) -> Fit:
     chosen = _plan(space, dimensions, eps)
-    projection = chosen.projection(seed) if chosen else None
+    projection = chosen.projection(seed=seed) if chosen else None
     points = _shrink(space, projection)
     small, generator = space_of(as_rows(points)), numpy_generator(seed, Purpose.CLUSTER_SEEDS)
 

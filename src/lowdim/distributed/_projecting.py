@@ -157,7 +157,7 @@ def reduce(
     sample = _sample(X, numbers if check == "sample" else numbers[:: max(1, len(numbers) // 8)])
     per_row = sample.nonzeros / max(1, sample.n) if isinstance(sample, SparseRows) else None
     promised = Request(eps, k, delta, method, squared).plan_for(Shape(n, d, per_row))
-    f, report = promised.projection(seed), None
+    f, report = promised.projection(seed=seed), None
     if check == "sample":
         try:
             after = as_rows(f(sample))

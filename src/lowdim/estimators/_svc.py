@@ -93,7 +93,7 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
     def _choose_projection(self, X: Any, shape: Shape, seed: int) -> Projection:
         k, d = component_count(self.n_components), X.shape[1]
         if self.margin is None:
-            return Request(k=min(d, k or DEFAULT_DIMENSIONS)).fastest(shape).projection(seed)
+            return Request(k=min(d, k or DEFAULT_DIMENSIONS)).fastest(shape).projection(seed=seed)
         if k is not None:
             raise ValueError("Give either n_components or margin, and not both.")
         radius = float(row_norms(X if X.dtype.kind == "f" else X.astype(float)).max())
@@ -106,7 +106,7 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
         # Two points are one pair, so this gives each vector its share of delta.
         delta = fraction("delta", self.delta) / (hyperplanes * (2 * shape.n + 1))
         request = Request(eps=eps_for_margin(self.margin / radius), delta=delta, squared=True)
-        return request.fastest(shape._replace(n=2)).projection(seed)
+        return request.fastest(shape._replace(n=2)).projection(seed=seed)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train on X, of shape (n, d), dense or sparse, and its classes y."""

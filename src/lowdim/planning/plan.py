@@ -59,7 +59,7 @@ class Plan:
         """max_ratio / min_ratio."""
         return distortion_of(self.min_ratio, self.max_ratio)
 
-    def projection(self, seed: int = 0) -> RandomProjection:
+    def projection(self, *, seed: int = 0) -> RandomProjection:
         """The map that keeps this promise, if the points do not depend on `seed`."""
         if self.method not in BASES:
             raise ValueError("A tightened map is fitted to its data. Use the result's projection.")

@@ -49,10 +49,10 @@ def choose_map(collection: Collection, request: Request, n: int | None, seed: in
     promised = request.plan_for(
         Shape(_ASSUMED_ROWS if n is None else n, d, collection.nonzeros_per_row)
     )
-    projection = promised.projection(seed)
+    projection = promised.projection(seed=seed)
     if collection.is_open_ended and promised.method not in ROTATIONS:
         # The same map, which also takes the higher indices that a later file may have.
-        projection = dataclasses.replace(promised, d=None).projection(seed)
+        projection = dataclasses.replace(promised, d=None).projection(seed=seed)
     return SavedMap(projection, dataclasses.replace(promised, n=0) if n is None else promised)
 
 

@@ -100,7 +100,7 @@ def reduce(
     check = choice("check", check, CHECKS)
     rows = as_table(X)
     promised = Request(eps, k, delta, method, squared).plan_for(Shape.of(rows))
-    projection = promised.projection(seed)
+    projection = promised.projection(seed=seed)
     points = projection(rows)
     report = None
     if check != "none":

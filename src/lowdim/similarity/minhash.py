@@ -1,13 +1,15 @@
 """Signatures of sets."""
 
 from collections.abc import Iterable, Iterator
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
+from lowdim._core.growing import appended
 from lowdim._core.inputs import as_table, is_sparse
-from lowdim._core.keys import BadKeyError, IntegerKeys, hash_keys
+from lowdim._core.keys import BadKeyError, IntegerKeys
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.rows import Csr
@@ -17,7 +19,7 @@ from lowdim.similarity.hasher import Hasher
 
 MOST_SLOTS = 2**16
 _EMPTY = np.iinfo(np.uint64).max
-_BATCH_ELEMENTS = 1 << 15
+_BATCH_ELEMENTS = 1 << 17
 
 # Where each set starts, and the hashes of all their elements.
 Sets = tuple[Array, Array]
@@ -26,38 +28,42 @@ Sets = tuple[Array, Array]
 def _sparse_batches(matrix: Any) -> Iterator[Sets]:
     rows = as_table(matrix, "sets")
     rows.largest_magnitude()
-    for span in rows.spans(4 * _BATCH_ELEMENTS, 4096):
+    for span in rows.spans(_BATCH_ELEMENTS, 4096):
         block = rows.block(span)
         assert isinstance(block, Csr)
         starts, columns, values = block.canonical()
         yield np.append(0, np.cumsum(values != 0))[starts], IntegerKeys(columns[values != 0]).hashes
 
 
+def _as_list(members: Any, row: int) -> list[Any]:
+    if isinstance(members, str | bytes) or not hasattr(members, "__iter__"):
+        error = ValueError if members is None or isinstance(members, float) else TypeError
+        raise error(
+            f"sets, row {row}: {members!r:.40} is not a set. Give a list of sets, "
+            "such as [text.split() for text in texts]."
+        )
+    return list(members.tolist() if isinstance(members, np.ndarray) else members)
+
+
+def _hashed(batch: list[list[Any]], first_row: int) -> Sets:
+    starts = np.cumsum([0, *map(len, batch)])
+    hashes = np.empty(starts[-1], np.uint64)
+    if (good := kernels.hash_nested(batch, hashes)) < len(hashes):
+        row = int(np.searchsorted(starts, good, "right")) - 1
+        place = good - int(starts[row])
+        raise TypeError(f"sets, row {first_row + row}: {BadKeyError(place, batch[row][place])}")
+    return starts, hashes
+
+
 def _batches(sets: Iterable[Any]) -> Iterator[Sets]:
-    elements: list[Any] = []
-    starts, first_row = [0], 0
-
-    def finish() -> Sets:
-        try:
-            return np.array(starts), hash_keys(elements)
-        except BadKeyError as error:
-            row = int(np.searchsorted(starts, error.place, "right")) - 1
-            error.place -= starts[row]
-            raise TypeError(f"sets, row {first_row + row}: {error}") from None
-
+    batch: list[list[Any]] = []
+    size = first_row = 0
     for row, members in enumerate(sets):
-        if isinstance(members, str | bytes) or not hasattr(members, "__iter__"):
-            error = ValueError if members is None or isinstance(members, float) else TypeError
-            raise error(
-                f"sets, row {row}: {members!r:.40} is not a set. Give a list of sets, "
-                "such as [text.split() for text in texts]."
-            )
-        elements += members.tolist() if isinstance(members, np.ndarray) else members
-        starts.append(len(elements))
-        if len(elements) + 8 * len(starts) >= _BATCH_ELEMENTS:
-            yield finish()
-            elements, starts, first_row = [], [0], row + 1
-    yield finish()
+        batch.append(members if type(members) is list else _as_list(members, row))
+        if (size := size + len(batch[-1]) + 16) >= _BATCH_ELEMENTS:
+            yield _hashed(batch, first_row)
+            batch, size, first_row = [], 0, row + 1
+    yield _hashed(batch, first_row)
 
 
 class MinHash(Hasher):
@@ -129,9 +135,11 @@ class MinHash(Hasher):
         uint64 ndarray of shape (n, size)
         """
         batches = _sparse_batches(sets) if is_sparse(sets) else _batches(sets)
-        return np.concatenate(
-            [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
-        )
+        signatures = np.empty((sets.shape[0] if is_sparse(sets) else length_hint(sets), self._size), np.uint64)
+        done = 0
+        for part in ordered_map(self._sign, batches):
+            signatures, done = appended(signatures, done, part), done + len(part)
+        return signatures[:done]
 
     def similarity(self, a: Array, b: Array) -> Any:
         """The Jaccard similarity of two signatures, or of arrays of them that broadcast.

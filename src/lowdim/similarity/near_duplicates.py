@@ -1,6 +1,6 @@
 """The public face of near-duplicate detection."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,11 @@ from lowdim.similarity.texts import Shingler, match_texts, summarise_all
 from lowdim.similarity.vectors import match_vectors
 
 
-def _texts(items: list[Any]) -> Iterator[str]:
+def _texts(items: list[Any]) -> Iterable[str]:
+    return items if set(map(type, items)) <= {str} else _decoded(items)
+
+
+def _decoded(items: list[Any]) -> Iterator[str]:
     for row, item in enumerate(items):
         if not isinstance(item, str | bytes):
             is_missing = item is None or str(item) in ("nan", "<NA>")

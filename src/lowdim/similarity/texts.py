@@ -1,6 +1,6 @@
 """Near-duplicate texts, in two passes: band keys of all, then the shingles of the candidates."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from lowdim.similarity.matching import Duplicates, candidate_rows, first_copies
 from lowdim.similarity.minhash import MOST_SLOTS, MinHash
 
 _USUAL_SLOTS, _AFFORDABLE_SLOTS = 128, 1024
-_BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 18
+_BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 19
 
 
 class Summaries(NamedTuple):
@@ -54,11 +54,14 @@ class Shingler(NamedTuple):
 
     def shingles(self, texts: list[str], *, as_sets: bool) -> tuple[Array, Array, Array]:
         """Where each text's shingles start, their hashes, and each text's digest."""
-        parts = list(map(normalised, texts))
+        # ASCII keeps its length when it is normalised, so it can be done all at once.
+        is_plain = (joined := "".join(texts)).isascii()
+        parts: Sequence[Sized] = texts if is_plain else (folded := list(map(normalised, texts)))
+        data = normalised(joined) if is_plain else b"".join(folded)
         spans = spans_between(np.cumsum([0, *map(len, parts)]))
         starts, digests = np.zeros(len(parts) + 1, np.int64), np.empty(len(parts), np.uint64)
         found = kernels.shingles(
-            b"".join(parts), spans, self.length, self.by_character, as_sets, starts[1:], digests
+            data, spans, self.length, self.by_character, as_sets, starts[1:], digests
         )
         return starts, found.view(np.uint64), digests
 

@@ -15,7 +15,7 @@ from lowdim._core.keys import Keys
 from lowdim._core.memory import allocate
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
-from lowdim._core.threads import run_blocks
+from lowdim._core.threads import run_blocks, spans, thread_count
 from lowdim._core.types import Array
 from lowdim.sketches.weights import CounterOverflowError, weighted_batches
 
@@ -48,14 +48,13 @@ class CounterRows:
         salts = random_words(derive_key(self._seed, self._purpose), self.depth).tolist()
         return [(salt, self.width, self._has_signs) for salt in salts]
 
-    def add(self, hashes: Array, weights: Array, counters: Array) -> None:
+    def add(self, keys: tuple[Array, int], weights: Array, counters: Array) -> None:
+        """`keys` is as `Keys.for_kernel` gives it. Each thread takes its own rows."""
         table = for_kernel(counters).reshape(self.depth, self.width)
+        threads = thread_count() if len(keys[0]) >= _WORTH_THREADS else 1
         run_blocks(
-            lambda row: kernels.add_to_row(
-                self.fields[row], hashes, for_kernel(weights), table[row]
-            ),
-            range(self.depth),
-            None if len(hashes) >= _WORTH_THREADS else 1,
+            lambda rows: kernels.add_to_rows(self.fields[rows], *keys, for_kernel(weights), table[rows]),
+            spans(self.depth, -(-self.depth // threads)),
         )
 
     def locate(self, hashes: Array) -> tuple[Array, Array]:
@@ -122,7 +121,7 @@ class Sketch(Saveable):
         return {"width": self.width, "depth": self.depth, "seed": self._seed}
 
     def _scatter(self, keys: Keys, weights: Array, counters: Array) -> None:
-        self._rows.add(keys.hashes, weights, counters)
+        self._rows.add(keys.for_kernel(), weights, counters)
 
     def _read(self, places: Any) -> Array:
         whole = self._whole[places]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import fraction, whole_number
-from lowdim._core.keys import NATURAL, NEGATIVE, TEXT, Keys, hash_keys
+from lowdim._core.keys import HASHED, NATURAL, NEGATIVE, TEXT, Keys, hash_keys
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose
 from lowdim._core.threads import run_blocks, spans
@@ -128,7 +128,7 @@ class HeavyHitters(SignedSketch):
 
         def add(row: int) -> None:
             if row == self.depth:
-                self._rows.add(hashes, sums, counters[: self._rows.size])
+                self._rows.add((hashes, HASHED), sums, counters[: self._rows.size])
             else:
                 kernels.add_spellings(
                     self._buckets.fields[row], hashes, for_kernel(sums), spellings, buckets[row]

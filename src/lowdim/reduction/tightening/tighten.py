@@ -120,4 +120,4 @@ def _sure_maps(rows: Rows, rank: int, planned: Plan, seed: int) -> Iterator[Proj
             if (exact := Subspace.fit(rows, tol=tol)).k <= planned.k:
                 yield exact
     for attempt in range(_FALLBACK_SEEDS):
-        yield planned.projection((seed + attempt) % 2**64)
+        yield planned.projection(seed=(seed + attempt) % 2**64)

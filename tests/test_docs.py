@@ -1,0 +1,88 @@
+"""The examples in the docs and docstrings run, and the API page matches the code."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import lowdim
+from examples.tutorial_figures import draw_all
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [lowdim, lowdim.estimators, lowdim.random_projection, lowdim.geometry, lowdim.distributed]
+PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
+matplotlib.use("agg")
+
+
+@pytest.fixture
+def sample_files(here, rng):
+    X = rng.standard_normal((200, 600))
+    np.save("points.npy", X)
+    np.save("queries.npy", X[:5] + 0.1)
+    pd.DataFrame(X).add_prefix("v").assign(label=7).to_csv("points.csv", index_label="id")
+    Path("today.log").write_text("home\nlogin\nhome\n")
+    Path("hits.csv").write_text("page,hits\nhome,9\n")
+    Path("posts.jsonl").write_text('{"id": 1, "text": "a b c"}\n{"id": 2, "text": "a b c"}\n')
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, sample_files, cli):
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for command in re.findall(r"^lowdim (.*?)(?: +#.*)?$", code, re.MULTILINE) * (language == "sh"):
+            assert cli(command).status == 0, command
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if value.__module__.startswith("lowdim")])
+def test_docstring_examples(name):
+    assert PUBLIC[name].__doc__
+    names = {"np": np} | {full.rpartition(".")[2]: value for full, value in reversed(PUBLIC.items())}
+    for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs=names):
+        assert not doctest.DocTestRunner().run(example).failed
+
+
+def signature(function):
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([p for p in parameters if p.name not in ("self", "_tally", "_description")]))
+
+
+def public_surface():
+    """Every public name with its signature, and the members that lowdim gives each class."""
+    lines = []
+    for name, value in PUBLIC.items():
+        is_result = name.rpartition(".")[2] in ("Dataset", "Duplicates", "Plan", "Projection", "Reduction", "Report", "Subspace")
+        lines.append(name + ("" if is_result else signature(value)))
+        if not inspect.isclass(value) or (issubclass(value, lowdim.Projection) and not is_result):
+            continue
+        own = [kind for kind in value.__mro__ if kind.__module__.startswith("lowdim")]
+        own = own[:1] if value is lowdim.Subspace else own
+        members = {m for kind in own for m in (*vars(kind), *getattr(kind, "__dataclass_fields__", ()))}
+        members = sorted(m for m in members if m[0] != "_" and not m.endswith("_request"))
+        methods = [m for m in members if inspect.isroutine(getattr(value, m, None)) and not hasattr(getattr(value, m), "attrname")]
+        methods = ["__call__"] * any("__call__" in vars(kind) for kind in own) + methods
+        lines += [f"    .{m}{signature(getattr(value, m))}" for m in methods]
+        if attributes := [f".{m}" for m in members if m not in methods]:
+            lines.append("    " + " ".join(attributes))
+    return "\n".join(lines)
+
+
+def test_the_api_page_pins_the_public_names():
+    """Programs depend on all that it lists, so a change here may only add."""
+    listed = re.search(r"```text\n(.*?)\n```", (ROOT / "docs/api.md").read_text(), re.DOTALL)[1]
+    assert public_surface() == listed
+
+
+def test_the_example_scripts(here, rng, shell):
+    draw_all(rng.standard_normal((300, 300)), here)
+    assert {path.stem for path in here.glob("*.png")} == {"roomy", "lengths", "lemma", "pca"}
+    assert shell(f"python '{ROOT}/examples/merge_logs.py'").out.split()[1::2][:2] == ["/page/1", "/page/2"]
