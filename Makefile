@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/lowdim demo
 
 test: .venv/installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile
 
 lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/ruff check
@@ -27,7 +27,7 @@ $(BIN)/pip:
 
 # The build tools stay in the environment, so that a second install compiles only what changed.
 .venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet scikit-build-core nanobind cmake ninja
+	$(BIN)/pip install --quiet --upgrade pip scikit-build-core nanobind cmake ninja
 	$(BIN)/pip install --quiet --no-build-isolation --editable .
 	touch $@
 

@@ -21,11 +21,13 @@ from lowdim.estimators import ProjectedKMeans, ProjectedSVC
 
 
 def over_seeds(work: Callable[[int], Any], score: Callable[[Any], float]) -> Timed:
-    """The median time, and the median score, which is not timed."""
+    """The median time, and the median score. A peer that takes over a minute runs only once."""
     runs = []
     for seed in range(3):
         seconds, result = timed(lambda seed=seed: work(seed), 1)
         runs.append((seconds, score(result)))
+        if seconds > 60:
+            break
     return Timed(*map(statistics.median, zip(*runs, strict=True)))
 
 
@@ -70,6 +72,9 @@ def kmeans() -> None:
     targets = {"`KMeans`": (10, 0.01), "`faiss.Kmeans`": (2, 0.0)}
     compare_kmeans("Fashion-MNIST", datasets.fashion_mnist(), 100, targets)
     compare_kmeans("GPT-2", datasets.gpt2_embeddings(), 100, {"`KMeans`": (5, 0.01)})
+
+
+def kmeans_text() -> None:
     compare_kmeans("GCIDE tf-idf", datasets.gcide_tfidf(), 20, {"`KMeans`": (5, 0.01)})
 
 
@@ -142,4 +147,4 @@ def drop_in() -> None:
     print_row("", "", outside, f"{ours.result} outside", judged("none", not ours.result))
 
 
-CASES = (kmeans, kmeans_dimension, svm, drop_in)
+CASES = (kmeans, kmeans_text, kmeans_dimension, svm, drop_in)

@@ -74,11 +74,11 @@ def best_time(output: Path, *command: object, repeats: int) -> float:
     return min(times)
 
 
-def speed() -> None:
-    for format, write in WRITERS.items():
+def compare(*formats: str) -> None:
+    for format in formats:
         with tempfile.TemporaryDirectory() as folder:
             path, output = Path(folder, f"in.{format}"), Path(folder, "out.npy")
-            write(path, 1e9)
+            WRITERS[format](path, 1e9)
             ours = best_time(output, LOWDIM, "reduce", path, "-o", output, "-k", K, repeats=3)
             engines = ("c", "pyarrow") if format == "csv" else ("",)
             repeats = 1 if format in ("csv", "svmlight") else 3
@@ -87,6 +87,14 @@ def speed() -> None:
                 for engine in engines
             )
             faster(f"1 GB of {format} -> {K}", ours, "a script on scikit-learn", theirs, 3)
+
+
+def binary() -> None:
+    compare("npy", "parquet")
+
+
+def text() -> None:
+    compare("csv", "svmlight")
 
 
 def memory() -> None:
@@ -106,4 +114,4 @@ def memory() -> None:
         )
 
 
-CASES = (speed, memory)
+CASES = (binary, text, memory)

@@ -1,4 +1,4 @@
-"""Draws the figures of docs/tutorial.md. From the project's root: python -m examples.tutorial_figures"""
+"""Draws the figures of docs/tutorial.md: python -m examples.tutorial_figures"""
 
 import math
 from pathlib import Path
@@ -24,7 +24,9 @@ def roomy() -> Figure:
     left.set(xlabel="inner product of two random unit vectors", ylabel="density")
     sizes = range(100, 5001, 100)
     for eps in (0.2, 0.1):
-        right.plot(sizes, [float(geometry.capacity(d, eps)) for d in sizes], label=f"within {eps} of it")
+        right.plot(
+            sizes, [float(geometry.capacity(d, eps)) for d in sizes], label=f"within {eps} of it"
+        )
     right.plot(sizes, sizes, "k:", label="exactly orthogonal")
     right.set(xlabel="dimensions", ylabel="vectors that fit", yscale="log")
     return figure
@@ -35,7 +37,9 @@ def lengths() -> Figure:
     for k in (10, 100, 1000):
         # Each column of the map is the projection of one unit vector.
         found = np.linalg.norm(lowdim.Gaussian(5000, k).matrix(), axis=0)
-        axes.hist(found, np.linspace(0.3, 1.7, 141), density=True, histtype="step", label=f"k = {k}")
+        axes.hist(
+            found, np.linspace(0.3, 1.7, 141), density=True, histtype="step", label=f"k = {k}"
+        )
     axes.set(xlabel="length after projecting", ylabel="density")
     return figure
 
@@ -57,7 +61,10 @@ def lemma(X: np.ndarray) -> Figure:
 def pca(X: np.ndarray) -> Figure:
     figure, panels = plt.subplots(1, 2, figsize=SIZE, layout="constrained", sharey=True)
     sizes, before, components = [8, 16, 32, 64, 128, 256], pdist(X), PCA().fit_transform(X)
-    for name, project in (("PCA", lambda k: components[:, :k]), ("Hadamard", lambda k: lowdim.Hadamard(X.shape[1], k)(X))):
+    for name, project in (
+        ("PCA", lambda k: components[:, :k]),
+        ("Hadamard", lambda k: lowdim.Hadamard(X.shape[1], k)(X)),
+    ):
         ratios = [pdist(project(k)) / before for k in sizes]
         errors = [abs(ratio / np.median(ratio) - 1) for ratio in ratios]
         for axes, summary in zip(panels, (np.median, np.max), strict=True):
@@ -69,7 +76,12 @@ def pca(X: np.ndarray) -> Figure:
 
 
 def draw_all(X: np.ndarray, folder: Path) -> None:
-    for name, figure in {"roomy": roomy(), "lengths": lengths(), "lemma": lemma(X), "pca": pca(X)}.items():
+    for name, figure in {
+        "roomy": roomy(),
+        "lengths": lengths(),
+        "lemma": lemma(X),
+        "pca": pca(X),
+    }.items():
         for axes in figure.axes:
             axes.legend(frameon=False)
             axes.spines[["top", "right"]].set_visible(False)

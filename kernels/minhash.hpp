@@ -35,8 +35,7 @@ inline void minhash(uint64_t salt, const uint64_t* elements, size_t count,
                 values[i] = value_of(mixed, round);
             }
             for (size_t i = 0; i < length; ++i) {
-                // Hidden from the compiler, which would skip the store with an unpredictable
-                // branch.
+                // Hidden from the compiler, which would guard the store with a costly branch.
                 uint64_t lower = std::min(slots[places[i]], values[i]);
                 asm("" : "+r"(lower));
                 slots[places[i]] = lower;

@@ -36,32 +36,45 @@ LOWDIM_INLINE Counter with_sign(Counter weight, uint32_t slot) {
     return weight * Counter(1 - 2 * int64_t(slot & 1));
 }
 
-// Adds to several rows. hash(first, count, out) writes the hashes of a run of the keys, so that
-// integers are hashed while they are in the cache.
+template <class Counter>
+void add_to_row(SketchRow row, Updates<Counter> updates, Counter* __restrict counters) {
+    // All but the additions vectorise, and those then overlap their cache misses.
+    constexpr size_t run = 256;
+    alignas(cache_line) uint32_t buckets[run];
+    alignas(cache_line) Counter weights[run];
+    for (size_t first = 0; first < updates.count; first += run) {
+        const size_t count = std::min(run, updates.count - first);
+        const auto place = [&](auto weight_of) {
+            for (size_t i = 0; i < count; ++i) {
+                const uint64_t mixed = mix(updates.hashes[first + i] + row.salt);
+                buckets[i] = bucket_of(mixed, row.width);
+                weights[i] = mixed & row.has_signs ? -weight_of(i) : weight_of(i);
+            }
+        };
+        if (updates.weight_stride)
+            place([from = updates.weights + first](size_t i) { return from[i]; });
+        else
+            place([only = updates.weights[0]](size_t) { return only; });
+#pragma GCC unroll 4
+        for (size_t i = 0; i < count; ++i) counters[buckets[i]] += weights[i];
+    }
+}
+
+// hash(first, count, out) writes the hashes of a run of the keys, which every row then uses while
+// they are in the cache.
 template <class Counter, class Hash>
 void add_to_rows(const std::vector<SketchRow>& rows, Hash hash, Updates<Counter> updates,
                  Matrix<Counter> counters) {
-    // All but the additions vectorise, and those then overlap their cache misses.
-    constexpr size_t run = 512;
-    alignas(cache_line) uint64_t hashes[run];
-    alignas(cache_line) uint32_t buckets[run];
-    alignas(cache_line) Counter weights[run], signed_weights[run];
+    // A wide row is worth bringing into the cache only for many keys.
+    const size_t run =
+        std::min(updates.count, std::clamp<size_t>(counters.columns, 1 << 11, 1 << 17));
+    Scratch<uint64_t> hashes(run);
     for (size_t first = 0; first < updates.count; first += run) {
         const size_t count = std::min(run, updates.count - first);
-        hash(first, count, hashes);
-        if (first == 0 || updates.weight_stride)
-            for (size_t i = 0; i < count; ++i) weights[i] = updates.weight(first + i);
-        for (size_t r = 0; r < rows.size(); ++r) {
-            const SketchRow row = rows[r];
-            for (size_t i = 0; i < count; ++i) {
-                const uint64_t mixed = mix(hashes[i] + row.salt);
-                buckets[i] = bucket_of(mixed, row.width);
-                signed_weights[i] = mixed & row.has_signs ? -weights[i] : weights[i];
-            }
-            Counter* __restrict line = counters[r];
-#pragma GCC unroll 4
-            for (size_t i = 0; i < count; ++i) line[buckets[i]] += signed_weights[i];
-        }
+        hash(first, count, hashes.data());
+        const Updates<Counter> part{hashes.data(), updates.weights + first * updates.weight_stride,
+                                    updates.weight_stride, count};
+        for (size_t r = 0; r < rows.size(); ++r) add_to_row(rows[r], part, counters[r]);
     }
 }
 

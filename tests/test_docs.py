@@ -37,38 +37,65 @@ def test_examples_run_and_links_lead_somewhere(page, sample_files, cli):
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
-        for command in re.findall(r"^lowdim (.*?)(?: +#.*)?$", code, re.MULTILINE) * (language == "sh"):
+        for command in re.findall(r"^lowdim (.*?)(?: +#.*)?$", code, re.MULTILINE) * (
+            language == "sh"
+        ):
             assert cli(command).status == 0, command
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if value.__module__.startswith("lowdim")])
+@pytest.mark.parametrize(
+    "name", [name for name, value in PUBLIC.items() if value.__module__.startswith("lowdim")]
+)
 def test_docstring_examples(name):
     assert PUBLIC[name].__doc__
-    names = {"np": np} | {full.rpartition(".")[2]: value for full, value in reversed(PUBLIC.items())}
+    names = {"np": np} | {
+        full.rpartition(".")[2]: value for full, value in reversed(PUBLIC.items())
+    }
     for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs=names):
         assert not doctest.DocTestRunner().run(example).failed
 
 
 def signature(function):
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
-    return str(inspect.Signature([p for p in parameters if p.name not in ("self", "_tally", "_description")]))
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return str(
+        inspect.Signature(
+            [p for p in parameters if p.name not in ("self", "_tally", "_description")]
+        )
+    )
 
 
 def public_surface():
     """Every public name with its signature, and the members that lowdim gives each class."""
     lines = []
     for name, value in PUBLIC.items():
-        is_result = name.rpartition(".")[2] in ("Dataset", "Duplicates", "Plan", "Projection", "Reduction", "Report", "Subspace")
+        is_result = name.rpartition(".")[2] in (
+            "Dataset",
+            "Duplicates",
+            "Plan",
+            "Projection",
+            "Reduction",
+            "Report",
+            "Subspace",
+        )
         lines.append(name + ("" if is_result else signature(value)))
         if not inspect.isclass(value) or (issubclass(value, lowdim.Projection) and not is_result):
             continue
         own = [kind for kind in value.__mro__ if kind.__module__.startswith("lowdim")]
         own = own[:1] if value is lowdim.Subspace else own
-        members = {m for kind in own for m in (*vars(kind), *getattr(kind, "__dataclass_fields__", ()))}
+        members = {
+            m for kind in own for m in (*vars(kind), *getattr(kind, "__dataclass_fields__", ()))
+        }
         members = sorted(m for m in members if m[0] != "_" and not m.endswith("_request"))
-        methods = [m for m in members if inspect.isroutine(getattr(value, m, None)) and not hasattr(getattr(value, m), "attrname")]
+        methods = [
+            m
+            for m in members
+            if inspect.isroutine(getattr(value, m, None))
+            and not hasattr(getattr(value, m), "attrname")
+        ]
         methods = ["__call__"] * any("__call__" in vars(kind) for kind in own) + methods
         lines += [f"    .{m}{signature(getattr(value, m))}" for m in methods]
         if attributes := [f".{m}" for m in members if m not in methods]:
@@ -85,4 +112,7 @@ def test_the_api_page_pins_the_public_names():
 def test_the_example_scripts(here, rng, shell):
     draw_all(rng.standard_normal((300, 300)), here)
     assert {path.stem for path in here.glob("*.png")} == {"roomy", "lengths", "lemma", "pca"}
-    assert shell(f"python '{ROOT}/examples/merge_logs.py'").out.split()[1::2][:2] == ["/page/1", "/page/2"]
+    assert shell(f"python '{ROOT}/examples/merge_logs.py'").out.split()[1::2][:2] == [
+        "/page/1",
+        "/page/2",
+    ]

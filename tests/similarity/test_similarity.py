@@ -208,3 +208,5 @@ def test_dedup_of_parquet_and_of_missing_values(cli, here):
     assert "line 2, column 'text': the value is missing" in cli("dedup in.jsonl --column text").err
     (here / "only.csv").write_text("name,text\nx,a b c\ny,a b c\n")
     assert cli("dedup only.csv --column text").out == "x, y\n"
+    assert "--no-header" in cli("dedup only.csv --column 2").err
+    assert cli("dedup only.csv --column 2 --no-header").out == "x, y\n"

@@ -215,6 +215,14 @@ def test_failures_are_no_more_frequent_than_delta(rng):
     assert (np.max(list(failure_counts(rng, scale=9.5)), axis=0) > allowed).all()
 
 
+def test_large_batches_split_between_threads_count_the_same(rng, monkeypatch):
+    keys, weights, found = rng.integers(-99, 99, 70_001), rng.integers(-9, 9, 70_001), []
+    for threads in "13":
+        monkeypatch.setenv("LOWDIM_THREADS", threads)
+        found.append(filled(filled(lowdim.CountSketch(0.1), keys, weights), keys.tolist()))
+    assert found[0] == found[1] and found[0].estimate(5) == (weights + 1)[keys == 5].sum()
+
+
 def test_count_min_says_when_its_bound_is_void():
     sketch = filled(lowdim.CountMin(), ["a", "b"], [300, -1])
     with pytest.warns(UserWarning, match="void"):

@@ -176,6 +176,12 @@ class TableSurvey:
                 for i, record in enumerate(records)
                 if self._fills_a_row(record) or i == len(records) - 1
             )
+            if wanted is None and self._options.fields:
+                raise self._error(
+                    "with no numbers below it, this could be names or data. "
+                    "Say which with --header or --no-header.",
+                    f"line {records[first]['line'][0] + 1}",
+                )
             return (None, first) if wanted is False else (first, first + 1)
 
         first_row = next((i for i, record in enumerate(records) if self._is_row(record)), 0)

@@ -1,13 +1,12 @@
 """Signatures of sets."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
-from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
-from lowdim._core.growing import appended
 from lowdim._core.inputs import as_table, is_sparse
 from lowdim._core.keys import BadKeyError, IntegerKeys
 from lowdim._core.native import kernels
@@ -117,8 +116,8 @@ class MinHash(Hasher):
     def _saved_fields(self) -> dict[str, Any]:
         return {"size": self._size, "seed": self._seed}
 
-    def _sign(self, sets: Sets) -> Array:
-        signatures = np.empty((len(sets[0]) - 1, self._size), np.uint64)
+    def _sign(self, sets: Sets, out: Array | None = None) -> Array:
+        signatures = np.empty((len(sets[0]) - 1, self._size), np.uint64) if out is None else out
         kernels.minhash(derive_key(self._seed, Purpose.MINHASH), sets, signatures)
         return signatures
 
@@ -135,11 +134,19 @@ class MinHash(Hasher):
         uint64 ndarray of shape (n, size)
         """
         batches = _sparse_batches(sets) if is_sparse(sets) else _batches(sets)
-        signatures = np.empty((sets.shape[0] if is_sparse(sets) else length_hint(sets), self._size), np.uint64)
-        done = 0
-        for part in ordered_map(self._sign, batches):
-            signatures, done = appended(signatures, done, part), done + len(part)
-        return signatures[:done]
+        if not isinstance(sets, list | tuple | np.ndarray):
+            return np.concatenate(
+                [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
+            )
+        # Reading Python objects is the slow part, so that thread does nothing else.
+        signatures = np.empty((len(sets), self._size), np.uint64)
+
+        def placed(done: int = 0) -> Iterator[tuple[Sets, Array]]:
+            for batch in batches:
+                yield batch, signatures[done : (done := done + len(batch[0]) - 1)]
+
+        deque(ordered_map(lambda task: self._sign(*task), placed()), maxlen=0)
+        return signatures
 
     def similarity(self, a: Array, b: Array) -> Any:
         """The Jaccard similarity of two signatures, or of arrays of them that broadcast.

@@ -49,13 +49,26 @@ class CounterRows:
         return [(salt, self.width, self._has_signs) for salt in salts]
 
     def add(self, keys: tuple[Array, int], weights: Array, counters: Array) -> None:
-        """`keys` is as `Keys.for_kernel` gives it. Each thread takes its own rows."""
-        table = for_kernel(counters).reshape(self.depth, self.width)
-        threads = thread_count() if len(keys[0]) >= _WORTH_THREADS else 1
-        run_blocks(
-            lambda rows: kernels.add_to_rows(self.fields[rows], *keys, for_kernel(weights), table[rows]),
-            spans(self.depth, -(-self.depth // threads)),
-        )
+        """`keys` is as `Keys.for_kernel` gives it."""
+        (values, form), is_exact = keys, weights.dtype == np.int64
+        table, weights = for_kernel(counters).reshape(self.depth, self.width), for_kernel(weights)
+        threads = thread_count() if len(values) >= _WORTH_THREADS else 1
+
+        def add_rows(rows: slice) -> None:
+            kernels.add_to_rows(self.fields[rows], values, form, weights, table[rows])
+
+        def count_apart(run: slice) -> Array:
+            own, part = np.zeros_like(table), weights[run] if len(weights) > 1 else weights
+            kernels.add_to_rows(self.fields, values[run], form, part, own)
+            return own
+
+        # Sharing out the keys is more even than sharing out the rows, but it changes the order of
+        # the additions, and takes a table for each thread.
+        if is_exact and threads > 1 and len(values) >= threads * self.size:
+            for own in run_blocks(count_apart, spans(len(values), -(-len(values) // threads))):
+                table += own
+        else:
+            run_blocks(add_rows, spans(self.depth, -(-self.depth // threads)))
 
     def locate(self, hashes: Array) -> tuple[Array, Array]:
         """Each key's bucket in each row, counted through all the rows, and its sign there."""
@@ -90,6 +103,7 @@ class Sketch(Saveable):
         )
         self._fractional: Array | None = None
         self._ceiling = 0  # No integer counter is larger than this in size.
+        self._may_be_negative = False  # whether any weight has been taken away
         self._lock = threading.Lock()
 
     @property
@@ -148,14 +162,11 @@ class Sketch(Saveable):
             target = copy.copy(self) if len(first) > 1 else self
             for batch, part in itertools.chain(first, batches):
                 target._add_batch(batch, part)
-            self._whole, self._fractional, self._ceiling = (
-                target._whole,
-                target._fractional,
-                target._ceiling,
-            )
+            vars(self).update(vars(target), _lock=self._lock)
 
     def _add_batch(self, keys: Keys, weights: Array) -> None:
         reach = _magnitude(weights) * len(keys)
+        self._may_be_negative |= bool(weights.min() < 0)
         if weights.dtype == np.float64:
             if reach > _LARGEST_FLOAT:
                 raise ValueError(
@@ -202,6 +213,7 @@ class Sketch(Saveable):
         self._require_alike(other, "add" if sign > 0 else "subtract")
         result, operation = copy.copy(self), np.add if sign > 0 else np.subtract
         result._ceiling += other._ceiling
+        result._may_be_negative |= other._may_be_negative or sign < 0
         if result._ceiling <= _LIMIT:
             operation(result._whole, other._whole, out=result._whole)
         else:
@@ -255,6 +267,7 @@ class Sketch(Saveable):
         sketch._ceiling = _magnitude(sketch._whole)
         if "fractional" in contents.arrays:
             sketch._fractional = contents.array("fractional", sketch._whole.shape, np.float64)
+        sketch._may_be_negative = bool(sketch._read(slice(None)).min() < 0)
         return sketch
 
 

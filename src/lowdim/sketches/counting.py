@@ -90,10 +90,12 @@ class CountMin(_Sized):
         """What this width and depth promise at this delta."""
         return max(math.e, self._delta ** (-1 / self.depth)) / self.width
 
-    def _is_void(self, counters: Array) -> bool:
+    def _is_void(self) -> bool:
+        if not self._may_be_negative:
+            return False
         # Fractions that cancel can leave a trace of rounding.
         trace = 0 if self._fractional is None else 1e-9 * max(1.0, abs(self._fractional).max())
-        if is_void := bool(counters.min(initial=0) < -trace):
+        if is_void := bool(self._table().min() < -trace):
             warn(
                 "Some total is negative, so CountMin's bound is void. CountSketch allows "
                 "negative totals."
@@ -103,14 +105,12 @@ class CountMin(_Sized):
     @property
     def error_bound(self) -> float:
         """eps times the sum of all totals. Infinite, with a warning, once one shows negative."""
-        table = self._table()
-        return (
-            math.inf if self._is_void(table) else self.eps * float(table[0].sum(dtype=np.float64))
-        )
+        total = float(self._read(slice(self.width)).sum(dtype=np.float64))
+        return math.inf if self._is_void() else self.eps * total
 
     def estimate(self, keys: Any) -> Any:
         """The total of one key as a number, or of many as an array."""
-        self._is_void(self._table())
+        self._is_void()
         return estimate_keys(
             keys, lambda hashes: self._read(self._rows.locate(hashes)[0]).min(axis=0)
         )
@@ -120,7 +120,8 @@ class CountMin(_Sized):
         if not isinstance(other, Sketch):
             raise TypeError(f"dot takes another sketch, not {type(other).__name__}.")
         self._require_alike(other, "multiply")
-        self._is_void(ours := self._table()), other._is_void(theirs := other._table())
+        self._is_void(), other._is_void()
+        ours, theirs = self._table(), other._table()
         return float(np.einsum("ij,ij->i", ours, theirs, dtype=np.float64).min())
 
 
