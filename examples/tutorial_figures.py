@@ -21,11 +21,13 @@ def roomy() -> Figure:
     for d in (3, 30, 300):
         products = geometry.sample_sphere(20_000, d)[:, 0]
         left.hist(products, np.linspace(-1, 1, 81), density=True, histtype="step", label=f"d = {d}")
-    left.set(xlabel="inner product of two random unit vectors", ylabel="density")
+    left.set(xlabel="inner product of two random unit vectors", ylabel="density", xticks=[-1, 0, 1])
     sizes = range(100, 5001, 100)
     for eps in (0.2, 0.1):
         right.plot(
-            sizes, [float(geometry.capacity(d, eps)) for d in sizes], label=f"within {eps} of it"
+            sizes,
+            [float(geometry.capacity(d, eps)) for d in sizes],
+            label=f"within {eps} of orthogonal",
         )
     right.plot(sizes, sizes, "k:", label="exactly orthogonal")
     right.set(xlabel="dimensions", ylabel="vectors that fit", yscale="log")

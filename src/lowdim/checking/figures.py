@@ -85,7 +85,8 @@ def draw_with_matplotlib(drawn: list[Figure]) -> Any:
         colours = np.where(figure.is_outside, OUTSIDE, INSIDE)
         if figure.band:
             axes.fill(*np.transpose(figure.band), color=BAND, alpha=0.15, label="within eps")
-            axes.legend(loc="upper left", frameon=False)
+            if not figure.has_bars:
+                axes.legend(loc="upper left", frameon=False)
         if figure.has_bars:
             edges = np.where(figure.y > 0, colours, "none")
             axes.bar(

@@ -25,7 +25,7 @@ def cluster(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Group the rows by k-means, and write each one's cluster beside its id."""
+    """Write each row's k-means cluster beside its id."""
     if eps is not None and k is not None:
         raise UsageError("Give --eps or -k, and not both.")
     import numpy as np

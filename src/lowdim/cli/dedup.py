@@ -56,7 +56,7 @@ def dedup(
     *,
     reading: ReadOptions,
 ) -> None:
-    """List the groups of texts that are nearly the same, or drop all but one of each."""
+    """List near-duplicate texts, or keep only the first of each."""
     import numpy as np
 
     from lowdim._core.atomic import Drafts

@@ -33,7 +33,7 @@ def index(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Build a nearest-neighbour index, which holds the rows and their ids."""
+    """Build a nearest-neighbour index of rows and their ids."""
     from lowdim._core.atomic import Drafts
     from lowdim._core.rows import HASHED_WIDTH
     from lowdim.files.collection import Collection

@@ -21,7 +21,7 @@ def merge(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Add and subtract sketches, which gives the sketch of the combined streams."""
+    """Add and subtract sketches, as if their streams were joined."""
     from lowdim.files.writing import require_safe
     from lowdim.sketches.base import Sketch
 

@@ -16,7 +16,7 @@ def query(
     integer_keys: IntegerKeys = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate the totals of keys; without keys, show the norm and the heavy hitters."""
+    """Show keys' totals, or the norm and the heavy hitters."""
     from lowdim._core.words import decoded
     from lowdim.sketches.base import Sketch
     from lowdim.sketches.feeding import integer_key

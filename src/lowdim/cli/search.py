@@ -31,7 +31,7 @@ def search(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Find each query's nearest rows in an index, as a table of their ids."""
+    """Find each query's nearest rows in an index."""
     if neighbours is not None and radius is not None:
         raise UsageError("Give --count or --radius, and not both.")
     from lowdim.files.collection import Collection

@@ -77,7 +77,7 @@ def sketch(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Summarise a stream of keys in a small file that can be merged and queried."""
+    """Summarise a stream of keys, to merge and query later."""
     sizes: dict[str, Any] = {"threshold": threshold, "max_key_bytes": max_key_bytes, "eps": eps}
     sizes = {name: value for name, value in sizes.items() if value is not None}
     if sizes.keys() - ({"threshold", "max_key_bytes"} if kind == "heavy" else {"eps"}):

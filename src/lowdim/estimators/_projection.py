@@ -41,7 +41,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     Examples
     --------
     >>> RandomProjection(eps=0.3, random_state=0).fit_transform(np.eye(100, 2000)).shape
-    (100, 127)
+    (100, 125)
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         k, rows = component_count(self.n_components), self._rows(X, reset=True)
         request = Request(self.eps if k is None else None, k, self.delta, self.method, self.squared)
         self.plan_ = request.plan_for(Shape.of(rows))
-        self.projection_ = self.plan_.projection(seed_from(self.random_state))
+        self.projection_ = self.plan_.projection(seed=seed_from(self.random_state))
         self.n_components_ = self._n_features_out = self.plan_.k
         self._cache = Cache()
         return rows

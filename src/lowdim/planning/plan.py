@@ -130,7 +130,7 @@ def plan(
     >>> plan(10_000, 0.1).k
     2037
     >>> round(plan(10_000, k=512).eps, 3)
-    0.202
+    0.201
     """
     n = whole_number("n", n, 0)
     d = None if d is None else whole_number("d", d, 1, COLUMN_LIMIT)

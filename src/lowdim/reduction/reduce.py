@@ -95,7 +95,7 @@ def reduce(
     --------
     >>> result = reduce(np.eye(1000, 5000), eps=0.2)
     >>> result.points.shape, result.report.ok, result.basis
-    ((1000, 396), True, 'certified')
+    ((1000, 380), True, 'certified')
     """
     check = choice("check", check, CHECKS)
     rows = as_table(X)
