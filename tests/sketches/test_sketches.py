@@ -290,3 +290,19 @@ def test_the_commands(cli, here):
         ("sketch today.log -o bad --integer-keys", "line 1: 'home'"),
     ):
         assert message in cli(line).err and not (here / "bad").exists()
+
+
+@pytest.mark.parametrize(
+    ("table", "total"),
+    [
+        ("k;w\na;2,5\na;\N{MINUS SIGN}1", 1.5),
+        ("k;w\na;2.5", 2.5),
+        ("k,w\n", 0),
+        ("k,w\na,2\nTotal,2", 2),
+    ],
+)
+def test_weights_as_spreadsheets_save_them(cli, here, table, total):
+    (here / "in.csv").write_text(table)
+    ran = cli("sketch in.csv --key k --weight w --kind count-sketch -o out")
+    assert lowdim.load("out").estimate("a") == total
+    assert ("looks like totals" in ran.err) == ("Total" in table)

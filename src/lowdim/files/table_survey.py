@@ -139,9 +139,10 @@ class TableSurvey:
         self.titles = [
             self._texts(record)[0] for record in records[: first_row if header is None else header]
         ]
-        if first_row == len(records):
+        has_rows = first_row < len(records)
+        if not has_rows and not options.fields:
             raise self._error("the file has a header, but no rows below it.")
-        self.body_start = int(records[first_row]["start"][0])
+        self.body_start = int(records[first_row]["start"][0]) if has_rows else len(data)
         rows = [record for record in records[first_row:] if len(record) == self.width]
         self._body = np.stack(rows) if rows else np.empty((0, self.width), _CELL)
         self._names = None if header is None else self._read_names(records[header])

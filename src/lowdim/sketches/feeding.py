@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 from lowdim._core.keys import TextKeys
@@ -16,6 +17,7 @@ from lowdim.files.text import TextInput
 from lowdim.sketches.base import Sketch
 
 _CHUNK_BYTES = 1 << 23
+_DECIMAL = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 _INTEGER = re.compile(r"\s*[-+]?[0-9]{1,30}\s*")
 
 
@@ -30,6 +32,20 @@ def _text_key(value: Any) -> str | bytes:
     if type(value) not in (str, bytes, int):
         raise ValueError(f"{quoted(value)} is neither text nor an integer, so it cannot be a key.")
     return value if isinstance(value, bytes) else str(value)
+
+
+def _weight(value: Any, decimal: str) -> int | float:
+    if type(value) is int:
+        return value
+    text = str(value).replace("\N{MINUS SIGN}", "-")
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    other = "." if decimal == "," else ","
+    number = text.replace(decimal, ".")
+    if other in text or not _DECIMAL.fullmatch(number) or math.isinf(float(number)):
+        hint = f" If '{other}' marks decimals, give --decimal '{other}'." * (other in text)
+        raise ValueError(f"{quoted(value)} is not a finite number.{hint}")
+    return float(number)
 
 
 class Feed(NamedTuple):
@@ -77,7 +93,8 @@ class Feed(NamedTuple):
 
     def _from_table(self, input: Input) -> Any:
         table = Columns(input, self.options, [name for name in (self.key, self.weight) if name])
-        converters = [integer_key if self.integer_keys else _text_key, self._weight]
+        to_weight = partial(_weight, decimal=getattr(table.source, "decimal", "."))
+        converters: list[Any] = [integer_key if self.integer_keys else _text_key, to_weight]
         for batch, first_row in table.batches():
             found: list[list[Any]] = []
             for field in range(len(table.source.fields)):
@@ -91,14 +108,3 @@ class Feed(NamedTuple):
                         str(error), table.place(batch, first_row, len(converted), field)
                     ) from None
             yield found[0], found[1] if self.weight else 1
-
-    def _weight(self, value: Any) -> int | float:
-        if type(value) is int or (isinstance(value, str) and _INTEGER.fullmatch(value)):
-            return int(value)
-        text = str(value).replace(",", ".") if self.options.decimal == "," else str(value)
-        if not re.fullmatch(
-            r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", text
-        ) or math.isinf(float(text)):
-            hint = " If the comma marks decimals, give --decimal ','." * ("," in text)
-            raise ValueError(f"{quoted(value)} is not a finite number.{hint}")
-        return float(text)

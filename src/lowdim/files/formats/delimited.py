@@ -64,7 +64,11 @@ class DelimitedSource(Source):
         else:
             self.width = list_length(survey.first_cell(self._list_column))
         self._carried = layout.carried
-        decimal = survey.decimal(layout.vector if self._list_column is None else [])
+        numeric = layout.vector
+        # A command's first field is its key or its text; any others are numbers.
+        numeric = numeric or [i for i, name in layout.carried.items() if name in self.fields[1:]]
+        decimal = survey.decimal(numeric if self._list_column is None else [])
+        self.decimal = decimal
         self._dialect = (ord(survey.delimiter), ord(decimal), True)
 
         header = f"header on line {survey.header_line}" if self._has_header else "no header"
@@ -113,10 +117,10 @@ class DelimitedSource(Source):
                 numbers = parse_lists(data, spans[:, :2], self.width, self.input, place_of)
             else:
                 columns[self._carried[column]] = self._texts(data, spans)
-        if self.width and any(texts and _TOTAL.fullmatch(texts[-1]) for texts in columns.values()):
+        if any(texts and _TOTAL.fullmatch(texts[-1]) for texts in columns.values()):
             warn(
                 f"{self.input.name}, line {lines[-1]}: this looks like totals, but is "
-                f"read as a point."
+                f"read as a row."
             )
         return dense_batch(self.input, numbers, columns)._replace(lines=lines, spans=records[:, 1:])
 
