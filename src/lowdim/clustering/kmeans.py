@@ -16,7 +16,7 @@ from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
 from lowdim.reduction.choice import Request, Shape
 
-# docs/benchmarks.md has the costs and times that this was chosen from.
+# The kmeans_dimension benchmark compares the cost and the time of other sizes.
 DEFAULT_DIMENSIONS = 64
 DEFAULT_TOL = 0.003
 _CLUSTERS_FOR_ONE_ATTEMPT = 50
