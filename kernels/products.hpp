@@ -47,20 +47,6 @@ void sparse_product(SparseRows<T> in, Matrix<const T> table, Matrix<T> out) {
     }
 }
 
-// Lists the non-zeros of dense rows, for which `columns` and `values` have exactly room.
-template <class T, class Index>
-void list_nonzeros(Matrix<const T> in, Index* columns, T* values, size_t room) {
-    size_t count = 0;
-    for (size_t row = 0; row < in.rows; ++row) {
-        // Always writing, and stepping only past a non-zero, needs no branch on the value.
-        for (size_t c = 0; c < in.columns && count < room; ++c) {
-            columns[count] = Index(c);
-            values[count] = in[row][c];
-            count += in[row][c] != 0;
-        }
-    }
-}
-
 // Modified Gram-Schmidt on the rows, run twice so that they are orthogonal to rounding error.
 inline void orthonormalize(Matrix<double> matrix) {
     const auto dot = [&](const double* a, const double* b) {

@@ -1,6 +1,7 @@
 #include "arrays.hpp"
 #include "entries.hpp"
 #include "hadamard.hpp"
+#include "nonzeros.hpp"
 #include "products.hpp"
 #include "scatter.hpp"
 
@@ -102,6 +103,12 @@ void multiply_csr(Csr<T> in, Array2<const T> table, Array2<T> out) {
     sparse_product(rows, view(table), view(out));
 }
 
+template <class T>
+void nonzero_counts(Array2<const T> in, Array1<int64_t> counts) {
+    require(counts.size() == in.shape(0));
+    count_nonzeros(view(in), counts.data());
+}
+
 template <class T, class Index>
 void nonzeros(Array2<const T> in, Array1<Index> columns, Array1<T> values) {
     require(columns.size() == values.size());
@@ -125,6 +132,7 @@ void bind_projections(nb::module_& module) {
     define(module, "sparse_entries", list_sparse);
     define(module, "multiply", multiply_array<float>, multiply_array<double>, multiply_csr<float>,
            multiply_csr<double>);
+    define(module, "count_nonzeros", nonzero_counts<float>, nonzero_counts<double>);
     define(module, "list_nonzeros", nonzeros<float, int32_t>, nonzeros<float, int64_t>,
            nonzeros<double, int32_t>, nonzeros<double, int64_t>);
     define(module, "orthonormalize", orthonormalize_rows);

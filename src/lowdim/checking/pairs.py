@@ -176,10 +176,10 @@ class AllPairs:
 
         needed_double = self._skip_single
         if not needed_double:
-            tally, unsure = self._screen(blocks, np.float32, first == second)
+            tally, unsure = self._screen(tile, blocks, np.float32)
             needed_double = len(unsure) > _TOO_UNSURE * count
         if needed_double:
-            tally, unsure = self._screen(blocks, np.float64, first == second)
+            tally, unsure = self._screen(tile, blocks, np.float64)
 
         for run in spans(len(unsure), 1 << 17):
             pairs = blocks.measure(*np.divmod(unsure[run], columns))
@@ -195,18 +195,18 @@ class AllPairs:
         return tally, needed_double
 
     def _screen(
-        self, blocks: _Blocks, dtype: type[np.floating[Any]], is_diagonal: bool
+        self, tile: tuple[slice, slice], blocks: _Blocks, dtype: type[np.floating[Any]]
     ) -> tuple[Tally, Array]:
         """The tally of the pairs that inner products settle, and the flat index of the rest."""
         with np.errstate(over="ignore", under="ignore"):
             marks = np.ldexp([*self._limits, *self._records], self._shift // 2) ** 2
             marks = np.append(marks, 0 if dtype is np.float32 else 2 * _TIE).astype(dtype)
-        before = self._before.gram(blocks.first_before, blocks.second_before, dtype)
+        before = self._before.tile_gram(tile, blocks.first_before, blocks.second_before, dtype)
         after = self._after.gram(blocks.first_after, blocks.second_after, dtype)
         tally, unsure = Tally(), np.empty(before.products.shape, np.uint8)
         histogram = (tally.histogram, _DROPPED_BITS, _FIRST_BIN + self._shift * _BINS_PER_OCTAVE)
         tally.violations = kernels.screen_pairs(
-            before, after, marks, is_diagonal, histogram, unsure
+            before, after, marks, tile[0] == tile[1], histogram, unsure
         )
         return tally, np.flatnonzero(unsure.view(bool))
 

@@ -46,10 +46,12 @@ class Points:
     """Rows that are centred and scaled by 2**-exponent for their inner products.
 
     Centring keeps an offset from swamping the distances, and scaling keeps squares in range.
+    With `remembers`, inner products are kept for later comparisons: two bytes times n squared.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, *, remembers: bool = False) -> None:
         self.rows = rows
+        self._known: dict[tuple[int, ...], Gram] | None = {} if remembers else None
         self.largest = rows.largest_magnitude()
         self.exponent = max(-1000, math.frexp(self.largest)[1])
         self._scale = math.ldexp(1, -self.exponent)
@@ -75,6 +77,17 @@ class Points:
     def _read(self, rows: Rows, span: slice) -> Block:
         block = rows.block(span) if self.is_sparse else rows.dense(span)
         return block.canonical() if isinstance(block, Csr) else block
+
+    def tile_gram(
+        self, tile: tuple[slice, slice], first: Block, second: Block, dtype: type[np.floating[Any]]
+    ) -> Gram:
+        """`gram` of the blocks at these rows."""
+        if self._known is None or dtype is not np.float32:
+            return self.gram(first, second, dtype)
+        key = (tile[0].start, tile[0].stop, tile[1].start, tile[1].stop)
+        if key not in self._known:
+            self._known[key] = self.gram(first, second, dtype)
+        return self._known[key]
 
     def gram(self, first: Block, second: Block, dtype: type[np.floating[Any]]) -> Gram:
         if isinstance(first, Csr) and isinstance(second, Csr):

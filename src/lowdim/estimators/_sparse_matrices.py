@@ -1,6 +1,7 @@
 """SciPy sparse forms of maps and results, for the drop-in classes."""
 
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from lowdim._core.memory import require_memory
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.rows import BLOCK_VALUES, SparseRows
-from lowdim._core.threads import run_blocks, spans, thread_count
+from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
 from lowdim.projections.sparse import Sparse
 
@@ -61,24 +62,26 @@ def project_to_csr(f: Sparse, rows: SparseRows) -> Any:
     columns, values = np.empty(most, index_type), np.empty(most, rows.dtype)
     starts = np.zeros(rows.n + 1, index_type)
 
-    def project(span: slice) -> Array:
+    # A block is stored while it is still cached, so it waits to learn where the one before ends.
+    parts = rows.spans(BLOCK_VALUES // 16, max(1, BLOCK_VALUES // 4 // f.k))
+    is_placed = [threading.Event() for _ in parts]
+
+    def project(index: int) -> None:
+        span = parts[index]
         try:
-            block = f(rows.run(span))
+            block, counts = f(rows.run(span)), np.empty(span.stop - span.start, np.int64)
+            kernels.count_nonzeros(block, counts)
+            if index:
+                is_placed[index - 1].wait()
+            starts[1:][span] = starts[span.start] + np.cumsum(counts)
         except RowError as error:
             raise error.moved_by(span.start) from None
-        starts[1:][span] = [np.count_nonzero(row) for row in block != 0]
-        return block
+        finally:
+            is_placed[index].set()
+        entries = slice(starts[span.start], starts[span.stop])
+        kernels.list_nonzeros(block, columns[entries], values[entries])
 
-    def store(done: tuple[slice, Array]) -> None:
-        entries = slice(starts[done[0].start], starts[done[0].stop])
-        kernels.list_nonzeros(done[1], columns[entries], values[entries])
-
-    parts = rows.spans(BLOCK_VALUES // 16, max(1, BLOCK_VALUES // f.k))
-    for wave in (parts[run] for run in spans(len(parts), 4 * thread_count())):
-        blocks = run_blocks(project, wave)
-        counts = starts[wave[0].start : wave[-1].stop + 1]
-        np.cumsum(counts, out=counts)
-        run_blocks(store, list(zip(wave, blocks, strict=True)))
+    run_blocks(project, range(len(parts)))
     return sparse.csr_array(
         (values[: starts[-1]], columns[: starts[-1]], starts), shape=(rows.n, f.k)
     )

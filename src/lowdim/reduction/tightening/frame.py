@@ -7,7 +7,7 @@ import numpy as np
 
 from lowdim._core.inputs import as_rows
 from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, Rows, SparseRows
-from lowdim._core.threads import spans
+from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.checking.points import Points
 from lowdim.planning.plan import Plan
@@ -71,6 +71,23 @@ class Frame:
         self.coordinates = np.empty((n, self.rank), np.float32)
         for part in parts:
             self.coordinates[part] = (shifted(part) - mean) @ self.basis / spread
+
+    @property
+    def parts(self) -> list[slice]:
+        """Runs of rows that do not depend on the threads, so that the result does not either."""
+        n = len(self.coordinates)
+        return spans(n, max(500, -(-n // 16)))
+
+    def apply(self, matrix: Array) -> Array:
+        """The coordinates times a matrix of shape (rank, k), in float32."""
+        matrix = matrix.astype(np.float32, copy=False)
+        out = np.empty((len(self.coordinates), matrix.shape[1]), np.float32)
+        run_blocks(
+            lambda part: np.matmul(self.coordinates[part], matrix, out=out[part]),
+            self.parts,
+            blas=True,
+        )
+        return out
 
     def projection(self, matrix: Array) -> Fitted:
         """The map that multiplies the coordinates by a matrix of shape (rank, k)."""

@@ -3,41 +3,81 @@
 import numpy as np
 from scipy import sparse
 
+from lowdim._core.native import kernels
+from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
 from lowdim.reduction.tightening.frame import Frame
 from lowdim.reduction.tightening.suspects import Suspects
 
-_MOMENTUM = 0.7
+_NEWTON_STEPS = 4
+_COLUMNS_PER_LINE = 16  # The kernels take whole cache lines of float32.
 
 
 def reweight(
     frame: Frame, suspects: Suspects, matrix: Array, band: tuple[float, float], steps: int
 ) -> Array:
-    """Gradient descent on how far the suspects' squared ratios lie outside `band`.
+    """Conjugate gradients on how far the suspects' squared ratios lie outside `band`.
 
     Each pair weighs in by its excess. Directions of low variance, which few pairs depend on, may
     move furthest.
     """
-    coordinates, n = frame.coordinates, len(frame.coordinates)
+    k = matrix.shape[1]
     freedom = (1 / (frame.variances + 1 / frame.rank)).astype(np.float32)[:, None]
-    matrix = matrix.astype(np.float32)
-    points, previous = coordinates @ matrix, np.zeros_like(matrix)
+    matrix = np.pad(matrix.astype(np.float32), ((0, 0), (0, -k % _COLUMNS_PER_LINE)))
+    points = frame.apply(matrix)
+    ratios = suspects.ratios(points)
+    direction, last_descent, last_size = np.zeros_like(matrix), np.zeros_like(matrix), np.inf
     for _ in range(steps):
-        ratios = suspects.ratios(points)
         excess = ratios - np.clip(ratios, *band)
-        if not len(outside := np.flatnonzero(excess)):
+        if not excess.any():
             break
-        i, j, squares = suspects.i[outside], suspects.j[outside], suspects.squares[outside]
-        ends = (np.tile(np.array([1, -1], np.float32), len(i)), np.stack([i, j], axis=1).ravel())
-        incidence = sparse.csr_array((*ends, 2 * np.arange(len(i) + 1)), shape=(len(i), n))
-        gaps = incidence @ points
-        pulls = gaps * (excess[outside] / squares).astype(np.float32)[:, None]
-        direction = -freedom * (coordinates.T @ (incidence.T @ pulls))
-        direction /= np.linalg.norm(direction) or 1
-        previous = direction = direction + _MOMENTUM * previous
-        # The step that best cancels the excess, to first order.
-        motion = coordinates @ direction
-        slopes = 2 * np.einsum("ij,ij->i", gaps, incidence @ motion) / squares
-        size = np.float32(-(excess[outside] @ slopes) / (slopes @ slopes or 1))
-        matrix, points = matrix + size * direction, points + size * motion
-    return matrix.astype(np.float64)
+        gradient = _gradient(frame, suspects, excess, points)
+        descent = -freedom * gradient
+        # Polak and Ribiere's share of the last direction.
+        share = max(0.0, float(np.sum(gradient * (last_descent - descent))) / last_size)
+        last_descent, last_size = descent, -float(np.sum(gradient * descent)) or np.inf
+        direction = descent + share * direction
+        unit = direction / (np.abs(direction).max() or 1)
+        motion = frame.apply(unit)
+        slopes, curves = suspects.ratio_changes(points, motion)
+        step = _best_step(ratios, slopes, curves, band)
+        matrix += step * unit
+        points += step * motion
+        ratios += step * (slopes + step * curves)
+    return matrix[:, :k].astype(np.float64)
+
+
+def _gradient(frame: Frame, suspects: Suspects, excess: Array, points: Array) -> Array:
+    """The coordinates, transposed, times the weighted Laplacian of the pairs, times the points."""
+    n, outside = len(points), np.flatnonzero(excess)
+    i, j = suspects.i[outside], suspects.j[outside]
+    weights = excess[outside] / suspects.squares[outside]
+    degrees, diagonal = np.bincount(i, weights, n) + np.bincount(j, weights, n), np.arange(n)
+    laplacian = sparse.csr_array(
+        (np.r_[-weights, degrees, -weights], (np.r_[j, diagonal, i], np.r_[i, diagonal, j])),
+        dtype=np.float32,
+    )
+    starts, columns = laplacian.indptr.astype(np.int64), laplacian.indices.astype(np.int64)
+
+    def share_of(part: slice) -> Array:
+        edges = starts[part.start : part.stop + 1]
+        entries = slice(edges[0], edges[-1])
+        pulls = np.empty((len(edges) - 1, points.shape[1]), np.float32)
+        kernels.multiply(
+            (edges - edges[0], columns[entries], laplacian.data[entries]), points, pulls
+        )
+        return np.asarray(frame.coordinates[part].T @ pulls)
+
+    return np.asarray(sum(run_blocks(share_of, frame.parts, blas=True)))
+
+
+def _best_step(ratios: Array, slopes: Array, curves: Array, band: tuple[float, float]) -> float:
+    """Each ratio is a parabola in the step, so the line search needs no more passes over rows."""
+    step = 0.0
+    for _ in range(_NEWTON_STEPS):
+        moved = ratios + step * (slopes + step * curves)
+        excess = moved - np.clip(moved, *band)
+        outside = np.flatnonzero(excess)
+        rates = slopes[outside] + 2 * step * curves[outside]
+        step -= float(np.sum(excess[outside] * rates) / (np.sum(rates * rates) or 1))
+    return step

@@ -23,7 +23,7 @@ _SMALL, _PASSES_WHEN_SMALL = 10_000, 10
 _SEEDS, _SHARES_KEPT = 2, (0, 0.15, 0.3, 0.45, 0.6)
 _SCORED_PAIRS = 1500
 # Each cut keeps this share of the dimensions: the smaller one while cuts break few pairs.
-_BOLD_CUT, _CAREFUL_CUT, _FEW_BROKEN_PER_ROW = 0.62, 0.8, 0.1
+_BOLD_CUT, _CAREFUL_CUT, _FEW_BROKEN_PER_ROW = 0.62, 0.8, 0.5
 _STEPS, _SUSPECTS_PER_ROW = 8, 2
 # Reweighting aims this share of the band inside it, so that pairs it has not seen fit too.
 _MARGIN = 0.12
@@ -40,9 +40,13 @@ class Search:
         self, rows: Rows, frame: Frame, limits: tuple[float, float], progress: Progress
     ) -> None:
         self._rows, self._frame, self._limits, self._progress = rows, frame, limits, progress
-        self._before, self._suspects = Points(rows), Suspects(rows.n, frame.unit)
+        self._before, self._suspects = (
+            Points(rows, remembers=rows.n <= _SMALL),
+            Suspects(rows.n, frame.unit),
+        )
         self._allowed = (limits[1] / limits[0]) ** 2 * (1 - 1e-4)  # with room for rounding
         self._passes_left = _PASSES_WHEN_SMALL if rows.n <= _SMALL else EXPECTED_PASSES
+        progress.advance(0, total=self._passes_left * rows.n * (rows.n - 1) / 2)
         self._latest, self._most_broken = Tally(), 0
         self._scored = np.empty((0, frame.rank), np.float32)
 
@@ -66,9 +70,7 @@ class Search:
         """Checks every pair at the scale that suits the suspects, who gain the worst of them."""
         scale = 1.0
         if len(self._suspects):
-            ratios = np.sqrt(
-                self._suspects.ratios(self._frame.coordinates @ matrix.astype(np.float32))
-            )
+            ratios = np.sqrt(self._suspects.ratios(self._frame.apply(matrix)))
             if ratios.max() > 1.0001 or ratios.min() < 0.9999:
                 scale = math.sqrt(math.prod(self._limits) / max(ratios.min() * ratios.max(), 1e-6))
         projection = self._frame.projection(matrix * scale)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.checking.points import exact_distances
+
+_PAIRS_PER_BLOCK = 1 << 13
 
 
 class Suspects:
@@ -27,6 +30,17 @@ class Suspects:
         """Of squared distances, for points in the frame's unit."""
         parts = run_blocks(
             lambda part: exact_distances(points, points, self.i[part], self.j[part]).values,
-            spans(len(self), 1 << 14),
+            spans(len(self), _PAIRS_PER_BLOCK),
         )
         return np.asarray(np.concatenate(parts) / self.squares)
+
+    def ratio_changes(self, points: Array, motion: Array) -> Array:
+        """The coefficients of t and t^2 in each ratio of points + t * motion."""
+
+        def products(part: slice) -> Array:
+            found = np.empty((2, part.stop - part.start), np.float32)
+            kernels.gap_products(points, motion, self.i[part], self.j[part], found)
+            return found
+
+        parts = run_blocks(products, spans(len(self), _PAIRS_PER_BLOCK))
+        return np.asarray(np.concatenate(parts, axis=1) / self.squares * [[2], [1]])
