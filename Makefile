@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
+FUZZ_SECONDS ?= 60
 
-.PHONY: demo test lint bench calibrate
+.PHONY: demo test lint bench calibrate sanitize fuzz cpus
 
 demo: .venv/installed
 	$(BIN)/lowdim demo
@@ -21,6 +22,15 @@ bench: .venv/installed-bench
 
 calibrate: .venv/installed
 	$(BIN)/python -m benchmarks.calibration
+
+sanitize: .venv/installed-test
+	tests/sanitize
+
+fuzz: .venv/installed-test .venv/installed-fuzz
+	tests/fuzz/run $(FUZZ_SECONDS)
+
+cpus: .venv/installed-test
+	tests/cpus/run
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

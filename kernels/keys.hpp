@@ -28,8 +28,10 @@ void hash_integers(const Integer* __restrict values, size_t count, uint64_t* __r
 }
 
 inline void hash_spans(Text text, Matrix<const int64_t> spans, uint64_t* hashes) {
+    BatchHasher hasher(hashes);
     for (size_t i = 0; i < spans.rows; ++i)
-        hashes[i] = xxh64(text.begin + spans[i][0], spans[i][1] - spans[i][0], text_key);
+        hasher.add(text.begin + spans[i][0], spans[i][1] - spans[i][0], text_key);
+    hasher.finish();
 }
 
 }  // namespace lowdim

@@ -58,13 +58,19 @@ LOWDIM_INLINE uint64_t chain(const uint64_t* parts, size_t count, uint64_t start
     return start;
 }
 
-// Appends the hash of each run of `length` words, or characters, in a normalised text. A text
-// with fewer is one shingle, and an empty one has none.
-inline void add_shingles(Text text, size_t length, bool by_character, std::vector<uint64_t>& tokens,
-                         std::vector<uint64_t>& shingles) {
+inline void hash_words(Text text, std::vector<uint64_t>& tokens) {
+    tokens.resize(divide_up(text.size(), 2));
+    BatchHasher hasher(tokens.data());
+    size_t count = 0;
+    for_each_word(text, [&](Text word) { hasher.add(word.begin, word.size(), 0), ++count; });
+    hasher.finish();
+    tokens.resize(count);
+}
+
+// With one space between words.
+inline void hash_characters(Text text, std::vector<uint64_t>& tokens) {
     tokens.clear();
     for_each_word(text, [&](Text word) {
-        if (!by_character) return tokens.push_back(xxh64(word.begin, word.size(), 0));
         if (!tokens.empty()) tokens.push_back(mix(' '));
         for (const char* at = word.begin; at < word.end;) {
             uint64_t character = uint8_t(*at++);
@@ -73,6 +79,13 @@ inline void add_shingles(Text text, size_t length, bool by_character, std::vecto
             tokens.push_back(mix(character));
         }
     });
+}
+
+// Appends the hash of each run of `length` words, or characters, in a normalised text. A text
+// with fewer is one shingle, and an empty one has none.
+inline void add_shingles(Text text, size_t length, bool by_character, std::vector<uint64_t>& tokens,
+                         std::vector<uint64_t>& shingles) {
+    by_character ? hash_characters(text, tokens) : hash_words(text, tokens);
     if (tokens.empty()) return;
     length = std::min(length, tokens.size());
     const size_t count = tokens.size() - length + 1, first = shingles.size();

@@ -1,11 +1,15 @@
 // XXH64, from Yann Collet's specification: the hash of keys and of saved blocks.
 #pragma once
 
+#include <algorithm>
+#include <tuple>
+
 #include "simd.hpp"
 
 namespace lowdim {
 
-LOWDIM_INLINE uint64_t rotate_left(uint64_t value, int bits) {
+template <class Word>
+LOWDIM_INLINE Word rotate_left(Word value, int bits) {
     return value << bits | value >> (64 - bits);
 }
 
@@ -14,15 +18,29 @@ constexpr uint64_t prime1 = 0x9E3779B185EBCA87, prime2 = 0xC2B2AE3D27D4EB4F,
                    prime3 = 0x165667B19E3779F9, prime4 = 0x85EBCA77C2B2AE63,
                    prime5 = 0x27D4EB2F165667C5;
 
-LOWDIM_INLINE uint64_t absorb(uint64_t state, uint64_t word) {
+// A Word is a 64-bit integer, or a vector of them.
+template <class Word>
+LOWDIM_INLINE Word absorb(Word state, Word word) {
     return rotate_left(state + word * prime2, 31) * prime1;
 }
 
-LOWDIM_INLINE uint64_t add_word(uint64_t hash, uint64_t word) {
-    return rotate_left(hash ^ absorb(0, word), 27) * prime1 + prime4;
+template <class Word>
+LOWDIM_INLINE Word add_word(Word hash, Word word) {
+    return rotate_left(hash ^ absorb(Word{}, word), 27) * prime1 + prime4;
 }
 
-LOWDIM_INLINE uint64_t avalanche(uint64_t hash) {
+template <class Word>
+LOWDIM_INLINE Word add_half_word(Word hash, Word half) {
+    return rotate_left(hash ^ half * prime1, 23) * prime2 + prime3;
+}
+
+template <class Word>
+LOWDIM_INLINE Word add_byte(Word hash, Word byte) {
+    return rotate_left(hash ^ byte * prime5, 11) * prime1;
+}
+
+template <class Word>
+LOWDIM_INLINE Word avalanche(Word hash) {
     hash = (hash ^ hash >> 33) * prime2;
     hash = (hash ^ hash >> 29) * prime3;
     return hash ^ hash >> 32;
@@ -51,16 +69,87 @@ LOWDIM_INLINE uint64_t xxh64(const void* data, size_t size, uint64_t seed) {
         }
         hash = rotate_left(state[0], 1) + rotate_left(state[1], 7) + rotate_left(state[2], 12) +
                rotate_left(state[3], 18);
-        for (uint64_t word : state) hash = (hash ^ absorb(0, word)) * prime1 + prime4;
+        for (uint64_t word : state) hash = (hash ^ absorb(uint64_t{0}, word)) * prime1 + prime4;
     }
     hash += size;
     for (; end - at >= 8; at += 8) hash = add_word(hash, read_unaligned<uint64_t>(at));
     if (end - at >= 4) {
-        hash = rotate_left(hash ^ read_unaligned<uint32_t>(at) * prime1, 23) * prime2 + prime3;
+        hash = add_half_word<uint64_t>(hash, read_unaligned<uint32_t>(at));
         at += 4;
     }
-    for (; at < end; ++at) hash = rotate_left(hash ^ *at * prime5, 11) * prime1;
+    for (; at < end; ++at) hash = add_byte<uint64_t>(hash, *at);
     return avalanche(hash);
 }
+
+// Hashes many texts, and writes the results in turn. They are all there only after `finish`.
+//
+// One at a time, a short text's length costs several mispredicted branches. AVX-512 can load just
+// the bytes that exist, and then take every step for eight texts at once, under masks.
+class BatchHasher {
+  public:
+    explicit BatchHasher(uint64_t* out) : out_(out) {}
+
+#if defined(__AVX512F__)
+    LOWDIM_INLINE void add(const void* data, size_t size, uint64_t seed) {
+        if (size < stripe) {
+            const __m256i bytes = _mm256_maskz_loadu_epi8((1u << size) - 1, data);
+            std::memcpy(words_[count_], &bytes, stripe);
+        } else {
+            words_[count_][0] = xxh64(data, size, seed);
+        }
+        sizes_[count_] = size, seeds_[count_] = seed;
+        if (++count_ == batch) finish();
+    }
+
+    void finish() {
+        using namespace xxh;
+        using Words = Vector<uint64_t>;
+        uint64_t hashes[batch];
+        for (size_t at = 0; at < count_; at += lanes<uint64_t>) {
+            const uint64_t* from = words_[at];
+            const auto [evens, odds] = unzip(load(from), load(from + 8));
+            const auto [later_evens, later_odds] = unzip(load(from + 16), load(from + 24));
+            Words word[4];
+            std::tie(word[0], word[2]) = unzip(evens, later_evens);
+            std::tie(word[1], word[3]) = unzip(odds, later_odds);
+
+            const Words size = load(sizes_ + at);
+            Words hash = load(seeds_ + at) + prime5 + size, tail = word[0];
+            for (size_t i = 0; i < 3; ++i) {
+                hash = size >= 8 * i + 8 ? add_word(hash, word[i]) : hash;
+                tail = size >= 8 * i + 8 ? word[i + 1] : tail;
+            }
+            hash = size & 4 ? add_half_word(hash, tail & 0xffffffff) : hash;
+            tail = size & 4 ? tail >> 32 : tail;
+            for (size_t i = 0; i < 3; ++i)
+                hash = (size & 3) > i ? add_byte(hash, tail >> 8 * i & 0xff) : hash;
+            store(hashes + at, size < stripe ? avalanche(hash) : word[0]);
+        }
+        out_ = std::copy_n(hashes, std::exchange(count_, 0), out_);
+    }
+
+  private:
+    template <size_t first>
+    struct EveryOther {
+        static constexpr unsigned source(size_t lane) { return 2 * lane + first; }
+    };
+    static std::pair<Vector<uint64_t>, Vector<uint64_t>> unzip(Vector<uint64_t> a,
+                                                               Vector<uint64_t> b) {
+        return {shuffle<EveryOther<0>, uint64_t>(a, b), shuffle<EveryOther<1>, uint64_t>(a, b)};
+    }
+
+    static constexpr size_t stripe = 32, batch = 64;
+    alignas(cache_line) uint64_t words_[batch][4] = {}, sizes_[batch] = {}, seeds_[batch] = {};
+    size_t count_ = 0;
+#else
+    LOWDIM_INLINE void add(const void* data, size_t size, uint64_t seed) {
+        *out_++ = xxh64(data, size, seed);
+    }
+    void finish() {}
+
+  private:
+#endif
+    uint64_t* out_;
+};
 
 }  // namespace lowdim

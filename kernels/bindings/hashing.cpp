@@ -44,6 +44,11 @@ LOWDIM_INLINE bool visit_key(PyObject* key, Visit visit) {
     return visit(Text{begin, begin + 8}, kind), true;
 }
 
+LOWDIM_INLINE void prefetch_key(const nb::list& keys, size_t place) {
+    const char* object = reinterpret_cast<char*>(PyList_GET_ITEM(keys.ptr(), place));
+    __builtin_prefetch(object), __builtin_prefetch(object + cache_line);
+}
+
 // Calls visit(i, bytes, kind) for `count` keys from `first` on. Returns how many were keys.
 template <class Visit>
 size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit) {
@@ -51,9 +56,7 @@ size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit)
         // An integer's __index__ can run any code, so the list's length is read each time.
         const size_t size = keys.size();
         require(first + i < size);
-        const char* ahead = reinterpret_cast<char*>(
-            PyList_GET_ITEM(keys.ptr(), std::min(first + i + 16, size - 1)));
-        __builtin_prefetch(ahead), __builtin_prefetch(ahead + cache_line);
+        prefetch_key(keys, std::min(first + i + 16, size - 1));
         const auto visit_one = [&](Text bytes, KeyKind kind) { visit(i, bytes, kind); };
         if (!visit_key(PyList_GET_ITEM(keys.ptr(), first + i), visit_one)) return i;
     }
@@ -61,28 +64,30 @@ size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit)
 }
 
 size_t hash_objects(nb::list keys, size_t first, Array1<uint64_t> out) {
-    uint64_t* hashes = out.data();
-    return visit_keys(keys, first, out.size(), [&](size_t i, Text bytes, KeyKind kind) {
-        hashes[i] = xxh64(bytes.begin, bytes.size(), kind);
+    BatchHasher hasher(out.data());
+    const size_t good = visit_keys(keys, first, out.size(), [&](size_t, Text bytes, KeyKind kind) {
+        hasher.add(bytes.begin, bytes.size(), kind);
     });
+    hasher.finish();
+    return good;
 }
 
 // The keys of a list of lists, one after another.
 size_t hash_nested(nb::list sets, Array1<uint64_t> out) {
+    BatchHasher hasher(out.data());
     size_t done = 0;
     for (const nb::handle members : sets) {
         const nb::list keys = nb::cast<nb::list>(members);
         const size_t count = keys.size();
         require(count <= out.size() - done);
-        uint64_t* hashes = out.data() + done;
-        for (size_t i = 0; i < std::min<size_t>(count, 16); ++i)
-            __builtin_prefetch(PyList_GET_ITEM(keys.ptr(), i));
-        const size_t good = visit_keys(keys, 0, count, [&](size_t i, Text bytes, KeyKind kind) {
-            hashes[i] = xxh64(bytes.begin, bytes.size(), kind);
+        for (size_t i = 0; i < std::min<size_t>(count, 16); ++i) prefetch_key(keys, i);
+        const size_t good = visit_keys(keys, 0, count, [&](size_t, Text bytes, KeyKind kind) {
+            hasher.add(bytes.begin, bytes.size(), kind);
         });
         done += good;
         if (good < count) break;
     }
+    hasher.finish();
     return done;
 }
 

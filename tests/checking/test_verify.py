@@ -6,6 +6,9 @@ import scipy.sparse
 from scipy.spatial.distance import pdist
 
 import lowdim
+from lowdim._core.inputs import as_rows
+from lowdim.checking import pairs
+from lowdim.checking.points import Points
 
 
 def assert_exact(X, Y, eps, squared=False, form=np.asarray):
@@ -130,3 +133,16 @@ def test_bad_arguments():
         lowdim.verify(np.eye(3), np.eye(3), 1.5)
     with pytest.raises(ValueError, match="reshape"):
         lowdim.verify([1, 2], [1, 2])
+
+
+def test_worst_pairs_that_lie_at_one_end_do_not_get_every_pair_measured(rng, monkeypatch):
+    X = rng.standard_normal((3000, 20))
+    Y = X + 0.05 * rng.standard_normal(X.shape)
+    Y[7] *= 9
+    measured, measure = [], pairs._Blocks.measure
+    monkeypatch.setattr(pairs, "_TILE_ROWS", 128)
+    monkeypatch.setattr(
+        pairs._Blocks, "measure", lambda self, i, j: measured.append(len(i)) or measure(self, i, j)
+    )
+    tally = pairs.AllPairs(Points(as_rows(X)), Points(as_rows(Y)), (0.5, 2), keep=1000).run()
+    assert tally.violations >= 2999 and sum(measured) < 50_000

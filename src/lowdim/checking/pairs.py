@@ -150,7 +150,9 @@ class AllPairs:
     def _raise_records(self, rank: int) -> None:
         """Only pairs beyond the records, the ratios at this rank from each end, are measured."""
         if len(ratios := self._total.extremes["ratio"]) >= 2 * rank:
-            self._records = (ratios[rank - 1], ratios[-rank])
+            # Never inwards: if most of those found lie at one end, that would take in every pair.
+            low, high = self._records
+            self._records = (min(low, ratios[rank - 1]), max(high, ratios[-rank]))
 
     def _sample(self) -> Array:
         """Some exact pairs, which set the first records."""

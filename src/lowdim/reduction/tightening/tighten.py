@@ -1,7 +1,7 @@
 """The public face of tightening."""
 
 import copy
-import time
+import timeit
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,9 +13,11 @@ from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.progress import Progress
 from lowdim._core.rows import Rows
+from lowdim._core.threads import serial_blas, thread_count
 from lowdim.checking.pairs import compare, extremes
+from lowdim.checking.points import Points
 from lowdim.checking.report import summarise
-from lowdim.checking.verify import SAMPLE_ROWS, check_rows
+from lowdim.checking.verify import SAMPLE_ROWS
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
 from lowdim.projections.subspace import Subspace
@@ -25,6 +27,7 @@ from lowdim.reduction.tightening.frame import Frame
 from lowdim.reduction.tightening.search import EXPECTED_PASSES, Certified, Search
 
 _LONG_SECONDS = 120
+_WITH_REDUCED_ROWS, _SCREENING_SECONDS = 1.4, 1e-8
 _FALLBACK_SEEDS = 3
 
 
@@ -86,9 +89,16 @@ def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -
 def _announce_if_long(rows: Rows) -> None:
     if rows.n <= 4 * SAMPLE_ROWS:
         return
-    started = time.perf_counter()
-    check_rows(rows, as_rows(np.arange(rows.n, dtype=float)[:, None]), None, False, "sample")
-    seconds = (time.perf_counter() - started) * (rows.n / SAMPLE_ROWS) ** 2 * EXPECTED_PASSES
+    # Inner products and their screening take nearly all the time, so one tile of them is timed.
+    points = Points(rows)
+    count = min(1024, points.block_rows)
+    first, second = points.block(slice(0, count)), points.block(slice(count, 2 * count))
+    with serial_blas:
+        a_tile = min(
+            timeit.repeat(lambda: points.gram(first, second, np.float32), number=1, repeat=2)
+        )
+    a_pair = _WITH_REDUCED_ROWS * a_tile / count**2 + _SCREENING_SECONDS
+    seconds = EXPECTED_PASSES * a_pair * rows.n**2 / 2 / thread_count()
     if seconds > _LONG_SECONDS:
         length = (
             f"{seconds / 60:,.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"

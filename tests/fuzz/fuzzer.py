@@ -1,0 +1,52 @@
+"""Fuzzes one target with Atheris: python -m tests.fuzz.fuzzer TARGET FOLDER [LIBFUZZER OPTION...].
+
+The target "parsers" only fills the folder with starting points for parsers.cpp.
+"""
+
+import importlib
+import sys
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["lowdim"], enable_loader_override=False):
+    from lowdim.files.options import READERS
+    from tests.fuzz import targets
+
+    for address in READERS.values():
+        importlib.import_module("lowdim.files.formats." + address.partition(":")[0])
+    for name in targets.lowdim.__all__:
+        getattr(targets.lowdim, name)
+
+from tests.files.test_formats import FILES
+
+TEXTS = [
+    b'name;a;b\r\n"x;""y";1,5;-2e3\r\nz;\xe2\x88\x920,25;7\r\n',
+    b'A title\n\nid\tv\n1\t"[1, 2]"\n2\t"[3, 4]"\nTotal\t\n',
+    "a,b\n1,2\n3,4\n".encode("utf-16"),
+    b"1,2 qid:3 1:0.5 7:1e-320 # note\n",
+    b'[{"id": 1, "f": {"a": 1, "b": 2}}, {"id": 2, "f": {"c": 1}}]',
+    b"%%MatrixMarket matrix coordinate pattern symmetric\n2 2 1\n2 1\n",
+    b"the red fox\nthe blue sea\n",
+    b"[0.1234567890123456789012, 1.7976931348623157e308]",
+]
+
+
+def starting_points(target):
+    if target in ("files", "parsers"):
+        ours = [
+            data for name, data in FILES.items() if not name.endswith(("parquet", "arrow", "h5ad"))
+        ]
+        return [b"\0\0" + data for data in ours + TEXTS]
+    saved = [path.read_bytes() for path in Path(__file__).parents[1].glob("saved/*/*.lowdim")]
+    return saved if target == "container" else list(map(targets.unsealed, saved))
+
+
+if __name__ == "__main__":
+    target, folder, *options = sys.argv[1:]
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for number, data in enumerate(starting_points(target)):
+        Path(folder, f"start-{number}").write_bytes(data)
+    if target != "parsers":
+        atheris.Setup([sys.argv[0], folder, *options], targets.TARGETS[target])
+        atheris.Fuzz()

@@ -1,0 +1,110 @@
+"""What the fuzzer tries. Each target may refuse its input with a ValueError, and nothing else."""
+
+import io
+import json
+import math
+import tempfile
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import lowdim
+from lowdim._core.container import parse_container, write_container
+from lowdim._loading import restore
+from lowdim.files.options import READERS
+from lowdim.files.streams import FileError
+from lowdim.sketches.base import Sketch
+
+# Libraries parse the other formats.
+FORMATS = [None, *(name for name in READERS if name not in ("parquet", "arrow", "hdf5"))]
+SUFFIXES = ["", ".csv", ".jsonl", ".svm", ".vec", ".fvecs", ".fbin", ".txt"]
+_MOST_VALUES = 1 << 18
+# A reader that lets one of these out has a fault, even though the user gets a sentence.
+_SLIPS = (IndexError, AssertionError, AttributeError, ZeroDivisionError, UnboundLocalError)
+
+
+def files(data):
+    """A byte for the format, one for the name and options, and then the file."""
+    format, choice = data[:2].ljust(2, b"\0")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("error"), warnings.simplefilter("ignore", UserWarning)
+        (path := Path(folder, "data" + SUFFIXES[choice % 8])).write_bytes(data[2:])
+        try:
+            found = lowdim.read(
+                path,
+                format=FORMATS[format % len(FORMATS)],
+                transpose=choice & 24 == 24,
+                header=(None, None, True, False)[choice >> 6],
+            )
+        except ValueError as error:
+            is_ours = isinstance(error, FileError) and path.suffix != ".npz" and data[2:4] != b"PK"
+            if is_ours and isinstance(error.__cause__, _SLIPS):
+                raise
+            assert path.name in str(error) or "memory" in str(error), error
+            return
+        for column in (found.ids, *found.metadata.values()):
+            assert column is None or len(column) == found.vectors.shape[0]
+
+
+def container(data):
+    with suppress(ValueError):
+        parse_container(data, "the file")
+
+
+def unsealed(saved):
+    """A saved file as `saved_things` takes it: its header, a line feed, and its arrays."""
+    kind, fields, stored = parse_container(saved, "the file")
+    arrays = {name: array.whole() for name, array in stored.items()}
+    listing = {name: [array.dtype.str, *array.shape] for name, array in arrays.items()}
+    header = json.dumps([kind, fields, listing], separators=(",", ":")).encode()
+    return header + b"\n" + b"".join(array.tobytes() for array in arrays.values())
+
+
+def _sealed(data):
+    header, _, rest = data.partition(b"\n")
+    (kind, fields, listing), arrays = json.loads(header), {}
+    for name, (dtype, *shape) in listing.items():
+        if dtype not in ("<f4", "<f8", "<i4", "<i8", "<u4", "<u8", "|u1"):
+            raise ValueError(dtype)
+        if not all(type(side) is int for side in shape) or math.prod(shape) > _MOST_VALUES:
+            raise ValueError(shape)
+        size = max(0, math.prod(shape)) * np.dtype(dtype).itemsize
+        arrays[name] = np.frombuffer(rest[:size].ljust(size, b"\0"), dtype).reshape(shape)
+        rest = rest[size:]
+    write_container(file := io.BytesIO(), kind, fields, arrays)
+    return file.getvalue()
+
+
+def saved_things(data):
+    """Gives the input valid checksums, which no mutation would find, then opens and uses it."""
+    try:
+        saved = _sealed(data)
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
+        return
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        thing = restore(parse_container(saved, "the file"), "the file")
+        repr(thing)
+        _use(thing)
+
+
+def _use(thing):
+    width = getattr(thing, "d", None) or 1
+    if max(width, getattr(thing, "k", 1), getattr(thing, "bits", 1)) > 2000:
+        return
+    rows = np.ones((1, width)) if getattr(thing, "d", None) else [{"a": 1.0}]
+    if isinstance(thing, lowdim.Projection | lowdim.SimHash):
+        thing(rows)
+    if isinstance(thing, lowdim.Projection):
+        thing.adjoint(np.ones(thing.k))
+    elif isinstance(thing, lowdim.Index):
+        thing.add(rows), thing.search(rows, min(3, len(thing))), thing.within(rows, 9)
+    elif isinstance(thing, lowdim.LSH):
+        length, dtype = thing.hasher._layout
+        thing.add(np.ones(length, dtype)), thing.query(np.ones(length, dtype))
+    elif isinstance(thing, Sketch):
+        thing.update("a"), thing.error_bound, getattr(thing, "top", list)()
+
+
+TARGETS = {target.__name__: target for target in (files, container, saved_things)}
