@@ -132,4 +132,35 @@ def accuracy() -> None:
         )
 
 
-CASES = (words, integers, log, accuracy)
+def heavy_accuracy() -> None:
+    """Keys of the full 32 bytes at the edges of the promise, and small keys for the rest."""
+    generator, seeds, threshold, least = np.random.default_rng(0), 300, 0.1, 10_000
+    streams = {
+        "99 keys just above the threshold": {least + 1: 99},
+        "399 just below half of it": {least // 2 - 1: 399},
+        "one among small keys": {least + 1: 1},
+        "50 among small keys": {least + 1: 50},
+        "30 among 140 that are 0.7 times as heavy": {least + 1: 30, 7000: 140},
+        "30 among 770 that are 0.3 times as heavy": {least + 1: 30, 3000: 770},
+    }
+    for name, counts in streams.items():
+        sizes = np.repeat(list(counts), list(counts.values()))
+        rest = round((least / threshold) ** 2) - int(sizes @ sizes)
+        sizes, failures = np.append(sizes, np.full(rest // 1000**2, 1000)), 0
+        for seed in range(seeds):
+            keys = np.frombuffer(generator.bytes(32 * len(sizes)), "V32").tolist()
+            sketch = lowdim.HeavyHitters(threshold, seed=seed)
+            sketch.update(keys, sizes * generator.choice([-1, 1], len(sizes)))
+            found = {key for key, _ in sketch.top()}
+            needed, allowed = (set(keys[: np.sum(sizes >= edge)]) for edge in (least, least / 2))
+            failures += not needed <= found <= allowed
+        print_row(
+            f"`HeavyHitters(0.1)`, {name}",
+            "",
+            f"{seeds} seeds",
+            f"{failures} wrong lists",
+            judged("0.01", failures <= 0.01 * seeds),
+        )
+
+
+CASES = (words, integers, log, accuracy, heavy_accuracy)

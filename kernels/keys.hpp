@@ -10,7 +10,8 @@ namespace lowdim {
 enum KeyKind : uint8_t { text_key = 0, natural_key = 1, negative_key = 2 };
 
 // The output function of SplitMix64 (Steele, Lea and Flood), a bijection.
-LOWDIM_INLINE uint64_t mix(uint64_t x) {
+template <class Word>
+LOWDIM_INLINE Word mix(Word x) {
     x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9;
     x = (x ^ x >> 27) * 0x94D049BB133111EB;
     return x ^ x >> 31;

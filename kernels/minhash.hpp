@@ -12,36 +12,93 @@ constexpr uint64_t empty_slot = ~uint64_t{0};
 constexpr int fraction_bits = 46;
 constexpr size_t most_slots = size_t{1} << (63 - fraction_bits);
 
+// Which slots are still empty, and so can gain from a later round.
+class EmptySlots {
+  public:
+    EmptySlots(const uint64_t* slots, size_t size) : slots_(slots), size_(size) {}
+
+    size_t count() {
+#if defined(__AVX512F__)
+        if (size_ <= 8 * sizeof bits_) {
+            size_t empty = 0;
+            for (size_t at = 0; at < size_; at += 8) {
+                const auto run = (__m512i)load_at_most(slots_ + at, size_ - at);
+                bits_[at / 8] = _mm512_cmpeq_epi64_mask(run, _mm512_set1_epi64(empty_slot));
+                empty += __builtin_popcount(bits_[at / 8]);
+            }
+            return empty;
+        }
+#endif
+        return std::count(slots_, slots_ + size_, empty_slot);
+    }
+
+    // Keeps only the hashes that can win their slot in this round, which is not the first.
+    // `mixed` has room for a whole number of vectors.
+    size_t keep_hopeful(uint64_t* mixed, size_t count, uint64_t round) const {
+        size_t kept = 0;
+#if defined(__AVX512F__)
+        if (size_ <= 8 * sizeof bits_) {
+            const __m512i bits = read_unaligned<__m512i>(bits_);
+            for (size_t at = 0; at < count; at += 8) {
+                const Vector<uint64_t> run = load(mixed + at);
+                const Vector<uint64_t> places = multiply_low_halves(run >> 32, size_) >> 32;
+                const __m512i words = _mm512_permutexvar_epi64((__m512i)(places >> 6), bits);
+                const __mmask8 hopeful = _mm512_mask_test_epi64_mask(
+                    first_lanes(count - at), _mm512_rorv_epi64(words, (__m512i)places),
+                    _mm512_set1_epi64(1));
+                _mm512_storeu_si512(mixed + kept,
+                                    _mm512_maskz_compress_epi64(hopeful, (__m512i)run));
+                kept += __builtin_popcount(hopeful);
+            }
+            return kept;
+        }
+#endif
+        for (size_t i = 0; i < count; ++i) {
+            const uint64_t hash = mixed[kept] = mixed[i];
+            kept += slots_[bucket_of(hash, uint32_t(size_))] >= round << fraction_bits;
+        }
+        return kept;
+    }
+
+  private:
+    const uint64_t* slots_;
+    size_t size_;
+#if defined(__AVX512F__)
+    static __mmask8 first_lanes(size_t count) { return _bzhi_u32(255, std::min<size_t>(count, 8)); }
+    uint8_t bits_[64] = {};  // as of the last count
+#endif
+};
+
 // Fast Similarity Sketching (Dahlgaard, Knudsen and Thorup). In each round every element lands in
 // one slot, with a value that any earlier round beats. Later rounds name their slot outright, so
 // all are filled in the end, and the work stops as soon as they are.
-inline void minhash(uint64_t salt, const uint64_t* elements, size_t count,
-                    uint64_t* __restrict slots, size_t size) {
+inline void minhash(uint64_t salt, const uint64_t* elements, size_t count, uint64_t* slots,
+                    size_t size) {
     std::fill_n(slots, size, empty_slot);
     constexpr size_t run = 256;
-    uint64_t values[run];
-    uint32_t places[run];
-    const auto value_of = [](uint64_t mixed, uint64_t round) {
-        return round << fraction_bits | (mixed * 0x9E3779B97F4A7C15) >> (64 - fraction_bits);
+    alignas(cache_line) uint64_t mixed[run];
+    const auto value_of = [](uint64_t hash, uint64_t round) {
+        return round << fraction_bits | (hash * 0x9E3779B97F4A7C15) >> (64 - fraction_bits);
     };
+    EmptySlots empty_slots(slots, size);
     size_t empty = count ? size : 0;
     for (uint64_t round = 0; round < size && empty; ++round) {
         const uint64_t round_salt = mix(salt + round);
         for (size_t first = 0; first < count; first += run) {
-            const size_t length = std::min(run, count - first);
+            size_t length = std::min(run, count - first);
+            for (size_t at = 0; at < length; at += lanes<uint64_t>)
+                store(mixed + at,
+                      mix(load_at_most(elements + first + at, length - at) + round_salt));
+            if (round) length = empty_slots.keep_hopeful(mixed, length, round);
             for (size_t i = 0; i < length; ++i) {
-                const uint64_t mixed = mix(elements[first + i] + round_salt);
-                places[i] = bucket_of(mixed, uint32_t(size));
-                values[i] = value_of(mixed, round);
-            }
-            for (size_t i = 0; i < length; ++i) {
+                uint64_t& slot = slots[bucket_of(mixed[i], uint32_t(size))];
                 // Hidden from the compiler, which would guard the store with a costly branch.
-                uint64_t lower = std::min(slots[places[i]], values[i]);
+                uint64_t lower = std::min(slot, value_of(mixed[i], round));
                 asm("" : "+r"(lower));
-                slots[places[i]] = lower;
+                slot = lower;
             }
         }
-        empty = std::count(slots, slots + size, empty_slot);
+        empty = empty_slots.count();
     }
     for (size_t place = 0; place < size && empty; ++place) {
         if (slots[place] != empty_slot) continue;
@@ -71,7 +128,7 @@ inline void hash_words(Text text, std::vector<uint64_t>& tokens) {
 inline void hash_characters(Text text, std::vector<uint64_t>& tokens) {
     tokens.clear();
     for_each_word(text, [&](Text word) {
-        if (!tokens.empty()) tokens.push_back(mix(' '));
+        if (!tokens.empty()) tokens.push_back(mix(uint64_t{' '}));
         for (const char* at = word.begin; at < word.end;) {
             uint64_t character = uint8_t(*at++);
             while (at < word.end && (*at & 0xC0) == 0x80)
@@ -106,7 +163,7 @@ inline void simhash_bands(Matrix<const uint8_t> signatures, size_t bits_per_band
                           Matrix<uint64_t> keys) {
     for (size_t row = 0; row < signatures.rows; ++row) {
         for (size_t band = 0, bit = 0; band < keys.columns; ++band) {
-            uint64_t key = mix(band + 1);
+            uint64_t key = mix(uint64_t{band} + 1);
             for (const size_t end = bit + bits_per_band; bit < end;) {
                 const size_t count = std::min(8 - bit % 8, end - bit);
                 key = mix(key + (signatures[row][bit / 8] >> bit % 8 & ((1u << count) - 1)));

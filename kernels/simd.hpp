@@ -67,6 +67,18 @@ LOWDIM_INLINE Vector<T> load(const T* from) {
     return read_unaligned<Vector<T>>(from);
 }
 
+// Reads no more than `count` values; the other lanes are zero.
+LOWDIM_INLINE Vector<uint64_t> load_at_most(const uint64_t* from, size_t count) {
+#if defined(__AVX512F__)
+    return (Vector<uint64_t>)_mm512_maskz_loadu_epi64(count < 8 ? (1 << count) - 1 : 255, from);
+#else
+    if (count >= lanes<uint64_t>) return load(from);
+    Vector<uint64_t> values = {};
+    for (size_t i = 0; i < count; ++i) values[i] = from[i];
+    return values;
+#endif
+}
+
 template <class T>
 LOWDIM_INLINE void store(T* to, Vector<T> value) {
     std::memcpy(to, &value, sizeof value);
@@ -113,6 +125,20 @@ LOWDIM_INLINE T least_lane(Vector<T> v) {
         const Vector<T> other = shuffle<Partner<stride>, T>(v, v);
         return least_lane<T, stride / 2>(other < v ? other : v);
     }
+}
+
+// Bit i is the top bit of byte i.
+LOWDIM_INLINE uint64_t top_bits(Vector<uint8_t> bytes) {
+#if defined(__AVX512F__)
+    return _mm512_movepi8_mask((__m512i)bytes);
+#elif defined(__AVX2__)
+    return uint32_t(_mm256_movemask_epi8((__m256i)bytes));
+#elif defined(__x86_64__)
+    return uint32_t(_mm_movemask_epi8((__m128i)bytes));
+#else
+    const Vector<uint64_t> halves = (Vector<uint64_t>)(bytes >> 7) * 0x0102040810204080 >> 56;
+    return halves[0] | halves[1] << 8;
+#endif
 }
 
 // a * b + c, fused where the CPU can. The result is the same everywhere only if a * b is exact.

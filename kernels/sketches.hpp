@@ -32,11 +32,6 @@ struct Updates {
 };
 
 template <class Counter>
-LOWDIM_INLINE Counter with_sign(Counter weight, uint32_t slot) {
-    return weight * Counter(1 - 2 * int64_t(slot & 1));
-}
-
-template <class Counter>
 void add_to_row(SketchRow row, Updates<Counter> updates, Counter* __restrict counters) {
     // All but the additions vectorise, and those then overlap their cache misses.
     constexpr size_t run = 256;
@@ -75,91 +70,6 @@ void add_to_rows(const std::vector<SketchRow>& rows, Hash hash, Updates<Counter>
         const Updates<Counter> part{hashes.data(), updates.weights + first * updates.weight_stride,
                                     updates.weight_stride, count};
         for (size_t r = 0; r < rows.size(); ++r) add_to_row(rows[r], part, counters[r]);
-    }
-}
-
-// Sums the weights of equal hashes. Writes where each first occurs, and returns how many differ.
-template <class Counter>
-size_t sum_repeats(Updates<Counter> updates, int64_t* firsts, Counter* sums) {
-    struct Slot {
-        uint64_t hash;
-        size_t number;  // from 1
-    };
-    std::vector<Slot> slots(1 << 12);
-    const auto find = [&](uint64_t hash) -> Slot& {
-        size_t at = hash & (slots.size() - 1);
-        while (slots[at].number && slots[at].hash != hash) at = (at + 1) & (slots.size() - 1);
-        return slots[at];
-    };
-    size_t distinct = 0;
-    for (size_t i = 0; i < updates.count; ++i) {
-        __builtin_prefetch(
-            &slots[updates.hashes[std::min(i + 16, updates.count - 1)] & (slots.size() - 1)]);
-        Slot& slot = find(updates.hashes[i]);
-        if (slot.number) {
-            sums[slot.number - 1] += updates.weight(i);
-            continue;
-        }
-        firsts[distinct] = i;
-        sums[distinct] = updates.weight(i);
-        slot = {updates.hashes[i], ++distinct};
-        if (2 * distinct > slots.size()) {
-            for (const Slot& old : std::exchange(slots, std::vector<Slot>(4 * slots.size())))
-                if (old.number) find(old.hash) = old;
-        }
-    }
-    return distinct;
-}
-
-// A key as heavy hitters record it: its kind and length, then its bytes, then zeros. A text longer
-// than `longest` is cut to `prefix` bytes, which its hash follows.
-constexpr uint8_t cut_key = 3;
-
-inline void spell_key(Text key, uint8_t kind, uint64_t hash, size_t longest, size_t prefix,
-                      uint8_t* out) {
-    const bool is_cut = key.size() > longest;
-    const size_t length = is_cut ? prefix : key.size();
-    const uint16_t header = uint16_t(length << 2 | (is_cut ? cut_key : kind));
-    std::memcpy(out, &header, 2);
-    std::memcpy(out + 2, key.begin, length);
-    if (is_cut) std::memcpy(out + 2 + length, &hash, 8);
-}
-
-// Adds the weight to the counter of each set bit in a byte.
-template <class Counter>
-LOWDIM_INLINE void add_where_set(uint8_t bits, Counter weight, Counter* counters) {
-    Vector<uint64_t> lane_bits;
-    for (size_t lane = 0; lane < lanes<uint64_t>; ++lane) lane_bits[lane] = 1 << lane;
-    for (size_t at = 0; at < 8; at += lanes<Counter>) {
-        const Vector<Counter> before = load(counters + at);
-        store(counters + at,
-              (broadcast<uint64_t>(bits >> at) & lane_bits) != 0 ? before + weight : before);
-    }
-}
-
-// Each bucket has a counter for every bit of a spelling, and then its total.
-template <class Counter>
-void add_spellings(SketchRow row, Updates<Counter> updates, Matrix<const uint8_t> spellings,
-                   Matrix<Counter> buckets) {
-    // Taking the keys bucket by bucket keeps each bucket's many counters in the nearest cache.
-    std::vector<uint32_t> slots(updates.count), starts(row.width + 1), order(updates.count);
-    for (size_t i = 0; i < updates.count; ++i) slots[i] = row.slot(updates.hashes[i]);
-    for (uint32_t slot : slots) ++starts[slot / 2 + 1];
-    for (size_t bucket = 0; bucket < row.width; ++bucket) starts[bucket + 1] += starts[bucket];
-    for (size_t i = 0; i < updates.count; ++i) order[starts[slots[i] / 2]++] = uint32_t(i);
-    for (size_t turn = 0; turn < updates.count; ++turn) {
-        const size_t i = order[turn], later = order[std::min(turn + 8, updates.count - 1)];
-        __builtin_prefetch(spellings[later]);
-        __builtin_prefetch(&slots[later]);
-        __builtin_prefetch(updates.weights + later * updates.weight_stride);
-        const Counter weight = with_sign(updates.weight(i), slots[i]);
-        Counter* counters = buckets[slots[i] / 2];
-        const uint16_t header = read_unaligned<uint16_t>(spellings[i]);
-        const size_t used =
-            std::min<size_t>(spellings.columns, 2 + (header >> 2) + 8 * (header % 4 == cut_key));
-        for (size_t byte = 0; byte < used; ++byte)
-            add_where_set(spellings[i][byte], weight, counters + 8 * byte);
-        counters[8 * spellings.columns] += weight;
     }
 }
 

@@ -3,15 +3,18 @@
 import doctest
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 
 import lowdim
 from examples.tutorial_figures import draw_all
+from lowdim.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -103,10 +106,24 @@ def public_surface():
     return "\n".join(lines)
 
 
-def test_the_api_page_pins_the_public_names():
+def command_surface():
+    lines = []
+    for name, command in typer.main.get_command(app).commands.items():
+        words = []
+        for option in command.params:
+            is_argument = option.param_type_name == "argument"
+            word = option.metavar if is_argument else "|".join(option.opts + option.secondary_opts)
+            has_default = option.default is not None and option.default is not False
+            words.append(word + f"={option.default}" * has_default)
+        text = " ".join(["lowdim", name, *words])
+        lines += textwrap.wrap(text, 96, subsequent_indent="    ", break_on_hyphens=False)
+    return "\n".join(lines)
+
+
+def test_the_api_page_pins_the_public_names_and_flags():
     """Programs depend on all that it lists, so a change here may only add."""
-    listed = re.search(r"```text\n(.*?)\n```", (ROOT / "docs/api.md").read_text(), re.DOTALL)[1]
-    assert public_surface() == listed
+    listed = re.findall(r"```text\n(.*?)\n```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
+    assert [public_surface(), command_surface()] == listed
 
 
 def test_the_example_scripts(here, rng, shell):

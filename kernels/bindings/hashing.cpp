@@ -49,6 +49,12 @@ LOWDIM_INLINE void prefetch_key(const nb::list& keys, size_t place) {
     __builtin_prefetch(object), __builtin_prefetch(object + cache_line);
 }
 
+LOWDIM_INLINE void prefetch_items(PyObject* list) {
+    if (!PyList_Check(list)) return;
+    for (Py_ssize_t i = 0; i < std::min<Py_ssize_t>(PyList_GET_SIZE(list), 64); i += 8)
+        __builtin_prefetch(PySequence_Fast_ITEMS(list) + i);
+}
+
 // Calls visit(i, bytes, kind) for `count` keys from `first` on. Returns how many were keys.
 template <class Visit>
 size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit) {
@@ -76,8 +82,9 @@ size_t hash_objects(nb::list keys, size_t first, Array1<uint64_t> out) {
 size_t hash_nested(nb::list sets, Array1<uint64_t> out) {
     BatchHasher hasher(out.data());
     size_t done = 0;
-    for (const nb::handle members : sets) {
-        const nb::list keys = nb::cast<nb::list>(members);
+    for (size_t set = 0; set < sets.size(); ++set) {
+        const nb::list keys = nb::cast<nb::list>(sets[set]);
+        if (set + 1 < sets.size()) prefetch_items(PyList_GET_ITEM(sets.ptr(), set + 1));
         const size_t count = keys.size();
         require(count <= out.size() - done);
         for (size_t i = 0; i < std::min<size_t>(count, 16); ++i) prefetch_key(keys, i);

@@ -70,11 +70,10 @@ std::pair<size_t, ProblemFields> svmlight(Bytes text, Array1<int64_t> starts,
 
 Packed lines(Bytes bytes) {
     const Text text = view_text(bytes);
-    std::vector<int64_t> spans;
-    spans.reserve(2 * count_line_ends(text) + 2);
+    std::vector<std::pair<int64_t, int64_t>> spans;
+    spans.reserve(count_line_ends(text) + 1);
     for_each_line(text, [&](Text line) {
-        spans.push_back(line.begin - text.begin);
-        spans.push_back(line.end - text.begin);
+        spans.emplace_back(line.begin - text.begin, line.end - text.begin);
     });
     return pack(std::move(spans));
 }

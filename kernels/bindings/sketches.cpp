@@ -1,8 +1,7 @@
-#include "sketches.hpp"
-
 #include <nanobind/stl/vector.h>
 
 #include "arrays.hpp"
+#include "spellings.hpp"
 
 namespace lowdim {
 namespace {
@@ -19,8 +18,8 @@ SketchRow row_of(const RowFields& fields) {
 
 template <class Counter>
 Updates<Counter> updates_of(const Hashes& hashes, const Array1<const Counter>& weights) {
-    require((weights.size() == hashes.size() || weights.size() == 1) && hashes.size() < size_t{1}
-                                                                                            << 32);
+    require(weights.size() == hashes.size() || weights.size() == 1);
+    require(hashes.size() <= INT32_MAX);
     return {hashes.data(), weights.data(), weights.size() > 1, hashes.size()};
 }
 
@@ -77,8 +76,9 @@ template <class Counter>
 void add_bits(RowFields fields, Hashes hashes, Array1<const Counter> weights,
               Array2<const uint8_t> spellings, Array2<Counter> buckets) {
     const SketchRow row = row_of(fields);
-    require(spellings.shape(0) == hashes.size() && spellings.shape(1) >= 2);
-    require(buckets.shape(0) == row.width && buckets.shape(1) == 8 * spellings.shape(1) + 1);
+    require(spellings.shape(0) == hashes.size() && spellings.shape(1) % spelling_unit == 0);
+    require(buckets.shape(0) == row.width && buckets.shape(1) % 8 == 1 &&
+            buckets.shape(1) / 8 <= spellings.shape(1));
     add_spellings(row, updates_of(hashes, weights), view(spellings), view(buckets));
 }
 
@@ -86,7 +86,7 @@ void add_bits(RowFields fields, Hashes hashes, Array1<const Counter> weights,
 
 void bind_sketches(nb::module_& module) {
     define(module, "sketch_slots", slots);
-    define(module, "add_to_rows", add<uint64_t>, add<double>);
+    define(module, "add_to_rows", add<uint32_t>, add<uint64_t>, add<double>);
     define(module, "sum_repeats", repeats<uint64_t>, repeats<double>);
     define(module, "spell_keys", spell);
     define(module, "add_spellings", add_bits<uint64_t>, add_bits<double>);

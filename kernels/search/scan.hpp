@@ -96,6 +96,11 @@ LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uin
             Vector<uint8_t> sums[queries] = {};
 #pragma GCC unroll 4
             for (size_t byte = first; byte < first + bytes_per_widening; ++byte) {
+                // A lone query is quicker than memory. Prefetching past the codes is harmless.
+                if (queries == 1)
+                    __builtin_prefetch(
+                        reinterpret_cast<const void*>(uintptr_t(codes) + byte * block_rows + 4096),
+                        0, 2);
                 const Vector<uint8_t> line = load(codes + byte * block_rows + position);
                 const Vector<uint8_t> low = line & 15,
                                       high = (Vector<uint8_t>)((Words)line >> 4) & 15;

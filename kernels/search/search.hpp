@@ -44,11 +44,12 @@ class Collector {
 
     float bound_limit() const { return bound_limit_; }
 
-    // A row that is unlikely to win waits, since the limit may well fall past it.
+    // Rows wait, since the limit may well fall past them. Now and then the most promising of the
+    // newcomers are measured, to bring it down.
     void offer(size_t row, float lower, float error) {
-        if (count_ == 0 || !(lower + 1.5f * error > bound_limit_)) return measure(row);
-        waiting_.push_back({lower, int64_t(row)});
-        if (waiting_.size() >= 1 << 14) drain();
+        if (count_ == 0 || std::isnan(lower + error)) return measure(row);
+        waiting_.push_back({lower, lower + error, row});
+        if (waiting_.size() - considered_ >= 64 + 4 * count_) measure_promising();
     }
 
     void measure(size_t row) {
@@ -77,15 +78,46 @@ class Collector {
         bound_limit_ = float(scaled + 1e-6 * std::abs(scaled) + terms_.slack);
     }
 
-    void drain() {
-        const auto is_out = [&](const Match& match) { return match.value > bound_limit_; };
-        waiting_.erase(std::remove_if(waiting_.begin(), waiting_.end(), is_out), waiting_.end());
-        std::sort(waiting_.begin(), waiting_.end());
-        for (size_t i = 0; i < waiting_.size() && !is_out(waiting_[i]); ++i) {
-            if (i + 2 < waiting_.size()) exact_.prefetch(waiting_[i + 2].row);
-            measure(waiting_[i].row);
+    struct Candidate {
+        float lower, estimate;
+        size_t row;
+    };
+    using Place = typename std::vector<Candidate>::iterator;
+
+    bool is_out(const Candidate& candidate) const { return candidate.lower > bound_limit_; }
+
+    // Each row comes from main memory, so later ones are fetched while one is measured.
+    void measure_all(Place first, Place end) {
+        constexpr ptrdiff_t ahead = 2;
+        for (Place at = first; at < end; ++at) {
+            if (end - at > ahead && !is_out(at[ahead])) exact_.prefetch(at[ahead].row);
+            if (!is_out(*at)) measure(at->row);
         }
+    }
+
+    void measure_promising() {
+        const Place end = waiting_.end();
+        Place first = std::partition(waiting_.begin() + considered_, end,
+                                     [&](const Candidate& c) { return c.estimate > bound_limit_; });
+        if (size_t(end - first) > count_) {
+            std::nth_element(first, end - count_, end, [](const Candidate& a, const Candidate& b) {
+                return a.estimate > b.estimate;
+            });
+            first = end - count_;
+        }
+        measure_all(first, end);
+        waiting_.erase(first, end);
+        if ((considered_ = waiting_.size()) >= 1 << 14) drain();
+    }
+
+    void drain() {
+        const Place end = std::remove_if(waiting_.begin(), waiting_.end(),
+                                         [&](const Candidate& c) { return is_out(c); });
+        std::sort(waiting_.begin(), end,
+                  [](const Candidate& a, const Candidate& b) { return a.estimate < b.estimate; });
+        measure_all(waiting_.begin(), end);
         waiting_.clear();
+        considered_ = 0;
     }
 
     const Exact& exact_;
@@ -94,7 +126,9 @@ class Collector {
     size_t count_;
     double limit_;
     float bound_limit_;
-    std::vector<Match> matches_, waiting_;
+    std::vector<Match> matches_;
+    std::vector<Candidate> waiting_;
+    size_t considered_ = 0;
 };
 
 struct Weights {

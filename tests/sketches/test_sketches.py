@@ -306,3 +306,27 @@ def test_weights_as_spreadsheets_save_them(cli, here, table, total):
     ran = cli("sketch in.csv --key k --weight w --kind count-sketch -o out")
     assert lowdim.load("out").estimate("a") == total
     assert ("looks like totals" in ran.err) == ("Total" in table)
+
+
+@pytest.mark.parametrize("longest", [8, 33])
+@pytest.mark.parametrize("largest", [1, 9000, 2**40])
+def test_a_crowded_batch_spells_as_its_keys_do_one_by_one(kernels, rng, longest, largest):
+    keys = [rng.bytes(length) for length in rng.integers(40, size=300)] * 2
+    weights = rng.integers(-largest, largest + 1, len(keys))
+    at_once, singly, halved = (lowdim.HeavyHitters(1, max_key_bytes=longest) for _ in range(3))
+    for key, weight in zip(keys, weights, strict=True):
+        singly.update(key, weight)
+    filled(halved, [*keys, "x"], [*weights / 2, 0.5]).update("x", -0.5)
+    assert filled(at_once, keys, weights) == singly == halved + halved
+
+
+def test_texts_of_every_length_hash_alike_in_a_batch(kernels, rng):
+    keys = [rng.bytes(length) for length in rng.permutation(200) % 70]
+    expected = list(map(xxhash.xxh64_intdigest, keys))
+    assert hash_keys(keys).tolist() == hash_keys(pa.array(keys)).tolist() == expected
+
+
+@pytest.mark.parametrize("weight", [1, -(2**15), 2**16, -(2**40)])
+def test_a_long_batch_of_one_key_is_exact(weight):
+    sketch = filled(lowdim.CountSketch(0.5), np.zeros(2**16, int), weight)
+    assert sketch.estimate(0) == 2**16 * weight

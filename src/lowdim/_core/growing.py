@@ -1,8 +1,20 @@
 """Arrays that are appended to while other threads read what they held before."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from lowdim._core.types import Array
+
+_CACHE_LINE = 64
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 def with_room(buffer: Array, used: int, needed: int) -> Array:
@@ -12,7 +24,7 @@ def with_room(buffer: Array, used: int, needed: int) -> Array:
     """
     if len(buffer) >= needed and buffer.flags.writeable:
         return buffer
-    larger = np.zeros((max(needed, used + used // 4), *buffer.shape[1:]), buffer.dtype)
+    larger = _aligned_zeros((max(needed, used + used // 4), *buffer.shape[1:]), buffer.dtype)
     larger[:used] = buffer[:used]
     return larger
 

@@ -92,7 +92,9 @@ class TextKeys(Keys):
         kernels.hash_spans(data, spans, self.hashes)
 
     def bytes_of(self, chosen: Array) -> KeyBytes:
-        return KeyBytes(self._data, self._spans[chosen], np.full(len(chosen), TEXT, np.uint8))
+        return KeyBytes(
+            self._data, self._spans.take(chosen, axis=0), np.full(len(chosen), TEXT, np.uint8)
+        )
 
 
 def spans_between(edges: Array) -> Array:

@@ -206,7 +206,7 @@ class Index(Saveable):
         )
         stored = contents.arrays["starts" if coder.is_sparse else "rows"].unchecked
         n = len(stored) - coder.is_sparse
-        bits = contents.array("bits", (-(-n // 64), coder.dimensions // 8, 64), np.uint8)
+        bits = contents.stored("bits", (-(-n // 64), coder.dimensions // 8, 64), np.uint8).whole()
         factors = contents.array("factors", (len(bits), 3, 64), np.float32)
         codes = Codes(n, bits, factors, float(np.nan_to_num(abs(factors[:, 0])).max(initial=0)))
         index = cls.__new__(cls)

@@ -1,5 +1,6 @@
 """Signatures of sets."""
 
+import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -18,7 +19,7 @@ from lowdim.similarity.hasher import Hasher
 
 MOST_SLOTS = 2**16
 _EMPTY = np.iinfo(np.uint64).max
-_BATCH_ELEMENTS = 1 << 17
+_BATCH_ELEMENTS = 1 << 18
 
 # Where each set starts, and the hashes of all their elements.
 Sets = tuple[Array, Array]
@@ -55,14 +56,15 @@ def _hashed(batch: list[list[Any]], first_row: int) -> Sets:
 
 
 def _batches(sets: Iterable[Any]) -> Iterator[Sets]:
-    batch: list[list[Any]] = []
-    size = first_row = 0
-    for row, members in enumerate(sets):
-        batch.append(members if type(members) is list else _as_list(members, row))
-        if (size := size + len(batch[-1]) + 16) >= _BATCH_ELEMENTS:
-            yield _hashed(batch, first_row)
-            batch, size, first_row = [], 0, row + 1
-    yield _hashed(batch, first_row)
+    # The number of sets in a batch follows their size, so that no loop here visits each one.
+    stream, first_row, count = iter(sets), 0, 1
+    while batch := list(itertools.islice(stream, count)):
+        if set(map(type, batch)) != {list}:
+            batch = [_as_list(members, row) for row, members in enumerate(batch, first_row)]
+        starts, hashes = _hashed(batch, first_row)
+        yield starts, hashes
+        first_row += len(batch)
+        count = max(1, min(4 * count, _BATCH_ELEMENTS * count // (len(hashes) + 64 * count)))
 
 
 class MinHash(Hasher):
@@ -89,6 +91,7 @@ class MinHash(Hasher):
 
     def __init__(self, size: int = 128, *, seed: int = 0) -> None:
         self._size, self._seed = whole_number("size", size, 1, MOST_SLOTS), valid_seed(seed)
+        self._salt = derive_key(self._seed, Purpose.MINHASH)
 
     @property
     def size(self) -> int:
@@ -118,7 +121,7 @@ class MinHash(Hasher):
 
     def _sign(self, sets: Sets, out: Array | None = None) -> Array:
         signatures = np.empty((len(sets[0]) - 1, self._size), np.uint64) if out is None else out
-        kernels.minhash(derive_key(self._seed, Purpose.MINHASH), sets, signatures)
+        kernels.minhash(self._salt, sets, signatures)
         return signatures
 
     def __call__(self, sets: Any) -> Array:

@@ -58,15 +58,18 @@ class CounterRows:
             kernels.add_to_rows(self.fields[rows], values, form, weights, table[rows])
 
         def count_apart(run: slice) -> Array:
-            own, part = np.zeros_like(table), weights[run] if len(weights) > 1 else weights
-            kernels.add_to_rows(self.fields, values[run], form, part, own)
-            return own
+            part = weights[run] if len(weights) > 1 else weights
+            # Half as wide, twice as many counters stay in the cache.
+            is_small = _magnitude(part.view(np.int64)) * (run.stop - run.start) < 2**31
+            own = np.zeros(table.shape, np.uint32 if is_small else np.uint64)
+            kernels.add_to_rows(self.fields, values[run], form, part.astype(own.dtype), own)
+            return own.view(np.int32 if is_small else np.int64)
 
         # Sharing out the keys is more even than sharing out the rows, but it changes the order of
         # the additions, and takes a table for each thread.
-        if is_exact and threads > 1 and len(values) >= threads * self.size:
+        if is_exact and len(values) >= max(threads * self.size, _WORTH_THREADS):
             for own in run_blocks(count_apart, spans(len(values), -(-len(values) // threads))):
-                table += own
+                counters += own.ravel()
         else:
             run_blocks(add_rows, spans(self.depth, -(-self.depth // threads)))
 

@@ -16,10 +16,12 @@ from lowdim.sketches.base import CounterRows, for_kernel
 from lowdim.sketches.counting import estimate_keys
 from lowdim.sketches.medians import SignedSketch, median_shape
 
-_CUT = 3  # mirrors cut_key in the kernels
+_CUT, _SPELLING_UNIT = 3, 36  # mirror cut_key and spelling_unit in the kernels
 # A key is reported if its estimate reaches this share of the threshold, midway between the keys
 # that must be and those that must not. Estimates may be off by nearly the gap to each.
 _REPORTED_FROM, _ESTIMATE_ERROR = 0.75, 0.23
+# The confirming sketch may have this many times the fewest counters, for half the rows to update.
+_SPARE_COUNTERS = 1.25
 
 
 class KeyPrefix(str):
@@ -78,7 +80,9 @@ class HeavyHitters(SignedSketch):
         depth = math.ceil(max(math.log(delta / 2 / most_heavy, 0.1), math.log(delta / 2, 0.3)))
         self._bucket_size = 8 * self._spelling_bytes + 1
         # A separate CountSketch confirms what is spelled. Keys above half the threshold are few.
-        shape = median_shape(most_heavy / _ESTIMATE_ERROR**2 / 2, delta / 2 / (4 * most_heavy))
+        shape = median_shape(
+            most_heavy / _ESTIMATE_ERROR**2 / 2, delta / 2 / (4 * most_heavy), slack=_SPARE_COUNTERS
+        )
         self._start(*shape, seed, extra_counters=width * depth * self._bucket_size)
         self._buckets = CounterRows(width, depth, self._seed, Purpose.HEAVY_BUCKETS, has_signs=True)
 
@@ -119,22 +123,21 @@ class HeavyHitters(SignedSketch):
         firsts, sums = np.empty(len(keys), np.int64), np.empty(len(keys), weights.dtype)
         distinct = kernels.sum_repeats(keys.hashes, for_kernel(weights), firsts, for_kernel(sums))
         firsts, sums = firsts[:distinct], sums[:distinct]
-        hashes, spellings = (
-            keys.hashes[firsts],
-            np.zeros((distinct, self._spelling_bytes), np.uint8),
-        )
+        hashes = keys.hashes.take(firsts)
+        padded = self._spelling_bytes + -self._spelling_bytes % _SPELLING_UNIT
+        spellings = np.zeros((distinct, padded), np.uint8)
         kernels.spell_keys(*keys.bytes_of(firsts), hashes, self._longest, self._prefix, spellings)
         buckets = for_kernel(counters[self._rows.size :]).reshape(self.depth, self.width, -1)
 
         def add(row: int) -> None:
-            if row == self.depth:
+            if row < 0:
                 self._rows.add((hashes, HASHED), sums, counters[: self._rows.size])
             else:
                 kernels.add_spellings(
                     self._buckets.fields[row], hashes, for_kernel(sums), spellings, buckets[row]
                 )
 
-        run_blocks(add, range(self.depth + 1), None if distinct > 1000 else 1)
+        run_blocks(add, range(-1, self.depth), None if distinct > 1000 else 1)
 
     def estimate(self, keys: Any) -> Any:
         """The total of one key as a number, or of many as an array."""

@@ -1,6 +1,7 @@
 """Sketches that answer with the median over rows of signed counters: their sizes and norms."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -29,14 +30,21 @@ def row_failure(depth: int, delta: float) -> float:
     return low
 
 
-def median_shape(spread: float, delta: float) -> tuple[int, int]:
-    """The width and odd depth with fewest counters, if a row fails with chance spread / width."""
+def median_shape(spread: float, delta: float, slack: float = 1) -> tuple[int, int]:
+    """The width and odd depth with fewest counters, if a row fails with chance spread / width.
+
+    With `slack`, it is the least depth that needs at most so many times those counters.
+    """
+
+    @cache
+    def counters(depth: int) -> float:
+        return depth / row_failure(depth, delta)
+
     best = 1
-    while best < 999 and (best + 2) / row_failure(best + 2, delta) < best / row_failure(
-        best, delta
-    ):
+    while best < 999 and counters(best + 2) < counters(best):
         best += 2
-    return math.ceil(spread / row_failure(best, delta) * (1 - 1e-12)), best
+    depth = next(odd for odd in range(1, best + 1, 2) if counters(odd) <= slack * counters(best))
+    return math.ceil(spread / row_failure(depth, delta) * (1 - 1e-12)), depth
 
 
 def median_of_rows(values: Array) -> Array:

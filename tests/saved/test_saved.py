@@ -1,0 +1,84 @@
+"""What any release saved still opens, and gives the answers that it gave then."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lowdim
+from lowdim._core.container import VERSION, open_container
+from lowdim._loading import _KINDS
+from tests.saved import things
+
+HERE = Path(__file__).parent
+FIXTURES = sorted(HERE.glob("version-*/*.lowdim"))
+# What the other makers give depends on a search, on LAPACK, or on a plan that may improve.
+DEFINED = [
+    name for name in things.MAKERS if not name.startswith(("sub", "tight", "reduce", "index"))
+]
+
+
+def assert_same(found, expected):
+    """Integers and text exactly; floats to rounding, as some go through BLAS."""
+    if isinstance(expected, dict):
+        assert_same(list(found.items()), list(expected.items()))
+    elif isinstance(expected, list | tuple):
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_same(ours, theirs)
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=1e-11, abs=1e-13)
+    else:
+        assert found == expected
+
+
+def assert_answers(thing, path):
+    assert_same(things.answers(thing), json.loads(path.with_suffix(".json").read_text()))
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_saved_things_keep_their_answers(kernels, path, tmp_path):
+    assert_answers(lowdim.load(path), path)
+    lowdim.load(path).save(tmp_path / "again")
+    assert_answers(lowdim.load(tmp_path / "again"), path)
+
+
+@pytest.mark.parametrize("name", DEFINED)
+def test_equal_arguments_give_what_was_saved(name):
+    assert_answers(things.MAKERS[name](), HERE / "version-1" / name)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("version-*/things.pickle")))
+def test_saved_pickles_keep_their_answers(path):
+    for data, expected in pickle.loads(path.read_bytes()):
+        assert_same(things.answers(pickle.loads(data)), expected)
+
+
+def test_every_kind_has_a_saved_fixture():
+    current = HERE.glob(f"version-{VERSION}/*.lowdim")
+    assert {open_container(path).kind for path in current} == set(_KINDS)
+
+
+def test_the_commands_use_what_they_saved(cli):
+    folder = HERE / "version-1"
+    np.save("rows.npy", X := things.rows(2, 30, first=3))
+    found = cli(f"search '{folder}/index-command.lowdim' rows.npy --count 1").out
+    assert found.splitlines()[1:] == ["0,1,r3,0.0", "1,1,r4,0.0"]
+    record = cli(f"reduce rows.npy -o out.npy --using '{folder}/reduce-command.lowdim' --json").json
+    assert (record["plan"]["n"], record["plan"]["k"]) == (9 + 2, 20)
+    np.testing.assert_array_equal(
+        np.load("out.npy"), lowdim.load(folder / "reduce-command.lowdim")(X)
+    )
+
+
+def test_default_sizes_never_change():
+    sketches = [lowdim.CountMin(), lowdim.CountSketch(), lowdim.NormSketch(), lowdim.HeavyHitters()]
+    assert [(s.width, s.depth, s.nbytes) for s in sketches] == [
+        (272, 5, 10880),
+        (94662, 5, 3786480),
+        (47808, 5, 1912320),
+        (4259, 5, 53167608),
+    ]
+    lsh = lowdim.LSH(lowdim.MinHash())
+    assert (lsh.bands, lsh.rows) == (18, 6)

@@ -1,0 +1,142 @@
+"""One small thing of every kind that can be saved, and the questions that each must answer.
+
+`python -m tests.saved.things` writes the fixtures that the current format version lacks. It never
+replaces one: each stands for files that users hold.
+"""
+
+import json
+import pickle
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator
+
+import lowdim
+from lowdim import estimators, random_projection
+from lowdim._core.container import VERSION
+from lowdim.cli.app import app
+from lowdim.projections.fitted import Fitted
+from lowdim.sketches.base import Sketch
+
+KEYS = ["home", "naïve", b"\xff", -7, 2**64 - 1, "a key that is too long to be kept"]
+WEIGHTS = [900, 500, 3, 2**33, 40, 2**33]
+
+
+def rows(n, d, first=0):
+    """Numbers that owe nothing to a library's generator."""
+    numbers = np.arange(first * d, (first + n) * d).reshape(n, d)
+    return (numbers**2 % 1009 - 504) / 64 / np.arange(1, d + 1) ** 0.5
+
+
+def named(n, first=0):
+    return [
+        {f"w{word * (row + 1) % 23}": float(word) for word in range(1, 6)}
+        for row in range(first, first + n)
+    ]
+
+
+def sets(first=0):
+    return [[f"w{word}" for word in range(start, start + 20)] for start in range(first, 30, 3)]
+
+
+def filled(thing, method, *arguments):
+    getattr(thing, method)(*arguments)
+    return thing
+
+
+def sketch(kind, *arguments, **options):
+    return filled(kind(*arguments, seed=1, **options), "update", KEYS, WEIGHTS)
+
+
+def by_command(line):
+    table = "".join(f"r{row}," + ",".join(map(str, x)) + "\n" for row, x in enumerate(rows(9, 30)))
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        Path("in.csv").write_text("id," + ",".join(f"v{i}" for i in range(30)) + "\n" + table)
+        app(line.split(), standalone_mode=False)
+        return Path("saved").read_bytes()
+
+
+MAKERS = {
+    "gaussian": lambda: lowdim.Gaussian(None, 5, seed=1),
+    "sign": lambda: lowdim.Sign(70, 5, seed=1),
+    "sparse": lambda: lowdim.Sparse(70, 9, seed=2**64 - 1),
+    "orthogonal": lambda: lowdim.Orthogonal(70, 5, seed=1),
+    "hadamard": lambda: lowdim.Hadamard(70, 5, seed=1),
+    "subspace": lambda: lowdim.Subspace.fit(rows(4, 30)),
+    "subspace-named": lambda: lowdim.Subspace.fit(named(4)),
+    "tightened": lambda: lowdim.tighten(rows(12, 30), 0.4).projection,
+    "tightened-after-sparse": lambda: Fitted(None, rows(9, 3), lowdim.Sparse(None, 9)),
+    "tightened-after-hadamard": lambda: Fitted(70, rows(9, 3), lowdim.Hadamard(70, 9)),
+    "reduce-command": lambda: by_command("reduce in.csv -o out.csv -k 20 --save saved"),
+    "index": lambda: filled(lowdim.Index(rows(60, 24).astype("f4"), seed=1), "add", np.eye(9, 24)),
+    "index-dot": lambda: lowdim.Index(scipy.sparse.csr_array(rows(9, 24)), metric="dot"),
+    "index-exact": lambda: lowdim.Index(rows(9, 3), recall=1),
+    "index-named": lambda: lowdim.Index(named(9), metric="cosine"),
+    "index-command": lambda: by_command("index in.csv -o saved"),
+    "count-min": lambda: sketch(lowdim.CountMin, 0.2),
+    "count-sketch": lambda: filled(sketch(lowdim.CountSketch, 0.5), "update", "home", -0.25),
+    "norm-sketch": lambda: sketch(lowdim.NormSketch, 0.4),
+    "heavy-hitters": lambda: sketch(lowdim.HeavyHitters, 0.7, delta=0.3, max_key_bytes=8),
+    "minhash": lambda: lowdim.MinHash(4, seed=1),
+    "simhash": lambda: lowdim.SimHash(30, 20, seed=1),
+    "lsh": lambda: filled(lowdim.LSH(h := lowdim.MinHash(32), 0.7), "add", h(sets())),
+    "lsh-simhash": lambda: filled(lowdim.LSH(h := lowdim.SimHash(30), 0.9), "add", h(rows(9, 30))),
+}
+
+
+ESTIMATORS = [
+    estimators.RandomProjection(5),
+    estimators.ProjectedKMeans(2, n_components=5),
+    estimators.ProjectedSVC(5),
+    estimators.ProjectedNeighbors(2),
+    random_projection.GaussianRandomProjection(5),
+    random_projection.SparseRandomProjection(5),
+]
+
+
+def pickles(folder):
+    """One thing of each class with its answers. A pickle names classes, so they may not move."""
+    things = {type(thing): thing for thing in map(lowdim.load, sorted(folder.glob("*.lowdim")))}
+    fitted = [e.set_params(random_state=1).fit(rows(9, 30), np.arange(9) % 2) for e in ESTIMATORS]
+    saved = [pickle.dumps(thing) for thing in (*things.values(), *fitted)]
+    return pickle.dumps([(data, answers(pickle.loads(data))) for data in saved])
+
+
+def answers(thing):
+    """They include going on with it, since later rows and updates must meet the saved ones."""
+    d = getattr(getattr(thing, "hasher", thing), "d", None)
+    X = rows(2, d, first=3) if d else named(2, first=3)
+    if isinstance(thing, BaseEstimator):
+        X = rows(2, 30, first=3)
+        result = getattr(thing, "decision_function", None) or thing.transform
+        found = {"rows": scipy.sparse.csr_array(result(X)).toarray()}
+    elif isinstance(thing, Sketch):
+        thing.update(KEYS[:2], [-100, 5])
+        found = {name: getattr(thing, name) for name in ("width", "depth", "error_bound")}
+        found |= {name: getattr(thing, name)() for name in ("norm", "top") if hasattr(thing, name)}
+        found |= {"estimates": thing.estimate(KEYS)} if hasattr(thing, "estimate") else {}
+    elif isinstance(thing, lowdim.Index):
+        thing.add(X[1:])
+        found = dict(zip(("values", "ids"), thing.search(X, 3), strict=True))
+        found["codes"] = int(thing._state.codes.bits.sum())
+    elif isinstance(thing, lowdim.LSH):
+        signatures = thing.hasher(X if d else sets(first=10)[:2])
+        thing.add(signatures[1])
+        found = {"ids": thing.query(signatures)}
+    else:
+        found = {"rows": thing(sets()[:2] if isinstance(thing, lowdim.MinHash) else X)}
+    return json.loads(json.dumps(found, default=np.ndarray.tolist))
+
+
+if __name__ == "__main__":
+    (folder := Path(__file__).with_name(f"version-{VERSION}")).mkdir(exist_ok=True)
+    for name, make in MAKERS.items():
+        if not (path := folder / f"{name}.lowdim").exists():
+            made = make()
+            path.write_bytes(made) if isinstance(made, bytes) else made.save(path)
+            path.with_suffix(".json").write_text(json.dumps(answers(lowdim.load(path))) + "\n")
+    if not (path := folder / "things.pickle").exists():
+        path.write_bytes(pickles(folder))
