@@ -20,6 +20,10 @@ LOWDIM_INLINE Word mix(Word x) {
 // Maps the top half of a hash evenly to [0, size).
 LOWDIM_INLINE uint32_t bucket_of(uint64_t hash, uint32_t size) { return (hash >> 32) * size >> 32; }
 
+LOWDIM_INLINE Vector<uint64_t> buckets_of(Vector<uint64_t> hashes, uint32_t size) {
+    return multiply_low_halves(hashes >> 32, size) >> 32;
+}
+
 template <class Integer>
 void hash_integers(const Integer* __restrict values, size_t count, uint64_t* __restrict hashes) {
     for (size_t i = 0; i < count; ++i) {
@@ -29,7 +33,7 @@ void hash_integers(const Integer* __restrict values, size_t count, uint64_t* __r
 }
 
 inline void hash_spans(Text text, Matrix<const int64_t> spans, uint64_t* hashes) {
-    BatchHasher hasher(hashes);
+    BatchHasher hasher(hashes, text.begin);
     for (size_t i = 0; i < spans.rows; ++i)
         hasher.add(text.begin + spans[i][0], spans[i][1] - spans[i][0], text_key);
     hasher.finish();

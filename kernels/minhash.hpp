@@ -18,55 +18,52 @@ class EmptySlots {
     EmptySlots(const uint64_t* slots, size_t size) : slots_(slots), size_(size) {}
 
     size_t count() {
-#if defined(__AVX512F__)
-        if (size_ <= 8 * sizeof bits_) {
-            size_t empty = 0;
-            for (size_t at = 0; at < size_; at += 8) {
-                const auto run = (__m512i)load_at_most(slots_ + at, size_ - at);
-                bits_[at / 8] = _mm512_cmpeq_epi64_mask(run, _mm512_set1_epi64(empty_slot));
-                empty += __builtin_popcount(bits_[at / 8]);
-            }
-            return empty;
+        if (!fits_vector()) return std::count(slots_, slots_ + size_, empty_slot);
+        size_t empty = 0;
+        for (size_t first = 0; first < size_; first += 64) {
+            // Only an empty slot has its top bit set.
+            bits_[first / 64] = gather_bits(std::min<size_t>(64, size_ - first), [&](size_t at) {
+                return top_bits(load_at_most(slots_ + first + at, size_ - first - at));
+            });
+            empty += __builtin_popcountll(bits_[first / 64]);
         }
-#endif
-        return std::count(slots_, slots_ + size_, empty_slot);
+        return empty;
     }
 
-    // Keeps only the hashes that can win their slot in this round, which is not the first.
-    // `mixed` has room for a whole number of vectors.
-    size_t keep_hopeful(uint64_t* mixed, size_t count, uint64_t round) const {
-        size_t kept = 0;
-#if defined(__AVX512F__)
-        if (size_ <= 8 * sizeof bits_) {
-            const __m512i bits = read_unaligned<__m512i>(bits_);
-            for (size_t at = 0; at < count; at += 8) {
-                const Vector<uint64_t> run = load(mixed + at);
-                const Vector<uint64_t> places = multiply_low_halves(run >> 32, size_) >> 32;
-                const __m512i words = _mm512_permutexvar_epi64((__m512i)(places >> 6), bits);
-                const __mmask8 hopeful = _mm512_mask_test_epi64_mask(
-                    first_lanes(count - at), _mm512_rorv_epi64(words, (__m512i)places),
-                    _mm512_set1_epi64(1));
-                _mm512_storeu_si512(mixed + kept,
-                                    _mm512_maskz_compress_epi64(hopeful, (__m512i)run));
-                kept += __builtin_popcount(hopeful);
-            }
-            return kept;
+    // A bit for each of up to 64 hashes that can win its slot in this round, as of the last count.
+    // `mixed` is a whole number of vectors long.
+    LOWDIM_INLINE uint64_t hopeful(const uint64_t* mixed, size_t count, uint64_t round) const {
+        const uint32_t size = uint32_t(size_);
+        if (round && fits_vector()) {
+            return gather_bits(count, [&, table = load(bits_)](size_t at) {
+                const Vector<uint64_t> places = buckets_of(load(mixed + at), size);
+                return top_bits(half_words_at(table, places >> 5) << ((places & 31) ^ 63));
+            });
         }
-#endif
-        for (size_t i = 0; i < count; ++i) {
-            const uint64_t hash = mixed[kept] = mixed[i];
-            kept += slots_[bucket_of(hash, uint32_t(size_))] >= round << fraction_bits;
-        }
-        return kept;
+        uint64_t found = round ? 0 : ~uint64_t{0};
+        for (size_t i = round ? count : 0; i-- > 0;)
+            found = 2 * found + (slots_[bucket_of(mixed[i], size)] >= round << fraction_bits);
+        return found;
     }
 
   private:
+    // Joins the bits that bits_of(at) gives for each vector of `count` lanes.
+    template <class BitsOfVector>
+    LOWDIM_INLINE static uint64_t gather_bits(size_t count, BitsOfVector bits_of) {
+        uint64_t bits = 0;
+#pragma GCC unroll 16
+        for (size_t at = 0; at < 64; at += lanes<uint64_t>) {
+            if (at >= count) break;
+            bits |= bits_of(at) << at;
+        }
+        return bits;
+    }
+
+    bool fits_vector() const { return vector_bytes > 16 && size_ <= 8 * vector_bytes; }
+
     const uint64_t* slots_;
     size_t size_;
-#if defined(__AVX512F__)
-    static __mmask8 first_lanes(size_t count) { return _bzhi_u32(255, std::min<size_t>(count, 8)); }
-    uint8_t bits_[64] = {};  // as of the last count
-#endif
+    uint64_t bits_[lanes<uint64_t>] = {};
 };
 
 // Fast Similarity Sketching (Dahlgaard, Knudsen and Thorup). In each round every element lands in
@@ -75,7 +72,7 @@ class EmptySlots {
 inline void minhash(uint64_t salt, const uint64_t* elements, size_t count, uint64_t* slots,
                     size_t size) {
     std::fill_n(slots, size, empty_slot);
-    constexpr size_t run = 256;
+    constexpr size_t run = 64;
     alignas(cache_line) uint64_t mixed[run];
     const auto value_of = [](uint64_t hash, uint64_t round) {
         return round << fraction_bits | (hash * 0x9E3779B97F4A7C15) >> (64 - fraction_bits);
@@ -85,15 +82,16 @@ inline void minhash(uint64_t salt, const uint64_t* elements, size_t count, uint6
     for (uint64_t round = 0; round < size && empty; ++round) {
         const uint64_t round_salt = mix(salt + round);
         for (size_t first = 0; first < count; first += run) {
-            size_t length = std::min(run, count - first);
+            const size_t length = std::min(run, count - first);
             for (size_t at = 0; at < length; at += lanes<uint64_t>)
                 store(mixed + at,
-                      mix(load_at_most(elements + first + at, length - at) + round_salt));
-            if (round) length = empty_slots.keep_hopeful(mixed, length, round);
-            for (size_t i = 0; i < length; ++i) {
-                uint64_t& slot = slots[bucket_of(mixed[i], uint32_t(size))];
+                      mix(load_at_most(elements + first + at, count - first - at) + round_salt));
+            uint64_t hopeful = empty_slots.hopeful(mixed, length, round);
+            for (hopeful &= ~uint64_t{0} >> (run - length); hopeful; hopeful &= hopeful - 1) {
+                const uint64_t hash = mixed[__builtin_ctzll(hopeful)];
+                uint64_t& slot = slots[bucket_of(hash, uint32_t(size))];
                 // Hidden from the compiler, which would guard the store with a costly branch.
-                uint64_t lower = std::min(slot, value_of(mixed[i], round));
+                uint64_t lower = std::min(slot, value_of(hash, round));
                 asm("" : "+r"(lower));
                 slot = lower;
             }
@@ -117,7 +115,7 @@ LOWDIM_INLINE uint64_t chain(const uint64_t* parts, size_t count, uint64_t start
 
 inline void hash_words(Text text, std::vector<uint64_t>& tokens) {
     tokens.resize(divide_up(text.size(), 2));
-    BatchHasher hasher(tokens.data());
+    BatchHasher hasher(tokens.data(), text.begin);
     size_t count = 0;
     for_each_word(text, [&](Text word) { hasher.add(word.begin, word.size(), 0), ++count; });
     hasher.finish();

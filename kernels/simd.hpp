@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <tuple>
 #include <type_traits>
 #include <utility>
 
@@ -43,9 +44,11 @@ using Vector = typename VectorOf<T>::type;
 template <class T>
 constexpr size_t lanes = vector_bytes / sizeof(T);
 
-// The unsigned integer as wide as a float or double.
+template <size_t bytes>
+using Unsigned =
+    std::tuple_element_t<__builtin_ctz(bytes), std::tuple<uint8_t, uint16_t, uint32_t, uint64_t>>;
 template <class T>
-using BitsOf = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
+using BitsOf = Unsigned<sizeof(T)>;
 
 template <class To, class From>
 LOWDIM_INLINE To bit_cast(const From& from) {
@@ -71,6 +74,11 @@ LOWDIM_INLINE Vector<T> load(const T* from) {
 LOWDIM_INLINE Vector<uint64_t> load_at_most(const uint64_t* from, size_t count) {
 #if defined(__AVX512F__)
     return (Vector<uint64_t>)_mm512_maskz_loadu_epi64(count < 8 ? (1 << count) - 1 : 255, from);
+#elif defined(__AVX2__)
+    if (count >= 4) return load(from);
+    const Vector<int64_t> wanted = Vector<int64_t>{0, 1, 2, 3} < int64_t(count);
+    return (Vector<uint64_t>)_mm256_maskload_epi64(reinterpret_cast<const long long*>(from),
+                                                   (__m256i)wanted);
 #else
     if (count >= lanes<uint64_t>) return load(from);
     Vector<uint64_t> values = {};
@@ -138,6 +146,29 @@ LOWDIM_INLINE uint64_t top_bits(Vector<uint8_t> bytes) {
 #else
     const Vector<uint64_t> halves = (Vector<uint64_t>)(bytes >> 7) * 0x0102040810204080 >> 56;
     return halves[0] | halves[1] << 8;
+#endif
+}
+
+// Bit i is the top bit of word i.
+LOWDIM_INLINE uint64_t top_bits(Vector<uint64_t> words) {
+#if defined(__AVX512F__)
+    return _mm512_movepi64_mask((__m512i)words);
+#elif defined(__AVX2__)
+    return uint32_t(_mm256_movemask_pd((__m256d)words));
+#else
+    return words[0] >> 63 | words[1] >> 63 << 1;
+#endif
+}
+
+// The low half of lane i is the 32-bit word number places[i] of the table; the high half is any.
+LOWDIM_INLINE Vector<uint64_t> half_words_at(Vector<uint64_t> table, Vector<uint64_t> places) {
+#if defined(__AVX512F__)
+    return (Vector<uint64_t>)_mm512_permutexvar_epi32((__m512i)places, (__m512i)table);
+#elif defined(__AVX2__)
+    return (Vector<uint64_t>)_mm256_permutevar8x32_epi32((__m256i)table, (__m256i)places);
+#else
+    const Vector<uint32_t> words = (Vector<uint32_t>)table;
+    return Vector<uint64_t>{words[places[0] % 4], words[places[1] % 4]};
 #endif
 }
 

@@ -33,25 +33,34 @@ struct Updates {
 
 template <class Counter>
 void add_to_row(SketchRow row, Updates<Counter> updates, Counter* __restrict counters) {
-    // All but the additions vectorise, and those then overlap their cache misses.
-    constexpr size_t run = 256;
-    alignas(cache_line) uint32_t buckets[run];
+    // All but the additions vectorise, and meanwhile the counters of a wide row are fetched.
+    constexpr size_t run = 256, width = lanes<uint64_t>;
+    const bool is_wide = row.width * sizeof(Counter) > 1 << 15;
+    alignas(cache_line) uint64_t buckets[run], signs[run];
     alignas(cache_line) Counter weights[run];
     for (size_t first = 0; first < updates.count; first += run) {
         const size_t count = std::min(run, updates.count - first);
-        const auto place = [&](auto weight_of) {
-            for (size_t i = 0; i < count; ++i) {
-                const uint64_t mixed = mix(updates.hashes[first + i] + row.salt);
-                buckets[i] = bucket_of(mixed, row.width);
-                weights[i] = mixed & row.has_signs ? -weight_of(i) : weight_of(i);
-            }
+        for (size_t at = 0; at < count; at += width) {
+            const Vector<uint64_t> mixed =
+                mix(load_at_most(updates.hashes + first + at, count - at) + row.salt);
+            store(buckets + at, buckets_of(mixed, row.width));
+            store(signs + at, mixed & 1);
+            if (is_wide)
+                for (size_t i = 0; i < width; ++i) __builtin_prefetch(counters + buckets[at + i]);
+        }
+        const auto add = [&](auto weight_of) {
+#pragma GCC unroll 4
+            for (size_t i = 0; i < count; ++i) counters[buckets[i]] += weight_of(i);
+        };
+        const auto add_signed = [&](auto weight_of) {
+            if (!row.has_signs) return add(weight_of);
+            for (size_t i = 0; i < count; ++i) weights[i] = signs[i] ? -weight_of(i) : weight_of(i);
+            add([&](size_t i) { return weights[i]; });
         };
         if (updates.weight_stride)
-            place([from = updates.weights + first](size_t i) { return from[i]; });
+            add_signed([from = updates.weights + first](size_t i) { return from[i]; });
         else
-            place([only = updates.weights[0]](size_t) { return only; });
-#pragma GCC unroll 4
-        for (size_t i = 0; i < count; ++i) counters[buckets[i]] += weights[i];
+            add_signed([only = updates.weights[0]](size_t) { return only; });
     }
 }
 

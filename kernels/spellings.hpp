@@ -1,7 +1,7 @@
 // Updates the buckets of heavy hitters, which count every bit of the keys that they get.
 #pragma once
 
-#include <memory>
+#include <cstdlib>
 
 #include "sketches.hpp"
 
@@ -46,99 +46,114 @@ inline void spell_key(Text key, uint8_t kind, uint64_t hash, size_t longest, siz
     if (is_cut) std::memcpy(out + 2 + length, &hash, 8);
 }
 
-// Adds the weight to those sums whose bit is set, counting from bit `first` of the bytes.
-template <class Counter>
-LOWDIM_INLINE Vector<Counter> add_where_set(const uint8_t* bytes, size_t first,
-                                            Vector<Counter> weight, Vector<Counter> sums) {
-#if defined(__AVX512F__)
-    if constexpr (sizeof(Counter) == 2)
-        return (Vector<Counter>)_mm512_mask_add_epi16((__m512i)sums,
-                                                      read_unaligned<uint32_t>(bytes + first / 8),
-                                                      (__m512i)sums, (__m512i)weight);
-#endif
-    using Bits = std::conditional_t<sizeof(Counter) == 2, uint16_t, uint64_t>;
-    Vector<Bits> lane_bits;
-    for (size_t lane = 0; lane < lanes<Bits>; ++lane) lane_bits[lane] = Bits(1u << lane);
-    const Bits bits = lanes<Bits> > 8 ? read_unaligned<uint16_t>(bytes + first / 8)
-                                      : bytes[first / 8] >> first % 8;
-    return (broadcast(bits) & lane_bits) != 0 ? sums + weight : sums;
-}
+// Spellings are padded to a multiple of this, the bits of which fill the widest vector of bytes.
+constexpr size_t spelling_unit = 8;
 
-// Spellings are padded to a multiple of this: nine of the widest vectors of 16-bit sums, which
-// hold one of the default length.
-constexpr size_t spelling_unit = 36;
-constexpr size_t prefetched_updates = 12;
-
-template <class Counter>
-struct SpelledUpdate {
-    const uint8_t* spelling;
-    Counter weight;
+// Gives byte i of a vector the byte that holds bit i of a word, which is repeated all along
+// another.
+struct ByteOfBit {
+    static constexpr unsigned source(size_t lane) { return lane / 16 * 16 + lane / 8; }
 };
 
-// Sums in registers, as `Sum`, and only then adds to the bucket's counters.
-template <class Sum, class Counter>
-LOWDIM_INLINE void add_to_bucket(const SpelledUpdate<Counter>* updates, size_t count, size_t bits,
-                                 Counter* __restrict counters) {
-    constexpr size_t vectors = 9, run = vectors * lanes<Sum>;
-    for (size_t first = 0; first < bits; first += run) {
-        Vector<Sum> sums[vectors] = {};
-        for (size_t i = 0; i < count; ++i) {
-            const uint8_t* later = updates[i + prefetched_updates].spelling + first / 8;
-            __builtin_prefetch(later), __builtin_prefetch(later + (run - 1) / 8);
-            const Vector<Sum> weight = broadcast(Sum(updates[i].weight));
-#pragma GCC unroll 9
-            for (size_t v = 0; v < vectors; ++v)
-                sums[v] = add_where_set<Sum>(updates[i].spelling, first + v * lanes<Sum>, weight,
-                                             sums[v]);
+template <class Bits, size_t... lane>
+constexpr Vector<Bits> one_bit_each(std::index_sequence<lane...>) {
+    return Vector<Bits>{Bits(1u << lane % 8)...};
+}
+
+// Adds the weight to those sums whose bit is set. Both have room for a whole number of vectors.
+template <class Sum>
+LOWDIM_INLINE void add_where_set(const uint8_t* bits, size_t count, Sum weight,
+                                 Sum* __restrict sums) {
+    using Bits = BitsOf<Sum>;
+    constexpr Vector<Bits> lane_bits = one_bit_each<Bits>(std::make_index_sequence<lanes<Bits>>{});
+    const Vector<Sum> weights = broadcast(weight);
+#pragma GCC unroll 2
+    for (size_t first = 0; first < count; first += lanes<Sum>) {
+        Vector<Bits> spread;
+        if constexpr (sizeof(Sum) == 1) {
+            using Word = Unsigned<vector_bytes / 8>;
+            const auto words = (Vector<Bits>)broadcast(read_unaligned<Word>(bits + first / 8));
+            spread = shuffle<ByteOfBit, Bits>(words, words);
+        } else {
+            spread = broadcast<Bits>(bits[first / 8] >> first % 8);
         }
-        Sum totals[run];
-#pragma GCC unroll 9
-        for (size_t v = 0; v < vectors; ++v) store(totals + v * lanes<Sum>, sums[v]);
-        for (size_t bit = 0; bit < std::min(run, bits - first); ++bit)
-            counters[first + bit] +=
-                sizeof(Sum) == 2 ? Counter(int16_t(totals[bit])) : Counter(totals[bit]);
+        store(sums + first,
+              load(sums + first) + ((spread & lane_bits) == lane_bits ? weights : Vector<Sum>{}));
     }
 }
+
+// Sums small weights in bytes, an eighth the size of the counters, until a byte might overflow.
+class ByteSums {
+  public:
+    explicit ByteSums(Matrix<uint64_t> buckets)
+        : buckets_(buckets),
+          bits_(buckets.columns - 1),
+          stride_(divide_up(bits_, cache_line) * cache_line),
+          sums_(buckets.rows * stride_),
+          reaches_(buckets.rows),
+          totals_(buckets.rows) {}
+
+    static bool takes(uint64_t weight) { return weight + largest <= 2 * largest; }
+
+    LOWDIM_INLINE void prefetch(size_t bucket) const {
+        for (size_t at = 0; at < stride_; at += cache_line)
+            __builtin_prefetch(&sums_[bucket * stride_ + at]);
+    }
+
+    LOWDIM_INLINE void add(size_t bucket, const uint8_t* spelling, int8_t weight) {
+        if (reaches_[bucket] + std::abs(weight) > INT8_MAX) flush(bucket);
+        reaches_[bucket] += std::abs(weight), totals_[bucket] += weight;
+        add_where_set<uint8_t>(spelling, bits_, weight, &sums_[bucket * stride_]);
+    }
+
+    void flush(size_t bucket) {
+        if (!std::exchange(reaches_[bucket], 0)) return;
+        uint8_t* __restrict sums = &sums_[bucket * stride_];
+        uint64_t* __restrict counters = buckets_[bucket];
+        for (size_t bit = 0, end = bits_; bit < end; ++bit) counters[bit] += int8_t(sums[bit]);
+        counters[bits_] += std::exchange(totals_[bucket], 0);
+        std::fill_n(sums, stride_, 0);
+    }
+
+  private:
+    static constexpr uint64_t largest = 64;
+    Matrix<uint64_t> buckets_;
+    size_t bits_, stride_;
+    Scratch<uint8_t> sums_;
+    Scratch<int32_t> reaches_, totals_;
+};
 
 // Each bucket has a counter for every bit of a spelling, and then its total.
 template <class Counter>
 void add_spellings(SketchRow row, Updates<Counter> updates, Matrix<const uint8_t> spellings,
                    Matrix<Counter> buckets) {
-    // Taken bucket by bucket, the keys visit each bucket's many counters only once.
-    std::vector<uint32_t> slots(updates.count), ends(row.width + 1);
-    for (size_t i = 0; i < updates.count; ++i) slots[i] = row.slot(updates.hashes[i]);
-    for (uint32_t slot : slots) ++ends[slot / 2 + 1];
-    for (size_t bucket = 0; bucket < row.width; ++bucket) ends[bucket + 1] += ends[bucket];
-    const std::unique_ptr<SpelledUpdate<Counter>[]> sorted(
-        new SpelledUpdate<Counter>[updates.count + prefetched_updates]);
-    std::fill_n(&sorted[updates.count], prefetched_updates,
-                SpelledUpdate<Counter>{spellings[0], 0});
-    for (size_t i = 0; i < updates.count; ++i)
-        sorted[ends[slots[i] / 2]++] = {spellings[i],
-                                        updates.weight(i) * Counter(1 - 2 * int64_t(slots[i] % 2))};
-
+    constexpr size_t ahead = 4;
     const size_t bits = buckets.columns - 1;
-    for (size_t bucket = 0, first = 0; bucket < row.width; first = ends[bucket++]) {
-        const size_t count = ends[bucket] - first;
-        if (count == 0) continue;
-        Counter total = 0;
-        uint64_t reach = 0;
-        for (size_t i = first; i < ends[bucket]; ++i) {
-            const Counter weight = sorted[i].weight;
-            total += weight;
-            if constexpr (std::is_integral_v<Counter>)
-                reach += std::min({weight, -weight, Counter{1} << 15});
-        }
-        buckets[bucket][bits] += total;
-        // Small integers are summed in 16 bits, which takes a quarter of the vectors.
-        if constexpr (std::is_integral_v<Counter>) {
-            if (reach <= INT16_MAX) {
-                add_to_bucket<uint16_t>(&sorted[first], count, bits, buckets[bucket]);
-                continue;
+    std::vector<uint32_t> slots(updates.count + ahead);
+    for (size_t i = 0; i < updates.count; ++i) slots[i] = row.slot(updates.hashes[i]);
+    const auto weight_of = [&](size_t i) {
+        return updates.weight(i) * Counter(1 - 2 * int64_t(slots[i] % 2));
+    };
+    const auto add_directly = [&](size_t i) {
+        add_where_set(spellings[i], bits, weight_of(i), buckets[slots[i] / 2]);
+        buckets[slots[i] / 2][bits] += weight_of(i);
+    };
+
+    if constexpr (std::is_integral_v<Counter>) {
+        if (updates.count > 2 * row.width) {
+            ByteSums sums(buckets);
+            for (size_t i = 0; i < updates.count; ++i) {
+                sums.prefetch(slots[i + ahead] / 2);
+                if (ByteSums::takes(weight_of(i)))
+                    sums.add(slots[i] / 2, spellings[i], int8_t(weight_of(i)));
+                else
+                    add_directly(i);
             }
+            for (size_t bucket = 0; bucket < row.width; ++bucket) sums.flush(bucket);
+            return;
         }
-        add_to_bucket<Counter>(&sorted[first], count, bits, buckets[bucket]);
     }
+    for (size_t i = 0; i < updates.count; ++i) add_directly(i);
 }
 
 }  // namespace lowdim

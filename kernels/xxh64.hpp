@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <tuple>
 
 #include "simd.hpp"
 
@@ -83,73 +82,57 @@ LOWDIM_INLINE uint64_t xxh64(const void* data, size_t size, uint64_t seed) {
 
 // Hashes many texts, and writes the results in turn. They are all there only after `finish`.
 //
-// One at a time, a short text's length costs several mispredicted branches. AVX-512 can load just
-// the bytes that exist, and then take every step for eight texts at once, under masks.
+// One at a time, a short text's length costs several mispredicted branches. So each is only cut
+// into words, and every step is then taken for a vector of texts at once, under masks.
 class BatchHasher {
   public:
-    explicit BatchHasher(uint64_t* out) : out_(out) {}
+    // Memory may be read from `readable` up to the end of any text.
+    BatchHasher(uint64_t* out, const char* readable) : out_(out), readable_(uintptr_t(readable)) {}
 
-#if defined(__AVX512F__)
-    LOWDIM_INLINE void add(const void* data, size_t size, uint64_t seed) {
-        if (size < stripe) {
-            const __m256i bytes = _mm256_maskz_loadu_epi8((1u << size) - 1, data);
-            std::memcpy(words_[count_], &bytes, stripe);
+    LOWDIM_INLINE void add(const char* data, size_t size, uint64_t seed) {
+        if constexpr (lanes<uint64_t> < 4) return void(*out_++ = xxh64(data, size, seed));
+        const size_t at = count_;
+        if (size < stripe && uintptr_t(data) + size >= readable_ + 8) {
+            const ptrdiff_t last = ptrdiff_t(size) - 8;
+            for (ptrdiff_t i = 0; i < 3; ++i)
+                words_[i][at] = read_unaligned<uint64_t>(data + std::min(8 * i, last));
+            words_[3][at] = read_unaligned<uint64_t>(data + last);
+            starts_[at] = seed + xxh::prime5 + size;
+            sizes_[at] = size;
         } else {
-            words_[count_][0] = xxh64(data, size, seed);
+            starts_[at] = xxh64(data, size, seed);
+            sizes_[at] = stripe;
         }
-        sizes_[count_] = size, seeds_[count_] = seed;
-        if (++count_ == batch) finish();
+        if ((count_ = at + 1) == batch) finish();
     }
 
     void finish() {
         using namespace xxh;
         using Words = Vector<uint64_t>;
-        uint64_t hashes[batch];
         for (size_t at = 0; at < count_; at += lanes<uint64_t>) {
-            const uint64_t* from = words_[at];
-            const auto [evens, odds] = unzip(load(from), load(from + 8));
-            const auto [later_evens, later_odds] = unzip(load(from + 16), load(from + 24));
-            Words word[4];
-            std::tie(word[0], word[2]) = unzip(evens, later_evens);
-            std::tie(word[1], word[3]) = unzip(odds, later_odds);
-
-            const Words size = load(sizes_ + at);
-            Words hash = load(seeds_ + at) + prime5 + size, tail = word[0];
-            for (size_t i = 0; i < 3; ++i) {
-                hash = size >= 8 * i + 8 ? add_word(hash, word[i]) : hash;
-                tail = size >= 8 * i + 8 ? word[i + 1] : tail;
-            }
-            hash = size & 4 ? add_half_word(hash, tail & 0xffffffff) : hash;
-            tail = size & 4 ? tail >> 32 : tail;
-            for (size_t i = 0; i < 3; ++i)
+            const Vector<int64_t> size = load(sizes_ + at);
+            const Words start = load(starts_ + at);
+            Words hash = start;
+            for (int i = 0; i < 3; ++i)
+                hash = size > 8 * i + 7 ? add_word(hash, load(words_[i] + at)) : hash;
+            // What follows the whole words is at the top of the last eight bytes.
+            Words tail = load(words_[3] + at) >> (Words)(-8 * size & 63);
+            hash = (size & 4) != 0 ? add_half_word(hash, tail & 0xffffffff) : hash;
+            tail = (size & 4) != 0 ? tail >> 32 : tail;
+            for (int i = 0; i < 3; ++i)
                 hash = (size & 3) > i ? add_byte(hash, tail >> 8 * i & 0xff) : hash;
-            store(hashes + at, size < stripe ? avalanche(hash) : word[0]);
+            store(starts_ + at, size < int64_t{stripe} ? avalanche(hash) : start);
         }
-        out_ = std::copy_n(hashes, std::exchange(count_, 0), out_);
+        out_ = std::copy_n(starts_, std::exchange(count_, 0), out_);
     }
 
   private:
-    template <size_t first>
-    struct EveryOther {
-        static constexpr unsigned source(size_t lane) { return 2 * lane + first; }
-    };
-    static std::pair<Vector<uint64_t>, Vector<uint64_t>> unzip(Vector<uint64_t> a,
-                                                               Vector<uint64_t> b) {
-        return {shuffle<EveryOther<0>, uint64_t>(a, b), shuffle<EveryOther<1>, uint64_t>(a, b)};
-    }
-
     static constexpr size_t stripe = 32, batch = 64;
-    alignas(cache_line) uint64_t words_[batch][4] = {}, sizes_[batch] = {}, seeds_[batch] = {};
+    alignas(cache_line) uint64_t words_[4][batch] = {}, starts_[batch] = {};
+    int64_t sizes_[batch] = {};
     size_t count_ = 0;
-#else
-    LOWDIM_INLINE void add(const void* data, size_t size, uint64_t seed) {
-        *out_++ = xxh64(data, size, seed);
-    }
-    void finish() {}
-
-  private:
-#endif
     uint64_t* out_;
+    uintptr_t readable_;
 };
 
 }  // namespace lowdim

@@ -12,6 +12,9 @@ namespace {
 
 uint64_t hash_bytes(Bytes bytes, uint64_t seed) { return xxh64(bytes.data(), bytes.size(), seed); }
 
+// The text of a str or bytes follows its object's header, so a little before it may be read too.
+constexpr const char* after_headers = nullptr;
+
 // Calls visit(bytes, kind) for a str, bytes or 64-bit integer. False for anything else.
 template <class Visit>
 LOWDIM_INLINE bool visit_key(PyObject* key, Visit visit) {
@@ -19,7 +22,7 @@ LOWDIM_INLINE bool visit_key(PyObject* key, Visit visit) {
         const char* begin = PyBytes_AS_STRING(bytes);
         return visit(Text{begin, begin + PyBytes_GET_SIZE(bytes)}, text_key), true;
     };
-    if (PyUnicode_Check(key) && PyUnicode_IS_ASCII(key)) {
+    if (PyUnicode_Check(key) && PyUnicode_IS_COMPACT_ASCII(key)) {
         const char* begin = static_cast<const char*>(PyUnicode_DATA(key));
         return visit(Text{begin, begin + PyUnicode_GET_LENGTH(key)}, text_key), true;
     }
@@ -70,7 +73,7 @@ size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit)
 }
 
 size_t hash_objects(nb::list keys, size_t first, Array1<uint64_t> out) {
-    BatchHasher hasher(out.data());
+    BatchHasher hasher(out.data(), after_headers);
     const size_t good = visit_keys(keys, first, out.size(), [&](size_t, Text bytes, KeyKind kind) {
         hasher.add(bytes.begin, bytes.size(), kind);
     });
@@ -80,7 +83,7 @@ size_t hash_objects(nb::list keys, size_t first, Array1<uint64_t> out) {
 
 // The keys of a list of lists, one after another.
 size_t hash_nested(nb::list sets, Array1<uint64_t> out) {
-    BatchHasher hasher(out.data());
+    BatchHasher hasher(out.data(), after_headers);
     size_t done = 0;
     for (size_t set = 0; set < sets.size(); ++set) {
         const nb::list keys = nb::cast<nb::list>(sets[set]);

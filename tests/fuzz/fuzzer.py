@@ -3,22 +3,18 @@
 The target "parsers" only fills the folder with starting points for parsers.cpp.
 """
 
+import gc
 import importlib
+import inspect
 import sys
 from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["lowdim"], enable_loader_override=False):
-    from lowdim.files.options import READERS
-    from tests.fuzz import targets
-
-    for address in READERS.values():
-        importlib.import_module("lowdim.files.formats." + address.partition(":")[0])
-    for name in targets.lowdim.__all__:
-        getattr(targets.lowdim, name)
-
+import lowdim
+from lowdim.files.options import READERS
 from tests.files.test_formats import FILES
+from tests.fuzz import targets
 
 TEXTS = [
     b'name;a;b\r\n"x;""y";1,5;-2e3\r\nz;\xe2\x88\x920,25;7\r\n',
@@ -42,11 +38,24 @@ def starting_points(target):
     return saved if target == "container" else list(map(targets.unsealed, saved))
 
 
+def instrument():
+    """Atheris's own import hook passes over an editable install, and would leave it unguided."""
+    for address in READERS.values():
+        importlib.import_module("lowdim.files.formats." + address.partition(":")[0])
+    for name in lowdim.__all__:
+        getattr(lowdim, name)
+    source = str(Path(lowdim.__file__).parent)
+    for function in filter(inspect.isfunction, gc.get_objects()):
+        if function.__code__.co_filename.startswith(source):
+            atheris.instrument_func(function)
+
+
 if __name__ == "__main__":
     target, folder, *options = sys.argv[1:]
     Path(folder).mkdir(parents=True, exist_ok=True)
     for number, data in enumerate(starting_points(target)):
         Path(folder, f"start-{number}").write_bytes(data)
     if target != "parsers":
+        instrument()
         atheris.Setup([sys.argv[0], folder, *options], targets.TARGETS[target])
         atheris.Fuzz()

@@ -256,7 +256,7 @@ class TableSurvey:
                 return True
         if len(record) != self.width:
             return bool(counts and len(record) == self.width - 1 and not self._numeric[0])
-        has_fractions = len(later) > 0 and (below["with_point"] % 1 != 0).mean() > 0.5
+        has_fractions = len(later) > 0 and 2 * (below["with_point"] % 1 != 0).sum() > len(below)
         if counts and numbers[0] == 0 and len(numbers) > 2 and has_fractions:
             return True  # as pandas numbers its columns
         is_doubtful = counts and len(later) > 0 and (

@@ -1,8 +1,7 @@
 """Signatures of sets."""
 
 import itertools
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ from lowdim._core.keys import BadKeyError, IntegerKeys
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.rows import Csr
-from lowdim._core.threads import ordered_map
+from lowdim._core.threads import even_spans, ordered_map, run_blocks
 from lowdim._core.types import Array
 from lowdim.similarity.hasher import Hasher
 
 MOST_SLOTS = 2**16
 _EMPTY = np.iinfo(np.uint64).max
-_BATCH_ELEMENTS = 1 << 18
+_BATCH_ELEMENTS, _RUN_SETS = 1 << 18, 2048
+_CONTAINERS = {list, tuple, set, frozenset, np.ndarray}  # which any thread may read, in any order
 
 # Where each set starts, and the hashes of all their elements.
 Sets = tuple[Array, Array]
@@ -55,16 +55,16 @@ def _hashed(batch: list[list[Any]], first_row: int) -> Sets:
     return starts, hashes
 
 
-def _batches(sets: Iterable[Any]) -> Iterator[Sets]:
+def _batches(sets: Iterable[Any], first_row: int = 0) -> Iterator[Sets]:
     # The number of sets in a batch follows their size, so that no loop here visits each one.
-    stream, first_row, count = iter(sets), 0, 1
+    stream, count = iter(sets), 1
     while batch := list(itertools.islice(stream, count)):
         if set(map(type, batch)) != {list}:
             batch = [_as_list(members, row) for row, members in enumerate(batch, first_row)]
         starts, hashes = _hashed(batch, first_row)
         yield starts, hashes
         first_row += len(batch)
-        count = max(1, min(4 * count, _BATCH_ELEMENTS * count // (len(hashes) + 64 * count)))
+        count = max(1, min(64 * count, _BATCH_ELEMENTS * count // (len(hashes) + 64 * count)))
 
 
 class MinHash(Hasher):
@@ -136,19 +136,23 @@ class MinHash(Hasher):
         -------
         uint64 ndarray of shape (n, size)
         """
+        if isinstance(sets, list | tuple) and set(map(type, sets)) <= _CONTAINERS:
+            return self._sign_held(sets)
         batches = _sparse_batches(sets) if is_sparse(sets) else _batches(sets)
-        if not isinstance(sets, list | tuple | np.ndarray):
-            return np.concatenate(
-                [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
-            )
-        # Reading Python objects is the slow part, so that thread does nothing else.
+        return np.concatenate(
+            [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
+        )
+
+    def _sign_held(self, sets: Sequence[Any]) -> Array:
+        """Reading Python objects needs the GIL and signing does not, so threads take turns."""
         signatures = np.empty((len(sets), self._size), np.uint64)
 
-        def placed(done: int = 0) -> Iterator[tuple[Sets, Array]]:
-            for batch in batches:
-                yield batch, signatures[done : (done := done + len(batch[0]) - 1)]
+        def sign_run(run: slice) -> None:
+            done = run.start
+            for batch in _batches(sets[run], run.start):
+                self._sign(batch, signatures[done : (done := done + len(batch[0]) - 1)])
 
-        deque(ordered_map(lambda task: self._sign(*task), placed()), maxlen=0)
+        run_blocks(sign_run, even_spans(len(sets), _RUN_SETS, 16))
         return signatures
 
     def similarity(self, a: Array, b: Array) -> Any:

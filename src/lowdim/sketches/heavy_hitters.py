@@ -16,7 +16,7 @@ from lowdim.sketches.base import CounterRows, for_kernel
 from lowdim.sketches.counting import estimate_keys
 from lowdim.sketches.medians import SignedSketch, median_shape
 
-_CUT, _SPELLING_UNIT = 3, 36  # mirror cut_key and spelling_unit in the kernels
+_CUT, _SPELLING_UNIT = 3, 8  # mirror cut_key and spelling_unit in the kernels
 # A key is reported if its estimate reaches this share of the threshold, midway between the keys
 # that must be and those that must not. Estimates may be off by nearly the gap to each.
 _REPORTED_FROM, _ESTIMATE_ERROR = 0.75, 0.23
