@@ -3,7 +3,7 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test lint bench calibrate sanitize fuzz cpus
+.PHONY: demo test lint bench calibrate sanitize fuzz cpus wheel
 
 demo: .venv/installed
 	$(BIN)/lowdim demo
@@ -28,6 +28,9 @@ sanitize: .venv/installed-test
 
 fuzz: .venv/installed-test .venv/installed-fuzz
 	tests/fuzz/run $(FUZZ_SECONDS)
+
+wheel:
+	tests/wheel
 
 cpus: .venv/installed-test
 	tests/cpus/run

@@ -14,6 +14,7 @@ from lowdim._core.types import Array
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "search.png"
 COUNT = 10
+FEWEST_MISSES = 2e-5  # where a recall of 1 is drawn: below one miss in all the answers
 
 
 class Point(NamedTuple):
@@ -69,7 +70,7 @@ def recall() -> None:
 def compare(name: str, X: Array, Q: Array) -> dict[str, list[Point]]:
     d, truth = X.shape[1], true_neighbours(X, Q, "l2")
 
-    def point(index: Any, repeats: int = 1) -> Point:
+    def point(index: Any, repeats: int = 3) -> Point:
         seconds, (_, ids) = timed(lambda: index.search(Q, COUNT), repeats, patience=3)
         return Point(recall_of(ids, truth), seconds)
 
@@ -89,7 +90,7 @@ def compare(name: str, X: Array, Q: Array) -> dict[str, list[Point]]:
     flat.add(X)
     curves = {
         "lowdim": [point(lowdim.Index(X, recall=r)) for r in (0.5, 0.9)] + [ours],
-        "IndexFlat": [point(flat, 3)],
+        "IndexFlat": [point(flat)],
     }
     faster(
         f"{name}, a batch, recall {ours.recall:.4f}",
@@ -139,12 +140,14 @@ def speed() -> None:
     figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     for (name, X, Q), axes in zip(real_data(), panels, strict=True):
         for peer, points in compare(name, X, Q).items():
-            axes.plot(
-                [p.recall for p in points], [len(Q) / p.seconds for p in points], "o-", label=peer
-            )
-        axes.set(
-            title=name, xlabel="recall of the top ten", ylabel="queries a second", yscale="log"
+            misses = [max(1 - found.recall, FEWEST_MISSES) for found in points]
+            axes.loglog(misses, [len(Q) / found.seconds for found in points], "o-", label=peer)
+        axes.set(title=name, xlabel="recall of the top ten", ylabel="queries a second")
+        axes.set_xticks(
+            [0.1, 0.01, 1e-3, 1e-4, FEWEST_MISSES], ["0.9", "0.99", "0.999", "0.9999", "1"]
         )
+        axes.set_xticks([], minor=True)
+        axes.invert_xaxis()
     panels[0].legend(frameon=False, fontsize="small")
     figure.savefig(PLOT, dpi=90)
 

@@ -50,7 +50,7 @@ def restore(contents: Contents, path: PathLike) -> Any:
         )
     try:
         return resolve(_KINDS[contents.kind])._restore(contents)
-    except (TypeError, ValueError, KeyError, OverflowError) as error:
+    except (TypeError, ValueError, LookupError, OverflowError) as error:
         if str(error).startswith(str(path)):
             raise
         raise ValueError(f"{path} does not hold a valid {contents.kind}: {error}") from error

@@ -1,4 +1,7 @@
-"""What the fuzzer tries. Each target may refuse its input with a ValueError, and nothing else."""
+"""What the fuzzer tries. Each target says whether its input was accepted.
+
+The only other outcome allowed is a ValueError, which is a refusal.
+"""
 
 import io
 import json
@@ -43,14 +46,16 @@ def files(data):
             if is_ours and isinstance(error.__cause__, _SLIPS):
                 raise
             assert path.name in str(error) or "memory" in str(error), error
-            return
+            return False
         for column in (found.ids, *found.metadata.values()):
             assert column is None or len(column) == found.vectors.shape[0]
+        return True
 
 
 def container(data):
     with suppress(ValueError):
-        parse_container(data, "the file")
+        return bool(parse_container(data, "the file"))
+    return False
 
 
 def unsealed(saved):
@@ -82,11 +87,13 @@ def saved_things(data):
     try:
         saved = _sealed(data)
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
-        return
+        return False
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
         thing = restore(parse_container(saved, "the file"), "the file")
         repr(thing)
         _use(thing)
+        return True
+    return False
 
 
 def _use(thing):

@@ -309,7 +309,7 @@ def test_weights_as_spreadsheets_save_them(cli, here, table, total):
 
 
 @pytest.mark.parametrize("longest", [8, 33])
-@pytest.mark.parametrize("largest", [1, 9000, 2**40])
+@pytest.mark.parametrize("largest", [1, 64, 130, 9000, 2**40])
 def test_a_crowded_batch_spells_as_its_keys_do_one_by_one(kernels, rng, longest, largest):
     keys = [rng.bytes(length) for length in rng.integers(40, size=300)] * 2
     weights = rng.integers(-largest, largest + 1, len(keys))
@@ -321,7 +321,7 @@ def test_a_crowded_batch_spells_as_its_keys_do_one_by_one(kernels, rng, longest,
 
 
 def test_texts_of_every_length_hash_alike_in_a_batch(kernels, rng):
-    keys = [rng.bytes(length) for length in rng.permutation(200) % 70]
+    keys = [b"abc"] + [rng.bytes(length) for length in rng.permutation(200) % 70]
     expected = list(map(xxhash.xxh64_intdigest, keys))
     assert hash_keys(keys).tolist() == hash_keys(pa.array(keys)).tolist() == expected
 

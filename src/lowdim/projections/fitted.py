@@ -1,5 +1,6 @@
 """Maps that were fitted to data: a stored matrix, after an optional first stage for wide rows."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -99,8 +100,12 @@ class Fitted(Projection):
         d, stage = contents.fields["d"], contents.fields["stage"]
         if stage is not None:
             stage = _STAGES[stage[0]](**stage[1])
+            if stage.d not in (d, None):
+                raise ValueError("its first stage does not fit its width")
         elif "columns" in contents.arrays:
             stage = contents.array("columns", (None,), np.int64)
+            if stage[0] < 0 or (stage[1:] <= stage[:-1]).any() or stage[-1] >= (d or math.inf):
+                raise ValueError("its columns do not ascend within its width")
         return cls(d, contents.array("table", (None, None), np.float64), stage)
 
     def __eq__(self, other: object) -> bool:

@@ -30,6 +30,10 @@ _SPARSE_NONZEROS = 64
 _SMALLEST, _LARGEST = 1e-140, 1e140
 
 
+def is_centred(width: int, is_sparse: bool) -> bool:
+    return not is_sparse or width <= _WIDEST_SPARSE
+
+
 class Encoded(NamedTuple):
     bits: Array  # (n, code bytes)
     factors: Array  # (n, 3), as Codes in the kernels describes
@@ -49,10 +53,9 @@ class Coder:
     def for_rows(cls, rows: Rows, metric: str, recall: float, seed: int) -> "Coder":
         is_sparse = isinstance(rows, SparseRows)
         exponent = 0 if metric == "cosine" else math.frexp(require_in_range(rows))[1]
-        is_centred = not is_sparse or rows.width <= _WIDEST_SPARSE
-        centre = np.zeros(rows.width if is_centred else 0)
+        centre = np.zeros(rows.width if is_centred(rows.width, is_sparse) else 0)
         coder = cls(metric, recall, seed, rows.width, is_sparse, exponent, centre)
-        if is_centred and rows.n:
+        if len(centre) and rows.n:
             count = min(rows.n, 4096, max(16, 4 * BLOCK_VALUES // rows.width))
             sample = rows.take(np.linspace(0, rows.n - 1, count).astype(np.int64))
             centre += coder._scaled(sample.dense(ALL))[0].mean(axis=0)

@@ -16,7 +16,7 @@ from lowdim._core.native import kernels
 from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, Csr, Rows, SparseRows
 from lowdim._core.threads import even_spans, run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.search.coding import METRICS, Coder, require_in_range
+from lowdim.search.coding import METRICS, Coder, is_centred, require_in_range
 from lowdim.search.storage import Codes, Originals, exact_form
 
 _MATCH = np.dtype([("value", "f8"), ("row", "i8")])
@@ -204,6 +204,8 @@ class Index(Saveable):
             whole_number("exponent", fields["exponent"], -500, 500),
             contents.array("centre", (None,), np.float64),
         )
+        if len(coder.centre) != (coder.width if is_centred(coder.width, coder.is_sparse) else 0):
+            raise ValueError("its centre does not fit its width")
         stored = contents.arrays["starts" if coder.is_sparse else "rows"].unchecked
         n = len(stored) - coder.is_sparse
         bits = contents.stored("bits", (-(-n // 64), coder.dimensions // 8, 64), np.uint8).whole()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lowdim._core.arguments import fraction
+from lowdim._core.arguments import fraction, whole_number
 from lowdim._core.container import Contents, Saveable
 from lowdim._core.types import Array
 from lowdim.similarity.banding import Banding, bands_needed, choose_banding
@@ -165,9 +165,10 @@ class LSH(Saveable):
             hasher = SimHash(fields["d"], fields["bits"], seed=fields["seed"])
         lsh = cls(hasher, fields["threshold"], recall=fields["recall"])
         keys = contents.array("keys", (None,), np.uint64)
-        lsh._banding, lsh._count = (
-            Banding(int(fields["bands"]), int(fields["rows"])),
-            int(fields["count"]),
+        bands = whole_number("bands", fields["bands"], 1, hasher._slots)
+        lsh._banding = Banding(
+            bands, whole_number("rows", fields["rows"], 1, hasher._slots // bands)
         )
+        lsh._count = whole_number("count", fields["count"], 0, 2**40)
         lsh._runs = (_Run(keys, contents.array("ids", keys.shape, np.int64)),)
         return lsh

@@ -1,0 +1,39 @@
+"""Replays what the fuzzer found, and tries the same kinds of fault on every saved thing."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.fuzz.targets import TARGETS, saved_things, unsealed
+
+FINDS = sorted(Path(__file__).with_name("finds").iterdir())
+SAVED = sorted(Path(__file__).parents[1].glob("saved/*/*.lowdim"))
+ODD_VALUES = [None, True, -1, 0, 1, 3, 0.5, 2**40, 2**70, float("nan"), "", "x", [], {}]
+
+
+@pytest.mark.parametrize("path", FINDS, ids=lambda path: path.name)
+def test_a_find_is_refused(path):
+    assert not TARGETS[path.name.partition("-")[0]](path.read_bytes())
+
+
+def with_one_change(value):
+    yield from ODD_VALUES
+    if isinstance(value, dict | list):
+        for place in value if isinstance(value, dict) else range(len(value)):
+            for changed in with_one_change(value[place]):
+                (copy := value.copy())[place] = changed
+                yield copy
+            del (copy := value.copy())[place]
+            yield copy
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_a_file_with_any_odd_field_works_or_is_refused(path):
+    header, _, arrays = unsealed(path.read_bytes()).partition(b"\n")
+    changes = [json.dumps(changed).encode() for changed in with_one_change(json.loads(header))]
+    accepted = [saved_things(changed + b"\n" + arrays) for changed in (header, *changes)]
+    accepted += [
+        saved_things(header + b"\n" + bytes([byte]) * len(arrays)) for byte in (0, 127, 255)
+    ]
+    assert accepted[0] and sum(accepted) < len(accepted) / 2
