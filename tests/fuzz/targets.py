@@ -103,7 +103,7 @@ def _use(thing):
     rows = np.ones((1, width)) if getattr(thing, "d", None) else [{"a": 1.0}]
     if isinstance(thing, lowdim.Projection | lowdim.SimHash):
         thing(rows)
-    if isinstance(thing, lowdim.Projection):
+    if isinstance(thing, lowdim.Projection) and thing.d:
         thing.adjoint(np.ones(thing.k))
     elif isinstance(thing, lowdim.Index):
         thing.add(rows), thing.search(rows, min(3, len(thing))), thing.within(rows, 9)

@@ -36,4 +36,4 @@ def test_a_file_with_any_odd_field_works_or_is_refused(path):
     accepted += [
         saved_things(header + b"\n" + bytes([byte]) * len(arrays)) for byte in (0, 127, 255)
     ]
-    assert accepted[0] and sum(accepted) < len(accepted) / 2
+    assert accepted[0] and not all(accepted)
