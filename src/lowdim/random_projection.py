@@ -231,7 +231,7 @@ class SparseRandomProjection(_DropIn):
         if self._map is None:
             rows.largest_magnitude()
             Y = safe_sparse_dot(X, self.components_.T, dense_output=self.dense_output)
-            return as_scikit_learn_would(Y) if sparse.issparse(Y) else Y
+            return as_scikit_learn_would(Y, X) if sparse.issparse(Y) else Y
         if isinstance(rows, SparseRows) and not self.dense_output:
-            return as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows))
+            return as_scikit_learn_would(_sparse_matrices.project_to_csr(self._map, rows), X)
         return self._map(rows)

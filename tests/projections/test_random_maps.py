@@ -139,3 +139,17 @@ def test_lengths_are_unbiased_and_no_more_spread_than_the_law(kind, d):
 
     assert is_plausible(ratios)
     assert not is_plausible(ratios * 1.1)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "float16", "bfloat16", "int8"])
+def test_tensors(rng, dtype):
+    torch = pytest.importorskip("torch")  # too large to be a dependency of the tests
+    X, f = rng.integers(-9, 9, (30, 200)), lowdim.Hadamard(200, 64)
+    tensor = torch.tensor(X.T, dtype=getattr(torch, dtype), requires_grad=dtype != "int8").T
+    np.testing.assert_allclose(f(tensor), f(X), atol=1e-4)
+    np.testing.assert_allclose(f(tensor[3]), f(X[3]), atol=1e-4)
+    assert lowdim.reduce(tensor, 0.6).report.ok and lowdim.tighten(tensor, 0.3).report.ok
+    assert lowdim.Index(tensor).search(tensor[4:6], 1)[1].tolist() == [[4], [5]]
+    assert lowdim.near_duplicates(tensor[[0, 1, 0]]).pairs.tolist() == [[0, 2]]
+    with pytest.raises(TypeError, match="dense CPU tensor"):
+        f(tensor.to_sparse())

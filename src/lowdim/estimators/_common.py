@@ -36,9 +36,10 @@ def component_count(n_components: Any) -> int | None:
         ) from None
 
 
-def as_scikit_learn_would(matrix: Any) -> Any:
-    """A CSR array or a CSR matrix, by scikit-learn's setting."""
-    wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
+def as_scikit_learn_would(matrix: Any, like: Any = None) -> Any:
+    """A CSR array or a CSR matrix: by scikit-learn's setting, or as `like` if it has none."""
+    usual = "sparray" if isinstance(like, sparse.sparray) else "spmatrix"
+    wants_array = sklearn.get_config().get("sparse_interface", usual) == "sparray"
     return (sparse.csr_array if wants_array else sparse.csr_matrix)(matrix)
 
 
