@@ -1,5 +1,6 @@
 """20 GB through two one-thread Dask workers of 1 GB each, at 4,096 -> 1,024."""
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.distributed import Client, LocalCluster
@@ -10,7 +11,8 @@ from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
 from lowdim.distributed import project
 
-D, K, CHUNK_ROWS, CHUNKS = 4096, 1024, 4096, 298
+D, K = 4096, 1024
+CHUNK_ROWS, CHUNKS = 8192, 149  # Dask's default of 128 MiB a chunk
 
 
 def make_chunk(block_id: tuple[int, ...]) -> Array:
@@ -19,9 +21,14 @@ def make_chunk(block_id: tuple[int, ...]) -> Array:
     return np.outer(generator.random(CHUNK_ROWS, np.float32), generator.random(D, np.float32))
 
 
+def total(Y: da.Array) -> float:
+    """Computes every chunk, and keeps none."""
+    return float(Y.sum(split_every=CHUNKS).compute())
+
+
 def twenty_gigabytes() -> None:
     f, meta = lowdim.Hadamard(D, K), np.empty((0, 0), np.float32)
-    local = timed(lambda: run_blocks(lambda index: f(make_chunk((index,))).sum(), range(CHUNKS)), 1)
+    local = timed(lambda: run_blocks(lambda index: f(make_chunk((index,))).sum(), range(CHUNKS)), 3)
     X = da.map_blocks(make_chunk, chunks=((CHUNK_ROWS,) * CHUNKS, (D,)), meta=meta)
     matrix = da.random.default_rng(0).standard_normal((D, K), chunks=-1, dtype=np.float32)
     settings = {
@@ -30,10 +37,11 @@ def twenty_gigabytes() -> None:
         "memory_limit": "1GB",
         "dashboard_address": "127.0.0.1:0",
     }
+    dask.config.set({"distributed.worker.profile.enabled": False})  # as docs/cluster.md advises
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster):
-        project(f, X.blocks[:4]).sum().compute()  # The workers import their libraries.
-        ours = timed(lambda: project(f, X).sum().compute(), 1).seconds
-        theirs = timed(lambda: (X @ matrix).sum().compute(), 1).seconds
+        total(project(f, X.blocks[:4]))  # The workers import their libraries.
+        ours = timed(lambda: total(project(f, X)), 3, patience=30).seconds
+        theirs = timed(lambda: total(X @ matrix), 1).seconds
     within(
         "20 GB, made lazily, 4,096 -> 1,024", ours, "lowdim's own two threads", local.seconds, 1.5
     )

@@ -1,7 +1,7 @@
 """Projects Dask arrays and data frames."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -65,15 +65,24 @@ def _as_array(X: Any, column: str | None) -> Any:
     return da.concatenate(parts, allow_unknown_chunksizes=True)
 
 
-def _project_chunk(chunk: Any, first_row: Array, first_column: Array, f: Projection) -> Array:
+class _Job(NamedTuple):
+    """Travels once to each worker, and keeps the tasks themselves small and few."""
+
+    f: Projection
+    first_rows: Array  # of each chunk; NaN where Dask does not know
+    first_columns: Array
+
+
+def _project_chunk(chunk: Any, job: _Job, block_id: tuple[int, ...]) -> Array:
+    first_row, first_column = job.first_rows[block_id[0]], job.first_columns[block_id[1]]
     # Dask gives each worker as many tasks as it has cores, so a task uses one.
     with as_worker():
         try:
-            return f.partial(_chunk_rows(chunk), int(first_column[0]))[:, None]
+            return job.f.partial(_chunk_rows(chunk), int(first_column))[:, None]
         except RowError as error:
-            if math.isnan(first_row[0]):
+            if math.isnan(first_row):
                 raise RowError("A partition of X", error.row, error.problem) from None
-            raise error.moved_by(int(first_row[0])) from None
+            raise error.moved_by(int(first_row)) from None
 
 
 def project(f: Projection, X: Any, *, column: str | None = None) -> Any:
@@ -97,11 +106,10 @@ def project(f: Projection, X: Any, *, column: str | None = None) -> Any:
     X = _as_array(X, column)
     if f.d not in (None, X.shape[1]):
         raise ValueError(f"X has {X.shape[1]:,} columns, but this projection takes {f.d:,}.")
-    rows, columns = (da.from_array(np.cumsum((0, *sizes[:-1])), chunks=1) for sizes in X.chunks)
+    job = dask.delayed(_Job(f, *(np.cumsum((0, *sizes)) for sizes in X.chunks)), traverse=False)
     meta = np.empty((0, 0, 0), float_type(X.dtype, "X"))
-    inputs = (X, "ij", rows, "i", columns, "j", dask.delayed(f, traverse=False), None)
-    layout = {"new_axes": {"k": f.k}, "adjust_chunks": {"i": X.chunks[0], "j": 1}}
-    parts = da.blockwise(_project_chunk, "ijk", *inputs, **layout, align_arrays=False, meta=meta)
+    chunks = (X.chunks[0], (1,) * X.numblocks[1], (f.k,))
+    parts = X.map_blocks(_project_chunk, job, new_axis=2, chunks=chunks, meta=meta)
     if X.numblocks[1] > 1:
         return parts.sum(axis=1)
     return parts.map_blocks(np.squeeze, 1, drop_axis=1, meta=meta.reshape(0, 0))
