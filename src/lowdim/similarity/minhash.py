@@ -12,14 +12,14 @@ from lowdim._core.keys import BadKeyError, IntegerKeys
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.rows import Csr
-from lowdim._core.threads import even_spans, ordered_map, run_blocks
+from lowdim._core.threads import ordered_map, run_blocks
 from lowdim._core.types import Array
 from lowdim.similarity.hasher import Hasher
 
 MOST_SLOTS = 2**16
 _EMPTY = np.iinfo(np.uint64).max
-_BATCH_ELEMENTS, _RUN_SETS = 1 << 18, 2048
-_CONTAINERS = {list, tuple, set, frozenset, np.ndarray}  # which any thread may read, in any order
+_BATCH_ELEMENTS = 1 << 18
+_CONTAINERS = {list, tuple, set, frozenset}  # which know their size, and any thread may read
 
 # Where each set starts, and the hashes of all their elements.
 Sets = tuple[Array, Array]
@@ -45,8 +45,17 @@ def _as_list(members: Any, row: int) -> list[Any]:
     return list(members.tolist() if isinstance(members, np.ndarray) else members)
 
 
-def _hashed(batch: list[list[Any]], first_row: int) -> Sets:
-    starts = np.cumsum([0, *map(len, batch)])
+def _as_lists(batch: Sequence[Any], first_row: int) -> list[list[Any]]:
+    if set(map(type, batch)) == {list}:
+        return list(batch)
+    return [_as_list(members, row) for row, members in enumerate(batch, first_row)]
+
+
+def _starts(batch: Sequence[Any]) -> Array:
+    return np.append(0, np.cumsum(np.fromiter(map(len, batch), np.int64, len(batch))))
+
+
+def _hashed(batch: list[list[Any]], starts: Array, first_row: int) -> Sets:
     hashes = np.empty(starts[-1], np.uint64)
     if (good := kernels.hash_nested(batch, hashes)) < len(hashes):
         row = int(np.searchsorted(starts, good, "right")) - 1
@@ -55,16 +64,14 @@ def _hashed(batch: list[list[Any]], first_row: int) -> Sets:
     return starts, hashes
 
 
-def _batches(sets: Iterable[Any], first_row: int = 0) -> Iterator[Sets]:
+def _batches(sets: Iterable[Any]) -> Iterator[Sets]:
     # The number of sets in a batch follows their size, so that no loop here visits each one.
-    stream, count = iter(sets), 1
-    while batch := list(itertools.islice(stream, count)):
-        if set(map(type, batch)) != {list}:
-            batch = [_as_list(members, row) for row, members in enumerate(batch, first_row)]
-        starts, hashes = _hashed(batch, first_row)
+    stream, first_row, count = iter(sets), 0, 1
+    while batch := _as_lists(list(itertools.islice(stream, count)), first_row):
+        starts, hashes = _hashed(batch, _starts(batch), first_row)
         yield starts, hashes
         first_row += len(batch)
-        count = max(1, min(64 * count, _BATCH_ELEMENTS * count // (len(hashes) + 64 * count)))
+        count = max(1, min(4 * count, _BATCH_ELEMENTS * count // (len(hashes) + 64 * count)))
 
 
 class MinHash(Hasher):
@@ -144,15 +151,22 @@ class MinHash(Hasher):
         )
 
     def _sign_held(self, sets: Sequence[Any]) -> Array:
-        """Reading Python objects needs the GIL and signing does not, so threads take turns."""
-        signatures = np.empty((len(sets), self._size), np.uint64)
+        """Reading Python objects needs the GIL and signing does not, so threads take turns.
 
-        def sign_run(run: slice) -> None:
-            done = run.start
-            for batch in _batches(sets[run], run.start):
-                self._sign(batch, signatures[done : (done := done + len(batch[0]) - 1)])
+        Each run is planned here, since any NumPy call within one would hand the GIL over early.
+        """
+        signatures, starts = np.empty((len(sets), self._size), np.uint64), _starts(sets)
+        work = starts + self._size * np.arange(len(starts))
+        cuts = np.searchsorted(work, np.arange(0, work[-1], _BATCH_ELEMENTS))
+        edges = itertools.pairwise(np.unique(np.append(cuts, len(sets))).tolist())
+        runs = [(slice(a, b), starts[a : b + 1] - starts[a]) for a, b in edges]
 
-        run_blocks(sign_run, even_spans(len(sets), _RUN_SETS, 16))
+        def sign_run(run: tuple[slice, Array]) -> None:
+            rows, starts = run
+            hashed = _hashed(_as_lists(sets[rows], rows.start), starts, rows.start)
+            self._sign(hashed, signatures[rows])
+
+        run_blocks(sign_run, runs)
         return signatures
 
     def similarity(self, a: Array, b: Array) -> Any:
