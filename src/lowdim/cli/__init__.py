@@ -1,7 +1,14 @@
 """The command line. Each command parses, calls and prints, and imports nothing heavy until run."""
 
+import gc
+
 
 def main() -> None:
-    from lowdim.cli.app import app
+    # Imports make many objects and no garbage. Searching them, then and at exit, slows a short run.
+    gc.set_threshold(100_000)
+    try:
+        from lowdim.cli.app import app
 
-    app(prog_name="lowdim")
+        app(prog_name="lowdim")
+    finally:
+        gc.freeze()
