@@ -89,7 +89,7 @@ def compare(name: str, X: Array, Q: Array) -> dict[str, list[Point]]:
     ours, flat = point(index, 5), faiss.IndexFlatL2(d)
     flat.add(X)
     curves = {
-        "lowdim": [point(lowdim.Index(X, recall=r)) for r in (0.5, 0.9)] + [ours],
+        "lowdim": [point(lowdim.Index(X, recall=r)) for r in (0.5, 0.9, 0.99, 0.999)],
         "IndexFlat": [point(flat)],
     }
     faster(
@@ -140,6 +140,9 @@ def speed() -> None:
     figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     for (name, X, Q), axes in zip(real_data(), panels, strict=True):
         for peer, points in compare(name, X, Q).items():
+            if peer == "IndexFlat":
+                axes.axhline(len(Q) / points[0].seconds, color="gray", linestyle="--", label=peer)
+                continue
             misses = [max(1 - found.recall, FEWEST_MISSES) for found in points]
             axes.loglog(misses, [len(Q) / found.seconds for found in points], "o-", label=peer)
         axes.set(title=name, xlabel="recall of the top ten", ylabel="queries a second")
@@ -148,7 +151,8 @@ def speed() -> None:
         )
         axes.set_xticks([], minor=True)
         axes.invert_xaxis()
-    panels[0].legend(frameon=False, fontsize="small")
+        axes.set_yticks(ticks := [1000, 2000, 5000, 10_000], [f"{tick:,}" for tick in ticks])
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(PLOT, dpi=90)
 
 

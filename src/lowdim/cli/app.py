@@ -1,8 +1,9 @@
 """The list of commands."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from lowdim import __version__
 from lowdim.cli.cluster import cluster
@@ -27,6 +28,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+class _Command(TyperCommand):
+    """Shows each argument as it is spelled here, where Typer would add braces and Python types."""
+
+    def _arguments(self) -> list[Any]:
+        return [each for each in self.params if each.param_type_name == "argument"]
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return ["[OPTIONS]", *(each.metavar for each in self._arguments())]
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        options = [each for each in self.get_params(ctx) if each.param_type_name == "option"]
+        for title, rows in (
+            ("Arguments", [(each.metavar, each.help) for each in self._arguments()]),
+            ("Options", [each.get_help_record(ctx) for each in options]),
+        ):
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
 
 
 def _print_version(is_wanted: bool) -> None:
@@ -61,4 +82,4 @@ for _command in (
     query,
     dedup,
 ):
-    app.command()(guarded(_command))
+    app.command(cls=_Command)(guarded(_command))

@@ -2,9 +2,20 @@
 
 from typing import Annotated
 
+import typer
+
 from lowdim._core.wording import counted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import Eps, Files, Json, K, OutputFormat, Seed, TableOutput, count, reads
+from lowdim.cli.options import (
+    Files,
+    Json,
+    Seed,
+    TableFormat,
+    TableOutput,
+    count,
+    is_fraction,
+    reads,
+)
 from lowdim.cli.tables import table_destination, write_table
 from lowdim.files.options import ReadOptions
 
@@ -14,13 +25,21 @@ def cluster(
     files: Files,
     clusters: Annotated[int, count("--clusters", help="How many clusters.")],
     output: TableOutput = "-",
-    eps: Eps = None,
-    k: K = None,
+    eps: Annotated[
+        float | None,
+        typer.Option(
+            "--eps",
+            callback=is_fraction,
+            metavar="E",
+            help="Work in enough dimensions to keep distances within 1 +- E.",
+        ),
+    ] = None,
+    k: Annotated[int | None, count("-k", help="Dimensions to work in; 64 by default.")] = None,
     starts: Annotated[
         int, count("--starts", help="Runs from different seeds; the best is kept.")
     ] = 1,
     seed: Seed = 0,
-    to: OutputFormat = None,
+    to: TableFormat = None,
     as_json: Json = False,
     *,
     reading: ReadOptions,

@@ -6,11 +6,21 @@ import typer
 
 from lowdim._core.wording import counted, quoted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import File, Json, Scheduler, Seed, count, is_fraction, is_share, reads
+from lowdim.cli.options import (
+    RECORD_FORMATS,
+    File,
+    Json,
+    Scheduler,
+    Seed,
+    count,
+    is_fraction,
+    is_share,
+    reads,
+)
 from lowdim.files.options import ReadOptions
 
 
-@reads("vector", "exclude", "transpose", "decimal")
+@reads("vector", "exclude", "transpose", "decimal", formats=RECORD_FORMATS)
 def dedup(
     file: File,
     column: Annotated[

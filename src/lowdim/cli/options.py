@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lowdim.files.options import READERS, WRITERS, ReadOptions
+from lowdim.files.options import READERS, TABLE_FORMATS, WRITERS, ReadOptions
 
 METHODS = ("auto", "gaussian", "sign", "sparse", "orthogonal", "hadamard")
 
@@ -88,9 +88,10 @@ TableOutput = Annotated[
     str,
     typer.Option("-o", "--output", metavar="OUT", help="A table to write; - is standard output."),
 ]
-OutputFormat = Annotated[
-    str | None, one_of("--to", WRITERS, "The output's format, if not by its name", "FORMAT")
-]
+_TO = "The output's format, if not by its name"
+OutputFormat = Annotated[str | None, one_of("--to", WRITERS, _TO, "FORMAT")]
+TableFormat = Annotated[str | None, one_of("--to", TABLE_FORMATS, _TO, "FORMAT")]
+RECORD_FORMATS = ("text", *TABLE_FORMATS)  # for the commands that read keys or texts
 
 
 def _text_option(*flags: str, metavar: str, help: str) -> Any:
@@ -98,7 +99,6 @@ def _text_option(*flags: str, metavar: str, help: str) -> Any:
 
 
 _READING = {
-    "format": Annotated[str | None, one_of("--format", READERS, "The input's format", "FORMAT")],
     "vector": Annotated[
         list[str] | None,
         typer.Option(
@@ -130,9 +130,12 @@ _READING = {
 }
 
 
-def reads(*omitted: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def reads(
+    *omitted: str, formats: Collection[str] = READERS
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Replaces a command's `reading` parameter with the flags that make up ReadOptions."""
     defaults = {field.name: field.default for field in dataclasses.fields(ReadOptions)}
+    format = Annotated[str | None, one_of("--format", formats, "The input's format", "FORMAT")]
     flags = [
         inspect.Parameter(
             name,
@@ -140,7 +143,7 @@ def reads(*omitted: str) -> Callable[[Callable[..., None]], Callable[..., None]]
             annotation=kind,
             default=False if name == "transpose" else None,
         )
-        for name, kind in _READING.items()
+        for name, kind in {"format": format, **_READING}.items()
         if name not in omitted
     ]
 

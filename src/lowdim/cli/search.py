@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from lowdim.cli.console import UsageError, load_as, note
-from lowdim.cli.options import Json, OutputFormat, TableOutput, count, reads
+from lowdim.cli.options import Json, TableFormat, TableOutput, count, reads
 from lowdim.cli.tables import table_destination, write_table
 from lowdim.files.options import ReadOptions
 
@@ -26,7 +26,7 @@ def search(
         typer.Option("--radius", metavar="R", help="Find all rows this near, instead of --count."),
     ] = None,
     output: TableOutput = "-",
-    to: OutputFormat = None,
+    to: TableFormat = None,
     as_json: Json = False,
     *,
     reading: ReadOptions,

@@ -7,6 +7,7 @@ import typer
 from lowdim._core.wording import byte_size, counted
 from lowdim.cli.console import UsageError, show
 from lowdim.cli.options import (
+    RECORD_FORMATS,
     Delta,
     Files,
     IntegerKeys,
@@ -33,7 +34,7 @@ _KINDS = {
 }
 
 
-@reads("vector", "ids", "exclude", "transpose")
+@reads("vector", "ids", "exclude", "transpose", formats=RECORD_FORMATS)
 def sketch(
     files: Files,
     output: SketchOutput,

@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from lowdim.cli.console import UsageError
+from lowdim.files.options import TABLE_FORMATS
 
 if TYPE_CHECKING:
     from lowdim.files.writing import Destination
-
-TABLE_FORMATS = ("csv", "tsv", "jsonl", "parquet", "arrow")
 
 
 def table_destination(
@@ -24,7 +23,7 @@ def table_destination(
     if destination is None or destination.format not in TABLE_FORMATS:
         raise UsageError(
             f"The result is a table. End the output's name in .{', .'.join(TABLE_FORMATS)}, "
-            f"or give --to."
+            "or give --to."
         )
     require_safe([output], inputs)
     return destination

@@ -51,9 +51,8 @@ def _as_array(X: Any, column: str | None) -> Any:
             return X.to_dask_array()
         if len(names) != 1 or names[0] not in first:
             raise ValueError(
-                f"Name the column of vectors with column=, from {list(first)}. If Dask "
-                f"made text of "
-                "it, build the frame under dask.config.set({'dataframe.convert-string': False})."
+                f"Name the column of vectors with column=, from {list(first)}. If Dask made text "
+                "of it, build the frame under dask.config.set({'dataframe.convert-string': False})."
             )
         X, first = X[names[0]], first[names[0]]
     example = as_table(first.tolist())

@@ -33,6 +33,7 @@ WRITERS = {
     "fbin": "vecs:FbinWriter",
     "word2vec": "word_vectors:WordTextWriter",
 }
+TABLE_FORMATS = ("csv", "tsv", "jsonl", "parquet", "arrow")  # those with named columns
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,10 @@ from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
 from lowdim._core.wording import quoted
 from lowdim.files.detection import SIGNATURES, SUFFIXES, open_source
-from lowdim.files.options import ReadOptions
+from lowdim.files.options import TABLE_FORMATS, ReadOptions
 from lowdim.files.source import ABSENT, Batch, Source, as_list
 from lowdim.files.streams import Input
 from lowdim.files.text import Chunk, TextInput
-
-_TABLES = ("csv", "tsv", "jsonl", "parquet", "arrow")
 
 
 def line_spans(chunk: Chunk) -> Array:
@@ -29,7 +27,7 @@ def open_lines(input: Input, options: ReadOptions, flag: str) -> TextInput:
     start = input.peek(8)
     is_binary = any(start.startswith(signature) for signature in SIGNATURES)
     if options.format != "text" and (
-        is_binary or options.format or SUFFIXES.get(input.suffix) in _TABLES
+        is_binary or options.format or SUFFIXES.get(input.suffix) in TABLE_FORMATS
     ):
         raise input.error(
             f"this is a table. Name its column with {flag}, or take whole lines with --format text."
@@ -43,9 +41,9 @@ class Columns:
     def __init__(self, input: Input, options: ReadOptions, fields: list[str]) -> None:
         self.input = input
         self.source: Source = open_source(input, dataclasses.replace(options, fields=tuple(fields)))
-        if self.source.format not in _TABLES:
+        if self.source.format not in TABLE_FORMATS:
             raise input.error(
-                f"a {self.source.format} file has no columns. Use {', '.join(_TABLES)}."
+                f"a {self.source.format} file has no columns. Use {', '.join(TABLE_FORMATS)}."
             )
 
     def batches(self) -> Iterator[tuple[Batch, int]]:

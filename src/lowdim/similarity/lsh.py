@@ -136,8 +136,7 @@ class LSH(Saveable):
         for name in (name for name in ours if ours[name] != theirs.get(name)):
             raise ValueError(
                 f"Cannot merge indexes that differ in {name} ({ours[name]} and "
-                f"{theirs.get(name)}). "
-                "Make them all with the same arguments."
+                f"{theirs.get(name)}). Make them all with the same arguments."
             )
         self._append(_Run.of(*other._runs), len(other))
 
