@@ -31,14 +31,16 @@ def apache_seconds(like: Any, keys: list[Any]) -> float:
 def words() -> None:
     keys = datasets.gcide_words()
     exact, counts = timed(lambda: Counter(keys), 3)
-    seconds = {}
     for kind in (lowdim.CountMin, lowdim.CountSketch):
-        seconds[kind], sketch = timed(lambda kind=kind: fed(kind(), keys))
+        ours, sketch = timed(lambda kind=kind: fed(kind(), keys))
         work = f"`{kind.__name__}`, {sketch.depth} x {sketch.width:,}, {len(keys):,} words"
-        faster(work, seconds[kind], "DataSketches' count-min", apache_seconds(sketch, keys), 5)
-        faster("", seconds[kind], "`Counter`", exact, 3)
-    norm = timed(lambda: fed(lowdim.NormSketch(0.01), keys)).seconds
-    faster("`NormSketch`, eps 0.01", norm, "`CountSketch`", seconds[lowdim.CountSketch], 1)
+        faster(work, ours, "DataSketches' count-min", apache_seconds(sketch, keys), 5)
+        faster("", ours, "`Counter`", exact, 3)
+    # Hashing is most of both, so they take turns, and a drift in the machine's speed hits both.
+    kinds = (lowdim.NormSketch, lowdim.CountSketch)
+    turns = [[timed(lambda k=k: fed(k(0.01), keys), 1).seconds for k in kinds] for _ in range(15)]
+    norm, signed = np.median(turns, axis=0)
+    faster("`NormSketch`, eps 0.01", norm, "`CountSketch`", signed, 1)
     ours, top = timed(lambda: fed(lowdim.HeavyHitters(0.05), keys).top())
     faster("`HeavyHitters`, threshold 0.05, with `top`", ours, "`Counter`", exact, 1)
     least = 0.05 * np.linalg.norm(list(counts.values()))

@@ -163,7 +163,7 @@ template <class Exact>
 std::vector<std::vector<Match>> search(const Codes& codes, Matrix<const float> rotated,
                                        const QueryTerms* terms, size_t count, const Exact& exact) {
     // Queries share each load of the codes, and all of them use a run of rows while it is cached.
-    constexpr size_t together = vector_bytes == 64 ? 6 : 3;
+    constexpr size_t together = vector_bytes == 64 ? 6 : 4;
     const size_t run_rows = codes.code_bytes ? 2048 : block_rows,
                  table_bytes = 32 * codes.code_bytes;
     Scratch<uint8_t> tables(rotated.rows * table_bytes);
