@@ -45,7 +45,7 @@ def load(path: PathLike) -> Any:
 def restore(contents: Contents, path: PathLike) -> Any:
     if contents.kind not in _KINDS:
         raise ValueError(
-            f"{path} holds a {contents.kind!r:.40}, which this lowdim does not know. "
+            f"{path} holds the kind {contents.kind!r:.40}, which this lowdim does not know. "
             "It may come from a newer version: upgrade lowdim."
         )
     try:

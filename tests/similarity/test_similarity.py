@@ -210,3 +210,10 @@ def test_dedup_of_parquet_and_of_missing_values(cli, here):
     assert cli("dedup only.csv --column text").out == "x, y\n"
     assert "--no-header" in cli("dedup only.csv --column 2").err
     assert cli("dedup only.csv --column 2 --no-header").out == "x, y\n"
+
+
+def test_dedup_finds_the_header_below_a_title(cli, here):
+    (here / "in.csv").write_text("A report,\n\nid,text\na,red fox\nb,text\nc,red fox\n")
+    assert cli("dedup in.csv --column text").out == "a, c\n"
+    assert cli("dedup in.csv --column text -o out.csv").status == 0
+    assert (here / "out.csv").read_text() == "A report,\n\nid,text\na,red fox\nb,text\n"

@@ -141,6 +141,8 @@ def test_large_totals_are_exact(make):
 
 def test_fractions_are_not_rounded_and_all_is_saved(make, tmp_path):
     sketch = filled(filled(make(), "a", 2), ["a", "a"], [0.25, 0.5])
+    if hasattr(sketch, "estimate"):
+        assert not np.signbit(sketch.estimate(list("bcdefghij"))).any()
     assert sketch.dot(sketch) == 2.75**2 and sketch.nbytes == 2 * make().nbytes
     sketch.save(tmp_path / "s")
     for twin in (lowdim.load(tmp_path / "s"), pickle.loads(pickle.dumps(sketch)), sketch + make()):

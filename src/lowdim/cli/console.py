@@ -57,7 +57,7 @@ def load_as(path: str, kind: Any, what: str) -> Any:
 
     found = load("/dev/stdin" if path == "-" else path)
     if not isinstance(found, kind):
-        raise ValueError(f"{path} holds a {type(found).__name__}, and not {what}.")
+        raise ValueError(f"{path} holds a saved {type(found).__name__}, and not {what}.")
     return found
 
 

@@ -43,10 +43,6 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]+", "_", words).strip("_")
 
 
-def names_an_id(name: str) -> bool:
-    return bool(_ID.fullmatch(_plain(name)))
-
-
 def names_no_dimension(name: str) -> bool:
     """Whether a column of this name holds ids, row numbers, labels or dates."""
     return any(pattern.fullmatch(_plain(name)) for pattern in (_ID, _ROW_NUMBER, _LABEL, _DATE))

@@ -171,6 +171,8 @@ class TableSurvey:
                 if wanted is not None
                 else not all(map(str.isdecimal, self._options.fields)) or None
             )
+        if wanted and (named := self._record_naming_fields()) is not None:
+            return named, named + 1
         if not self._numeric.any():
             first = next(
                 i
@@ -210,6 +212,14 @@ class TableSurvey:
                     f"line {records[start - 1]['line'][0] + 1}",
                 )
         return None, start
+
+    def _record_naming_fields(self) -> int | None:
+        """The first line that fills every column, if it names the columns that were asked for."""
+        for index, record in enumerate(self._cells.records if self._options.fields else ()):
+            if len(record) == self.width and is_filled(record).all():
+                names = {name.strip() for name in self._texts(record)}
+                return index if names.issuperset(self._options.fields) else None
+        return None
 
     def _first_with_numbers(self, last: int) -> int:
         """A line of numbers above the first good row is a bad row, and no title."""

@@ -38,7 +38,9 @@ class SavedMap(NamedTuple):
         contents = open_container(path)
         projection = restore(contents, path)
         if not isinstance(projection, Projection):
-            raise ValueError(f"{path} holds a {type(projection).__name__}, and not a projection.")
+            raise ValueError(
+                f"{path} holds a saved {type(projection).__name__}, and not a projection."
+            )
         if (use := contents.fields.get("use")) is None:
             return cls(projection)
         try:

@@ -73,4 +73,4 @@ class SignedSketch(Sketch):
 
     def _estimates(self, hashes: Array) -> Array:
         places, signs = self._rows.locate(hashes)
-        return median_of_rows(self._read(places) * signs)
+        return median_of_rows(self._read(places) * signs) + 0  # which turns -0.0 into 0.0
