@@ -126,6 +126,13 @@ def test_the_api_page_pins_the_public_names_and_flags():
     assert [public_surface(), command_surface()] == listed
 
 
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_every_command_has_plain_help(name, cli):
+    ran = cli(f"{name} --help")
+    assert ran.status == 0 and f"{name} [OPTIONS]" in ran.out
+    assert "{" not in ran.out and "<str>" not in ran.out
+
+
 def test_the_example_scripts(here, rng, shell):
     draw_all(rng.standard_normal((300, 300)), here)
     assert {path.stem for path in here.glob("*.png")} == {"roomy", "lengths", "lemma", "pca"}

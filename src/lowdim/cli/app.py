@@ -42,7 +42,7 @@ class _Command(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         options = [each for each in self.get_params(ctx) if each.param_type_name == "option"]
         for title, rows in (
-            ("Arguments", [(each.metavar, each.help) for each in self._arguments()]),
+            ("Arguments", [(each.metavar, each.help or "") for each in self._arguments()]),
             ("Options", [each.get_help_record(ctx) for each in options]),
         ):
             if rows:

@@ -2,8 +2,6 @@
 
 from typing import Annotated
 
-import typer
-
 from lowdim._core.wording import counted
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import (
@@ -13,7 +11,7 @@ from lowdim.cli.options import (
     TableFormat,
     TableOutput,
     count,
-    is_fraction,
+    eps_option,
     reads,
 )
 from lowdim.cli.tables import table_destination, write_table
@@ -26,13 +24,7 @@ def cluster(
     clusters: Annotated[int, count("--clusters", help="How many clusters.")],
     output: TableOutput = "-",
     eps: Annotated[
-        float | None,
-        typer.Option(
-            "--eps",
-            callback=is_fraction,
-            metavar="E",
-            help="Work in enough dimensions to keep distances within 1 +- E.",
-        ),
+        float | None, eps_option("Work in enough dimensions to keep distances within 1 +- E.")
     ] = None,
     k: Annotated[int | None, count("-k", help="Dimensions to work in; 64 by default.")] = None,
     starts: Annotated[

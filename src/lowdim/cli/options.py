@@ -47,16 +47,15 @@ def count(*flags: str, help: str, least: int = 1) -> Any:
     return typer.Option(*flags, callback=check, metavar="N", help=help)
 
 
+def eps_option(help: str) -> Any:
+    return typer.Option("--eps", callback=is_fraction, metavar="E", help=help)
+
+
 Files = Annotated[
     list[str], typer.Argument(metavar="FILE...", help="One data set; - is standard input.")
 ]
 File = Annotated[str, typer.Argument(metavar="FILE", help="The data; - is standard input.")]
-Eps = Annotated[
-    float | None,
-    typer.Option(
-        "--eps", callback=is_fraction, metavar="E", help="Keep distances within a factor of 1 +- E."
-    ),
-]
+Eps = Annotated[float | None, eps_option("Keep distances within a factor of 1 +- E.")]
 K = Annotated[int | None, count("-k", help="Dimensions out, instead of --eps.")]
 Delta = Annotated[
     float,

@@ -16,7 +16,7 @@ from lowdim.cli.options import (
     Seed,
     SketchOutput,
     count,
-    is_fraction,
+    eps_option,
     is_share,
     one_of,
     reads,
@@ -63,13 +63,7 @@ def sketch(
         count("--max-key-bytes", help="For heavy: longer keys are cut; 32 by default.", least=8),
     ] = None,
     eps: Annotated[
-        float | None,
-        typer.Option(
-            "--eps",
-            callback=is_fraction,
-            metavar="E",
-            help="For the other kinds: the error; 0.01 by default.",
-        ),
+        float | None, eps_option("For the other kinds: the error; 0.01 by default.")
     ] = None,
     delta: Delta = 0.01,
     seed: Seed = 0,
