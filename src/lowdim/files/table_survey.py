@@ -214,11 +214,13 @@ class TableSurvey:
         return None, start
 
     def _record_naming_fields(self) -> int | None:
-        """The first line that fills every column, if it names the columns that were asked for."""
+        """The first line that names the columns asked for, unless a full row comes before it."""
         for index, record in enumerate(self._cells.records if self._options.fields else ()):
-            if len(record) == self.width and is_filled(record).all():
-                names = {name.strip() for name in self._texts(record)}
-                return index if names.issuperset(self._options.fields) else None
+            if len(record) == self.width:
+                if {name.strip() for name in self._texts(record)}.issuperset(self._options.fields):
+                    return index
+                if is_filled(record).all():
+                    break
         return None
 
     def _first_with_numbers(self, last: int) -> int:
