@@ -23,6 +23,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def seeded_global_generator():
+    """`random_state=None` draws from it, in lowdim as in scikit-learn and SciPy."""
+    np.random.seed(0)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

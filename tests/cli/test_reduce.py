@@ -49,9 +49,9 @@ def test_inspect_reads_the_whole_file(cli, X):
 
 
 @pytest.mark.parametrize("name", ["in.npy", "in.csv", "in.npz"])
-def test_the_command_agrees_with_the_library(cli, X, small_chunks, name):
+def test_the_command_agrees_with_the_library(cli, X, rng, small_chunks, name):
     scipy.sparse.save_npz(
-        "in.npz", scipy.sparse.random_array((120, 10**5), density=1e-4, format="csr")
+        "in.npz", scipy.sparse.random_array((120, 10**5), density=1e-4, format="csr", rng=rng)
     )
     record = cli(f"reduce {name} -o out.npy --eps 0.3 --seed 5 --json").json
     expected = lowdim.reduce(lowdim.read(name).vectors, 0.3, seed=5)

@@ -56,13 +56,24 @@ def blobs():
     return make_blobs(600, 300, centers=5, cluster_std=4, random_state=0)
 
 
-def test_pipelines_searches_and_pickles(blobs):
-    for last, name in ((ProjectedSVC(20), "projectedsvc"), (ProjectedKMeans(5), "projectedkmeans")):
-        steps = [RandomProjection(200), drop_in.SparseRandomProjection(150), last]
-        pipeline = make_pipeline(*steps, drop_in.GaussianRandomProjection(1))[:-1]
-        search = GridSearchCV(clone(pipeline), {f"{name}__n_components": [10, 30]}, cv=2, n_jobs=2)
-        restored = pickle.loads(pickle.dumps(search.fit(*blobs)))
-        assert adjusted_rand_score(blobs[1], restored.predict(blobs[0])) > 0.95
+@pytest.mark.parametrize("last", [ProjectedSVC(random_state=3), ProjectedKMeans(5, random_state=3)])
+def test_pipelines_searches_and_pickles(blobs, last):
+    # The search's worker processes do not share the seeded global generator.
+    pipeline = make_pipeline(
+        RandomProjection(200, random_state=0),
+        drop_in.SparseRandomProjection(150, random_state=1),
+        drop_in.GaussianRandomProjection(120, random_state=2),
+        last,
+    )
+    size = f"{pipeline.steps[-1][0]}__n_components"
+    search, serial = (
+        GridSearchCV(clone(pipeline), {size: [1, 40]}, scoring="adjusted_rand_score", n_jobs=jobs)
+        for jobs in (2, 1)
+    )
+    restored = pickle.loads(pickle.dumps(search.fit(*blobs)))
+    np.testing.assert_array_equal(restored.predict(blobs[0]), serial.fit(*blobs).predict(blobs[0]))
+    assert restored.best_params_ == serial.best_params_
+    assert adjusted_rand_score(blobs[1], restored.predict(blobs[0])) == 1
 
 
 @pytest.mark.parametrize("name", ["GaussianRandomProjection", "SparseRandomProjection"])
