@@ -55,6 +55,18 @@ def test_saved_pickles_keep_their_answers(path):
         assert_same(things.answers(pickle.loads(data)), expected)
 
 
+@pytest.mark.parametrize("path", sorted(HERE.glob("version-*/results.pickle")))
+def test_pickled_results_functions_and_errors_still_open(path, python):
+    for data, expected in pickle.loads(path.read_bytes()):
+        assert_same(things.account(pickle.loads(data)), expected)
+    # Here unpickling is what first imports each module.
+    python(
+        f"import pickle; saved = pickle.load(open({str(path)!r}, 'rb'))\n"
+        "for data, _ in sorted(saved, key=lambda each: b'tighten' not in each[0]):\n"
+        "    pickle.loads(data)"
+    )
+
+
 def test_every_kind_has_a_saved_fixture():
     current = HERE.glob(f"version-{VERSION}/*.lowdim")
     assert {open_container(path).kind for path in current} == set(_KINDS)

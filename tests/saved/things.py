@@ -4,6 +4,7 @@
 replaces one: each stands for files that users hold.
 """
 
+import io
 import json
 import pickle
 import tempfile
@@ -105,6 +106,66 @@ def pickles(folder):
     return pickle.dumps([(data, answers(pickle.loads(data))) for data in saved])
 
 
+def results():
+    """What the public calls return, are or raise, which programs may have pickled too."""
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        Path("in.csv").write_text("id,v0,v1,note\na,1,2.5,x\nb,3,4.5,y\n")
+        Path("words.txt").write_text("red fox\nred red hen\n")
+        made = [lowdim.read("in.csv"), lowdim.read("words.txt")]
+        made.append(raised(lowdim.read, "in.csv", ids="name"))
+    made += [
+        lowdim.plan(100, 0.3, d=5000, method="sparse"),
+        lowdim.reduce(rows(9, 70), k=20),
+        lowdim.tighten(rows(12, 30), 0.4),
+        lowdim.verify(rows(9, 30), rows(9, 30)[:, :9], 0.1),
+        lowdim.near_duplicates(["a b c d e f", "x y z", "a b c d e f g"], 0.7),
+        lowdim.near_duplicates(rows(9, 30)[[0, 1, 0, 2]], 0.99),
+        lowdim.near_duplicates(named(5), 0.3),
+        raised(lowdim.reduce, np.full((3, 3), np.nan), k=2),
+        raised(lowdim.CountMin().update, [None]),
+    ]
+    modules = [lowdim, estimators, random_projection, lowdim.geometry, lowdim.distributed]
+    made += [getattr(module, name) for module in modules for name in module.__all__]
+    return pickle.dumps([(data, account(pickle.loads(data))) for data in map(pickled, made)])
+
+
+def pickled(thing):
+    """Without the handlers that Dask registers, which would store an error's traceback."""
+    pickler = pickle.Pickler(file := io.BytesIO())
+    pickler.dispatch_table = {}
+    pickler.dump(thing)
+    return file.getvalue()
+
+
+def raised(call, *arguments, **options):
+    try:
+        call(*arguments, **options)
+    except ValueError as error:
+        return error
+    raise AssertionError(f"{call} raised nothing")
+
+
+def account(result):
+    if callable(result):
+        return result.__name__
+    found = {"type": type(result).__name__}
+    if isinstance(result, lowdim.Duplicates):
+        found |= {name: getattr(result, name) for name in ("groups", "pairs", "similarity")}
+    elif isinstance(result, lowdim.Reduction):
+        found |= {"points": result.points, "map": answers(result.projection)}
+        found |= {"k": result.plan.k, "report": account(result.report)}
+    elif isinstance(result, lowdim.Report):
+        found |= {name: getattr(result, name) for name in ("ok", "pairs", "max_ratio")}
+        found |= {"is_drawn": "<svg" in result._repr_html_()}
+    elif isinstance(result, lowdim.Plan):
+        found |= {"k": result.k, "map": repr(result.projection())}
+    elif isinstance(result, lowdim.Dataset):
+        found |= {"sum": result.vectors.sum(), "ids": result.ids, "metadata": result.metadata}
+    else:
+        found |= {"is_value_error": isinstance(result, ValueError), "text": str(result)}
+    return json.loads(json.dumps(found, default=lambda array: array.tolist()))
+
+
 def answers(thing):
     """They include going on with it, since later rows and updates must meet the saved ones."""
     d = getattr(getattr(thing, "hasher", thing), "d", None)
@@ -140,3 +201,5 @@ if __name__ == "__main__":
             path.with_suffix(".json").write_text(json.dumps(answers(lowdim.load(path))) + "\n")
     if not (path := folder / "things.pickle").exists():
         path.write_bytes(pickles(folder))
+    if not (path := folder / "results.pickle").exists():
+        path.write_bytes(results())
