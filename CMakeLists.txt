@@ -8,7 +8,7 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
-file(GLOB bindings CONFIGURE_DEPENDS kernels/bindings/*.cpp)
+file(GLOB bindings CONFIGURE_DEPENDS kernels/module.cpp kernels/*/binding.cpp)
 
 # Each instruction set is an extension module of its own that exports only its entry point, so
 # the linker can never hand AVX code, such as an inline library function, to an older CPU.
@@ -30,7 +30,7 @@ function(add_kernels isa)
   endif()
   if(NOT APPLE)
     target_link_options(${module} PRIVATE
-      "LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/kernels/bindings/exports.map")
+      "LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/kernels/exports.map")
   endif()
   install(TARGETS ${module} LIBRARY DESTINATION lowdim/_core)
 endfunction()

@@ -5,14 +5,14 @@
 #include <numeric>
 #include <vector>
 
-#include "distances.hpp"
-#include "entries.hpp"
-#include "hadamard.hpp"
-#include "minhash.hpp"
-#include "scatter.hpp"
-#include "search/scan.hpp"
-#include "sketches.hpp"
-#include "text/delimited.hpp"
+#include "checking/distances.hpp"
+#include "files/delimited.hpp"
+#include "projections/gaussian_and_sign.hpp"
+#include "projections/hadamard.hpp"
+#include "projections/sparse.hpp"
+#include "search/one_bit_scan.hpp"
+#include "similarity/minhash.hpp"
+#include "sketches/counters.hpp"
 
 using namespace lowdim;
 

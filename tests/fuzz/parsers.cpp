@@ -3,9 +3,9 @@
 #include <cassert>
 #include <vector>
 
-#include "minhash.hpp"
-#include "text/delimited.hpp"
-#include "text/svmlight.hpp"
+#include "files/delimited.hpp"
+#include "files/svmlight.hpp"
+#include "similarity/minhash.hpp"
 
 using namespace lowdim;
 

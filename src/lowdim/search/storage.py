@@ -14,7 +14,7 @@ from lowdim.search.coding import BLOCK_ROWS, Encoded
 
 @dataclass(frozen=True, eq=False)
 class Codes:
-    """In blocks of 64 rows, laid out as kernels/search/scan.hpp describes."""
+    """In blocks of 64 rows, laid out as kernels/search/one_bit_scan.hpp describes."""
 
     n: int
     bits: Array  # (blocks, code bytes, 64)

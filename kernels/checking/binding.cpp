@@ -1,0 +1,100 @@
+#include "checking/distance_ratios.hpp"
+#include "checking/distances.hpp"
+#include "common/array_views.hpp"
+
+namespace lowdim {
+namespace {
+
+// Inner products, both sets of squared lengths, and the relative error.
+template <class T>
+using GramFields = std::tuple<Array2<const T>, Array1<const T>, Array1<const T>, double>;
+// Each pair's two rows, then room for its squared distance as value * 4^exponent.
+using PairFields =
+    std::tuple<Array1<const int64_t>, Array1<const int64_t>, Array1<double>, Array1<int32_t>>;
+
+template <class T>
+double largest(Array1<const T> values) {
+    return largest_magnitude(values.data(), values.size());
+}
+
+PairList pair_list(const PairFields& fields, size_t first_rows, size_t second_rows) {
+    const auto& [first, second, values, exponents] = fields;
+    const size_t count = first.size();
+    require(second.size() == count && values.size() == count && exponents.size() == count);
+    require_below(first, first_rows);
+    require_below(second, second_rows);
+    return {first.data(), second.data(), count, values.data(), exponents.data()};
+}
+
+template <class T>
+void array_distances(Array2<const T> a, Array2<const T> b, PairFields pairs) {
+    require(a.shape(1) == b.shape(1));
+    dense_distances(view(a), view(b), pair_list(pairs, a.shape(0), b.shape(0)));
+}
+
+template <class T>
+void csr_distances(Csr<T> a, Csr<T> b, PairFields pairs) {
+    const SparseRows<T> first = view(a), second = view(b);
+    sparse_distances(first, second, pair_list(pairs, first.rows, second.rows));
+}
+
+void gaps(Array2<const float> points, Array2<const float> motion, Array1<const int64_t> first,
+          Array1<const int64_t> second, Array2<float> out) {
+    require(motion.shape(0) == points.shape(0) && motion.shape(1) == points.shape(1));
+    require(points.shape(1) % (cache_line / sizeof(float)) == 0);
+    require(second.size() == first.size() && out.shape(0) == 2 && out.shape(1) == first.size());
+    require_below(first, points.shape(0));
+    require_below(second, points.shape(0));
+    gap_products(view(points), view(motion), first.data(), second.data(), view(out));
+}
+
+template <class T, class Out>
+void centre(Array2<const T> in, double scale, Array1<const double> middle, Array2<Out> out,
+            Array1<Out> squares) {
+    require(out.shape(0) == in.shape(0) && out.shape(1) == in.shape(1));
+    require(middle.size() == in.shape(1) && squares.size() == in.shape(0));
+    centre_rows(view(in), scale, middle.data(), view(out), squares.data());
+}
+
+template <class T, class Out>
+void gram(Csr<T> a, Csr<T> b, double scale, Array2<Out> out) {
+    const SparseRows<T> first = view(a), second = view(b);
+    require(out.shape(0) == first.rows && out.shape(1) == second.rows);
+    sparse_gram(first, second, scale, view(out));
+}
+
+template <class T>
+GramTile<T> gram_tile(const GramFields<T>& fields, size_t rows, size_t columns) {
+    const auto& [products, first_squares, second_squares, error] = fields;
+    require(products.shape(0) == rows && products.shape(1) == columns);
+    require(first_squares.size() == rows && second_squares.size() == columns);
+    return {view(products), first_squares.data(), second_squares.data(), T(error)};
+}
+
+template <class T>
+size_t screen(GramFields<T> before, GramFields<T> after, Array1<const T> marks, bool diagonal,
+              std::tuple<Array1<int64_t>, int32_t, int32_t> histogram, Array2<uint8_t> unsure) {
+    const auto& [counts, dropped_bits, first_bin] = histogram;
+    require(marks.size() == 5 && counts.size() > 0);
+    const size_t rows = unsure.shape(0), columns = unsure.shape(1);
+    return screen_pairs(gram_tile(before, rows, columns), gram_tile(after, rows, columns),
+                        Marks<T>{marks(0), marks(1), marks(2), marks(3), marks(4)}, diagonal,
+                        {counts.data(), int32_t(counts.size()), dropped_bits, first_bin},
+                        view(unsure));
+}
+
+}  // namespace
+
+void bind_checking(nb::module_& module) {
+    define(module, "largest_magnitude", largest<float>, largest<double>);
+    define(module, "squared_distances", array_distances<float>, array_distances<double>,
+           csr_distances<float>, csr_distances<double>);
+    define(module, "gap_products", gaps);
+    define(module, "centre_rows", centre<float, float>, centre<float, double>,
+           centre<double, float>, centre<double, double>);
+    define(module, "sparse_gram", gram<float, float>, gram<float, double>, gram<double, float>,
+           gram<double, double>);
+    define(module, "screen_pairs", screen<float>, screen<double>);
+}
+
+}  // namespace lowdim

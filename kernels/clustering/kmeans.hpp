@@ -1,0 +1,160 @@
+// The steps of k-means that BLAS does not do.
+#pragma once
+
+#include <limits>
+#include <vector>
+
+#include "checking/distances.hpp"
+
+namespace lowdim {
+
+struct Assignments {
+    Matrix<int32_t> nearest;  // each row's closest centres, the very closest first
+    double* distances;        // squared, to that one
+};
+
+// Lists the places of the lowest scores in ascending order; ties go to the lower place.
+template <class T>
+class Ranking {
+  public:
+    explicit Ranking(size_t count)
+        : count_(count), padded_(divide_up(count, lanes<T>) * lanes<T>), keys_(padded_) {
+        std::fill_n(keys_.data(), padded_, ~Bits{0});
+    }
+
+    void list_lowest(const T* scores, int32_t* places, size_t wanted) {
+        // A score's bits order as it does, once clamped at zero. The low ones make room for its
+        // place, so one vectorised minimum finds both. Callers settle the close calls exactly.
+        const Bits count = count_, low_bits = (Bits{1} << (64 - __builtin_clzll(count))) - 1;
+        Bits* __restrict keys = keys_.data();
+        for (Bits place = 0; place < count; ++place)
+            keys[place] =
+                (bit_cast<Bits>(scores[place] > 0 ? scores[place] : T{0}) & ~low_bits) | place;
+        Bits floor = 0;
+        for (size_t rank = 0; rank < wanted; ++rank) {
+            // Keys below the floor wrap round to the top.
+            Vector<Bits> lowest = ~Vector<Bits>{};
+            for (size_t at = 0; at < padded_; at += lanes<T>) {
+                const Vector<Bits> raised = load(keys + at) - floor;
+                lowest = raised < lowest ? raised : lowest;
+            }
+            floor += least_lane<Bits>(lowest);
+            places[rank] = int32_t(floor++ & low_bits);
+        }
+    }
+
+  private:
+    using Bits = BitsOf<T>;
+    size_t count_, padded_;
+    Scratch<Bits> keys_;
+};
+
+// Finds each row's nearest centre exactly. The inner products, of shifted rows and centres, only
+// rule out the centres that their rounding error cannot have misplaced.
+template <class T>
+void assign_dense(Matrix<const T> rows, Matrix<const T> centres, Matrix<T> products,
+                  const T* row_squares, const T* centre_squares, T relative_error,
+                  Assignments out) {
+    const size_t count = centres.rows;
+    Ranking<T> ranking(count);
+    for (size_t row = 0; row < rows.rows; ++row) {
+        T* __restrict scores = products[row];
+        for (size_t c = 0; c < count; ++c)
+            scores[c] = row_squares[row] + centre_squares[c] - 2 * scores[c];
+        int32_t* nearest = out.nearest[row];
+        ranking.list_lowest(scores, nearest, out.nearest.columns);
+
+        const auto exact = [&](size_t c) {
+            const SquaredDistance found = squared_distance(rows[row], centres[c], rows.columns);
+            return found.exponent ? std::ldexp(found.value, 2 * found.exponent) : found.value;
+        };
+        const auto error = [&](size_t c) {
+            return relative_error * (row_squares[row] + centre_squares[c]) +
+                   std::numeric_limits<T>::min();
+        };
+        const size_t first = nearest[0];
+        const T ceiling = scores[first] + error(first);
+        uint32_t rivals = 0;
+        for (size_t c = 0; c < count; ++c) rivals += scores[c] - error(c) <= ceiling;
+        size_t best = first;
+        double least = exact(first);
+        for (size_t c = 0; rivals > 1 && c < count; ++c) {
+            if (c == first || scores[c] - error(c) > ceiling) continue;
+            const double distance = exact(c);
+            if (distance < least || (distance == least && c < best)) least = distance, best = c;
+        }
+        std::replace(nearest, nearest + out.nearest.columns, int32_t(best), int32_t(first));
+        nearest[0] = int32_t(best);
+        out.distances[row] = least;
+    }
+}
+
+// `centres` has a row for each column of the data. Rows must have no repeated columns.
+template <class T>
+void assign_sparse(SparseRows<T> rows, Matrix<const T> centres, const double* centre_squares,
+                   Assignments out) {
+    std::vector<double> scores(centres.columns);
+    const int64_t last = rows.starts[rows.rows] - 1;
+    for (size_t row = 0; row < rows.rows; ++row) {
+        std::copy_n(centre_squares, centres.columns, scores.begin());
+        for (int64_t at = rows.starts[row]; at < rows.starts[row + 1]; ++at) {
+            const T* ahead = centres[rows.columns[std::min(at + 8, last)]];
+            __builtin_prefetch(ahead);
+            __builtin_prefetch(ahead + centres.columns - 1);
+            const double value = rows.values[at];
+            const T* centre = centres[rows.columns[at]];
+            for (size_t c = 0; c < centres.columns; ++c)
+                scores[c] += value * (value - 2.0 * centre[c]);
+        }
+        const auto best = std::min_element(scores.begin(), scores.end());
+        out.nearest[row][0] = int32_t(best - scores.begin());
+        out.distances[row] = std::max(0.0, *best);
+    }
+}
+
+// Chooses among each row's few candidates, at a fraction of the cost of trying every centre.
+template <class T>
+void choose_among(Matrix<const T> rows, Matrix<const T> centres, Matrix<const int32_t> candidates,
+                  int32_t* labels, T* distances) {
+    constexpr size_t together = 4;
+    const size_t whole = rows.columns / lanes<T> * lanes<T>;
+    for (size_t row = 0; row < rows.rows; ++row) {
+        const T* values = rows[row];
+        T least = std::numeric_limits<T>::infinity();
+        for (size_t first = 0; first < candidates.columns; first += together) {
+            int32_t names[together];
+            Vector<T> sums[together] = {};
+            for (size_t i = 0; i < together; ++i)
+                names[i] = candidates[row][std::min(first + i, candidates.columns - 1)];
+            for (size_t at = 0; at < whole; at += lanes<T>) {
+                __builtin_prefetch(reinterpret_cast<const char*>(values + at) + 2048);
+                for (size_t i = 0; i < together; ++i) {
+                    const Vector<T> gap = load(values + at) - load(centres[names[i]] + at);
+                    sums[i] = multiply_add<T>(gap, gap, sums[i]);
+                }
+            }
+            for (size_t i = 0; i < together; ++i) {
+                T distance = sum_lanes<T>(sums[i]);
+                for (size_t at = whole; at < rows.columns; ++at)
+                    distance +=
+                        (values[at] - centres[names[i]][at]) * (values[at] - centres[names[i]][at]);
+                if (distance < least) least = distance, labels[row] = names[i];
+            }
+        }
+        distances[row] = least;
+    }
+}
+
+// Adds weights[i] times row members[i] to the sum of cluster labels[i], in a run of columns.
+template <class T>
+void add_to_clusters(Matrix<const T> rows, const int64_t* members, const int32_t* labels,
+                     const double* weights, size_t count, size_t first_column, size_t end_column,
+                     Matrix<double> sums) {
+    for (size_t i = 0; i < count; ++i) {
+        const T* from = rows[members[i]];
+        double* __restrict to = sums[labels[i]];
+        for (size_t c = first_column; c < end_column; ++c) to[c] += weights[i] * from[c];
+    }
+}
+
+}  // namespace lowdim

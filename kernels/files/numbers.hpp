@@ -1,0 +1,185 @@
+// Decimal numbers in text, correctly rounded and whatever the locale.
+#pragma once
+
+#include <charconv>
+#include <cmath>
+#include <cstdlib>
+#include <string>
+
+#include "common/buffers.hpp"
+
+#if !defined(__cpp_lib_to_chars)
+#include <xlocale.h>
+#endif
+
+namespace lowdim {
+
+LOWDIM_INLINE bool is_digit(char c) { return uint8_t(c - '0') < 10; }
+LOWDIM_INLINE bool is_line_end(char c) { return c == '\n' || c == '\r'; }
+LOWDIM_INLINE bool is_space(char c) { return c == ' ' || c == '\t'; }
+
+// Steps over one line ending: LF, CR LF or CR.
+LOWDIM_INLINE const char* past_line_end(const char* at, const char* end) {
+    if (at == end) return at;
+    return at + (*at == '\r' && at + 1 < end && at[1] == '\n' ? 2 : 1);
+}
+
+inline size_t count_line_ends(Text text) {
+    size_t count = !text.empty() && is_line_end(text.end[-1]);
+    // Short runs keep the counters narrow, and so the vectors long.
+    for (const char* at = text.begin; text.end - at > 1;) {
+        const size_t run = std::min<size_t>(text.end - at - 1, 192);
+        uint8_t found = 0;
+        for (size_t i = 0; i < run; ++i)
+            found += (at[i] == '\n') | ((at[i] == '\r') & (at[i + 1] != '\n'));
+        count += found;
+        at += run;
+    }
+    return count;
+}
+
+// Appends a run of digits to `value`, which wraps round if there are more than 19.
+LOWDIM_INLINE const char* read_digits(const char* at, const char* end, uint64_t& value) {
+    // Up to eight at a time, so that a run's length costs no mispredicted branch.
+    static constexpr uint64_t powers[] = {1,      10,      100,      1000,     10000,
+                                          100000, 1000000, 10000000, 100000000};
+    while (end - at >= 8) {
+        uint64_t digits = read_unaligned<uint64_t>(at) ^ 0x3030303030303030;
+        const uint64_t others = ((digits + 0x7676767676767676) | digits) & 0x8080808080808080;
+        const int count = others ? __builtin_ctzll(others) / 8 : 8;
+        if (count == 0) return at;
+        digits <<= 64 - 8 * count;
+        digits = (digits * 10 + (digits >> 8)) & 0x00FF00FF00FF00FF;
+        digits = (digits * 100 + (digits >> 16)) & 0x0000FFFF0000FFFF;
+        value = value * powers[count] + uint32_t(digits * 10000 + (digits >> 32));
+        at += count;
+        if (count < 8) return at;
+    }
+    for (; at < end && is_digit(*at); ++at) value = value * 10 + (*at - '0');
+    return at;
+}
+
+// For a well-formed number without a sign that the quick path cannot round. Infinite if too large.
+inline double convert_slowly(Text text, char decimal, bool is_below_one) {
+    std::string copy;
+    if (decimal != '.') {
+        copy.assign(text.begin, text.end);
+        std::replace(copy.begin(), copy.end(), decimal, '.');
+        text = {copy.data(), copy.data() + copy.size()};
+    }
+#if defined(__cpp_lib_to_chars)
+    double value = is_below_one ? 0 : HUGE_VAL;  // left as it is if out of range
+    std::from_chars(text.begin, text.end, value);
+    return value;
+#else
+    (void)is_below_one;
+    return strtod_l(std::string(text.begin, text.end).c_str(), nullptr, LC_C_LOCALE);
+#endif
+}
+
+// Reads a finite number and returns where it ends, or null if none starts here.
+LOWDIM_INLINE const char* read_number(const char* at, const char* end, char decimal,
+                                      double& value) {
+    static constexpr double powers[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
+                                        1e8,  1e9,  1e10, 1e11, 1e12, 1e13, 1e14, 1e15,
+                                        1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
+    if (at == end) return nullptr;
+    uint64_t is_negative = *at == '-';
+    at += is_negative | (*at == '+');
+    if (end - at > 3 && std::memcmp(at, "\xE2\x88\x92", 3) == 0 && !is_negative)
+        is_negative = 1, at += 3;  // the typographic minus
+
+    const char* const start = at;
+    uint64_t mantissa = 0;
+    for (; at < end && is_digit(*at); ++at) mantissa = mantissa * 10 + (*at - '0');
+    int64_t digits = at - start, exponent = 0;
+    if (at < end && *at == decimal) {
+        const char* fraction = ++at;
+        at = read_digits(at, end, mantissa);
+        exponent = fraction - at;
+        digits -= exponent;
+    }
+    if (digits == 0) return nullptr;
+    if (at < end && (*at | 0x20) == 'e') {
+        const bool is_down = ++at < end && *at == '-';
+        at += at < end && (is_down || *at == '+');
+        if (at == end || !is_digit(*at)) return nullptr;
+        int64_t written = 0;
+        for (; at < end && is_digit(*at); ++at)
+            written = std::min<int64_t>(written * 10 + (*at - '0'), 1 << 30);
+        exponent += is_down ? -written : written;
+    }
+
+    // Both operands are exact here, so one rounding gives the nearest double.
+    if (digits <= 19 && mantissa <= uint64_t{1} << 53 && exponent >= -22 && exponent <= 22) {
+        const double whole = double(int64_t(mantissa));
+        value = exponent <= 0 ? whole / powers[-exponent] : whole * powers[exponent];
+    } else {
+        for (const char* c = start; c < at && (*c == '0' || *c == decimal); ++c)
+            digits -= *c == '0';
+        value = convert_slowly({start, at}, decimal, digits + exponent <= 0);
+        if (value == HUGE_VAL) return nullptr;
+    }
+    value = bit_cast<double>(bit_cast<uint64_t>(value) | is_negative << 63);
+    return at;
+}
+
+// What stopped a parser. Positions count from the start of its text.
+struct Problem {
+    enum Kind { none, not_a_number, too_few, too_many, open_quote, text_after_quote, bad_index };
+
+    Kind kind = none;
+    size_t record = 0;  // its line, or its place in a list
+    size_t field = 0;
+    size_t begin = 0, end = 0;
+};
+
+// Reads numbers set apart by commas or white space, in optional brackets, and counts them.
+// Those that fit go to `out`. Returns where a bad value starts, or null.
+inline const char* read_list(Text text, double* out, size_t capacity, size_t& count) {
+    const auto is_blank = [](char c) { return is_space(c) || is_line_end(c); };
+    const char *at = text.begin, *end = text.end;
+    const auto skip_blanks = [&] {
+        while (at < end && is_blank(*at)) ++at;
+    };
+    count = 0;
+    skip_blanks();
+    while (at < end && is_blank(end[-1])) --end;
+    if (end - at >= 2 && ((*at == '[' && end[-1] == ']') || (*at == '(' && end[-1] == ')') ||
+                          (*at == '{' && end[-1] == '}')))
+        ++at, --end;
+    skip_blanks();
+    // One kind of gap throughout, or "0,5 0,7" would pass for four numbers.
+    for (bool has_commas = false; at < end;) {
+        double value;
+        const char* const start = at;
+        const char* const stop = at = read_number(at, end, '.', value);
+        if (!stop) return start;
+        skip_blanks();
+        const bool is_comma = at < end && *at == ',';
+        if (count == 0) has_commas = is_comma;
+        if (at < end && (is_comma != has_commas || (!is_comma && at == stop))) return start;
+        if (count < capacity) out[count] = value;
+        ++count;
+        at += is_comma;
+        skip_blanks();
+        if (is_comma && at == end) return at;
+    }
+    return nullptr;
+}
+
+// Reads the list between the two offsets of each row of `spans` into that row of `out`.
+inline Problem parse_lists(Text text, Matrix<const int64_t> spans, Matrix<double> out) {
+    for (size_t row = 0; row < spans.rows; ++row) {
+        const Text list{text.begin + spans[row][0], text.begin + spans[row][1]};
+        size_t count;
+        if (const char* bad = read_list(list, out[row], out.columns, count))
+            return {Problem::not_a_number, row, count, size_t(bad - text.begin),
+                    size_t(spans[row][1])};
+        if (count != out.columns)
+            return {count < out.columns ? Problem::too_few : Problem::too_many, row, count};
+    }
+    return {};
+}
+
+}  // namespace lowdim

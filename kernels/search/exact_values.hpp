@@ -1,0 +1,194 @@
+// Exact values between a query and the original rows. Lower is better for every metric.
+#pragma once
+
+#include <stdexcept>
+#include <vector>
+
+#include "checking/distances.hpp"
+#include "common/xxh64.hpp"
+
+namespace lowdim {
+
+enum class Metric { l2, cosine, dot };  // squared distance, 1 - cosine, minus the inner product
+
+// A mapped array of a saved file, whose blocks are checked when first read. See container.py.
+struct Seal {
+    const uint8_t* data = nullptr;  // null if there is nothing to check
+    size_t size = 0;
+    const uint64_t* checksums = nullptr;
+    uint8_t* is_checked = nullptr;
+    uint64_t first_seed = 0;
+    static constexpr size_t block_bytes = 1 << 16;
+
+    void check(const void* from, size_t bytes) const {
+        if (!data || bytes == 0) return;
+        const size_t offset = static_cast<const uint8_t*>(from) - data;
+        if (offset > size || bytes > size - offset) return;  // a row that was added later
+        for (size_t block = offset / block_bytes; block * block_bytes < offset + bytes; ++block) {
+            if (__atomic_load_n(is_checked + block, __ATOMIC_RELAXED)) continue;
+            const size_t start = block * block_bytes;
+            if (xxh64(data + start, std::min(block_bytes, size - start), first_seed + block) !=
+                checksums[block])
+                throw std::invalid_argument("checksum");
+            __atomic_store_n(is_checked + block, 1, __ATOMIC_RELAXED);
+        }
+    }
+};
+
+inline double cosine_distance(double product, double row_square, double query_square) {
+    const double cosine = product / (std::sqrt(row_square) * std::sqrt(query_square));
+    return std::min(2.0, std::max(0.0, 1 - cosine));
+}
+
+template <class T>
+LOWDIM_INLINE Vector<double> load_as_doubles(const T* from) {
+    if constexpr (sizeof(T) == 8) {
+        return load(from);
+    } else {
+#if defined(__AVX512F__)
+        return _mm512_cvtps_pd(read_unaligned<__m256>(from));
+#elif defined(__AVX2__)
+        return _mm256_cvtps_pd(read_unaligned<__m128>(from));
+#else
+        return Vector<double>{from[0], from[1]};
+#endif
+    }
+}
+
+// The sums of (a - b)^2, or of a * b and a * a.
+template <bool is_distance, class A, class B>
+LOWDIM_INLINE std::pair<double, double> dense_sums(const A* a, const B* b, size_t count) {
+    constexpr size_t ways = 4, width = lanes<double>;
+    Vector<double> first[ways] = {}, second[ways] = {};
+    size_t at = 0;
+    for (; at + ways * width <= count; at += ways * width) {
+        for (size_t i = 0; i < ways; ++i) {
+            const Vector<double> x = load_as_doubles(a + at + i * width),
+                                 y = load_as_doubles(b + at + i * width);
+            first[i] = is_distance ? multiply_add<double>(x - y, x - y, first[i])
+                                   : multiply_add<double>(x, y, first[i]);
+            if (!is_distance) second[i] = multiply_add<double>(x, x, second[i]);
+        }
+    }
+    double one = 0, other = 0;
+    if (at) {
+        one = sum_lanes<double>(first[0] + first[1] + (first[2] + first[3]));
+        other = sum_lanes<double>(second[0] + second[1] + (second[2] + second[3]));
+    }
+    for (; at < count; ++at) {
+        const double x = a[at], y = b[at];
+        one += is_distance ? (x - y) * (x - y) : x * y;
+        other += x * x;
+    }
+    return {one, other};
+}
+
+// The rows are in up to two parts: those that the index began with, and those added since.
+template <class T>
+class DenseExact {
+  public:
+    DenseExact(Metric metric, Matrix<const T> first, Matrix<const T> added, Seal seal,
+               Matrix<const double> queries)
+        : metric_(metric), first_(first), added_(added), seal_(seal), queries_(queries) {
+        for (size_t q = 0; q < queries.rows; ++q)
+            squares_.push_back(dense_sums<false>(queries[q], queries[q], queries.columns).first);
+    }
+
+    void prefetch(size_t row) const {
+        const char* bytes = reinterpret_cast<const char*>(values(row));
+        for (size_t at = 0; at < std::min<size_t>(first_.columns * sizeof(T), 4096);
+             at += cache_line)
+            __builtin_prefetch(bytes + at, 0, 2);
+    }
+
+    double operator()(size_t query, size_t row) const {
+        const T* x = values(row);
+        seal_.check(x, first_.columns * sizeof(T));
+        if (metric_ == Metric::l2)
+            return dense_sums<true>(x, queries_[query], first_.columns).first;
+        const auto [product, square] = dense_sums<false>(x, queries_[query], first_.columns);
+        return metric_ == Metric::dot ? -product
+                                      : cosine_distance(product, square, squares_[query]);
+    }
+
+  private:
+    const T* values(size_t row) const {
+        return row < first_.rows ? first_[row] : added_[row - first_.rows];
+    }
+
+    Metric metric_;
+    Matrix<const T> first_, added_;
+    Seal seal_;
+    Matrix<const double> queries_;
+    std::vector<double> squares_;
+};
+
+// Neither the rows nor the queries may repeat a column.
+template <class T>
+class SparseExact {
+  public:
+    SparseExact(Metric metric, SparseRows<T> first, SparseRows<T> added, Seal column_seal,
+                Seal value_seal, SparseRows<double> queries)
+        : metric_(metric),
+          first_(first),
+          added_(added),
+          column_seal_(column_seal),
+          value_seal_(value_seal),
+          queries_(queries) {
+        for (size_t q = 0; q < queries.rows; ++q) {
+            // A mostly empty table makes the usual case, a miss, predictable.
+            places_.emplace_back(8 * (queries.starts[q + 1] - queries.starts[q]));
+            squares_.push_back(0);
+            for (int64_t at = queries.starts[q]; at < queries.starts[q + 1]; ++at) {
+                places_[q].add(queries.columns[at]);
+                squares_[q] += queries.values[at] * queries.values[at];
+            }
+        }
+    }
+
+    void prefetch(size_t) const {}
+
+    double operator()(size_t query, size_t row) const {
+        const SparseRows<T>& rows = row < first_.rows ? first_ : added_;
+        row -= row < first_.rows ? 0 : first_.rows;
+        const size_t start = rows.starts[row], count = rows.starts[row + 1] - start;
+        column_seal_.check(rows.columns + start, count * sizeof(int64_t));
+        value_seal_.check(rows.values + start, count * sizeof(T));
+        const double* query_values = queries_.values + queries_.starts[query];
+        double product = 0, square = 0, gaps = 0, shared_square = 0;
+        size_t shared = 0;
+        for (size_t at = start; at < start + count; ++at) {
+            const int64_t place = places_[query].find(rows.columns[at]);
+            const double x = rows.values[at], y = place < 0 ? 0 : query_values[place];
+            square += x * x;
+            gaps += (x - y) * (x - y);
+            if (place >= 0) product += x * y, shared_square += y * y, ++shared;
+        }
+        if (metric_ == Metric::dot) return -product;
+        if (metric_ == Metric::cosine) return cosine_distance(product, square, squares_[query]);
+        if (shared == places_[query].size()) return gaps;
+        const double unshared = squares_[query] - shared_square;
+        return gaps + (unshared > 1e-4 * shared_square
+                           ? unshared
+                           : unshared_square(query, rows.columns + start, count));
+    }
+
+  private:
+    // Summed directly, for when the subtraction would cancel.
+    double unshared_square(size_t query, const int64_t* columns, size_t count) const {
+        double sum = 0;
+        for (int64_t at = queries_.starts[query]; at < queries_.starts[query + 1]; ++at)
+            if (!std::binary_search(columns, columns + count, queries_.columns[at]))
+                sum += queries_.values[at] * queries_.values[at];
+        return sum;
+    }
+
+    Metric metric_;
+    SparseRows<T> first_, added_;
+    Seal column_seal_, value_seal_;
+    SparseRows<double> queries_;
+    std::vector<ColumnNumbers> places_;
+    std::vector<double> squares_;
+};
+
+}  // namespace lowdim

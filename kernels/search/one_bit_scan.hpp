@@ -1,0 +1,139 @@
+// Scores one bit a dimension against a query by table lookups, 64 rows at a time.
+//
+// A block of codes holds byte j of all its rows together, and position p of each such line
+// belongs to row p % 4 * 16 + p / 4. Widening the sums then leaves the rows in order.
+#pragma once
+
+#include <cmath>
+
+#include "common/buffers.hpp"
+
+#if defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+namespace lowdim {
+
+constexpr size_t block_rows = 64;
+// Entries this small let the lookups of four code bytes be summed without leaving a byte.
+constexpr int largest_entry = 31;
+constexpr size_t bytes_per_widening = 4;
+
+// Each byte of `indices`, all below 16, picks from a table of 16 bytes.
+LOWDIM_INLINE Vector<uint8_t> look_up(const uint8_t* table, Vector<uint8_t> indices) {
+#if defined(__AVX512F__)
+    const __m512i entries = _mm512_broadcast_i32x4(read_unaligned<__m128i>(table));
+    return (Vector<uint8_t>)_mm512_shuffle_epi8(entries, (__m512i)indices);
+#elif defined(__AVX2__)
+    const __m256i entries = _mm256_broadcastsi128_si256(read_unaligned<__m128i>(table));
+    return (Vector<uint8_t>)_mm256_shuffle_epi8(entries, (__m256i)indices);
+#elif defined(__aarch64__)
+    return (Vector<uint8_t>)vqtbl1q_u8(vld1q_u8(table), (uint8x16_t)indices);
+#else
+    Vector<uint8_t> found = {};
+    for (size_t i = 0; i < vector_bytes; ++i) found[i] = table[indices[i]];
+    return found;
+#endif
+}
+
+// One bit for each lane that is not above the limit. NaN is not above it.
+LOWDIM_INLINE uint32_t lanes_not_above(Vector<float> values, float limit) {
+#if defined(__AVX512F__)
+    return _mm512_cmp_ps_mask(values, broadcast(limit), _CMP_NGT_UQ);
+#elif defined(__AVX2__)
+    return _mm256_movemask_ps(_mm256_cmp_ps(values, broadcast(limit), _CMP_NGT_UQ));
+#else
+    uint32_t mask = 0;
+    for (size_t i = 0; i < lanes<float>; ++i) mask |= uint32_t(!(values[i] > limit)) << i;
+    return mask;
+#endif
+}
+
+// The inner product of the query with a row's signs is about step * (sum of entries) + offset.
+struct QueryTables {
+    float step, offset;
+    // Bounds the spread of the entries' rounding, as a length to add to the query's.
+    float rounding_length;
+};
+
+// Fills 16 entries for every four coordinates of a rotated query.
+inline QueryTables fill_tables(const float* query, size_t dimensions, uint8_t* tables) {
+    float widest = 0;
+    double total = 0;
+    for (size_t at = 0; at < dimensions; at += 4) {
+        float reach = 0;
+        for (size_t i = 0; i < 4; ++i) reach += std::abs(query[at + i]);
+        widest = std::max(widest, 2 * reach);
+        total += reach;
+    }
+    if (!(widest > 0x1p-100f && total < 0x1p100)) {
+        std::fill_n(tables, 4 * dimensions, 0);
+        return {0, 0, float(total)};
+    }
+    const float step = widest / largest_entry;
+    for (size_t at = 0; at < dimensions; at += 4) {
+        for (size_t bits = 0; bits < 16; ++bits) {
+            float above_least = 0;
+            for (size_t i = 0; i < 4; ++i)
+                above_least += std::max(0.f, bits >> i & 1 ? query[at + i] : -query[at + i]);
+            tables[4 * at + bits] = uint8_t(above_least * (2 / step) + 0.5f);
+        }
+    }
+    // Each of the dimensions / 4 entries is off by at most half a step.
+    return {step, float(-total), step * std::sqrt(float(dimensions)) / 2};
+}
+
+// Calls visit(query, first_row, sums) for each vector of rows in a block, and each query.
+template <size_t queries, class Visit>
+LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uint8_t* tables,
+                              Visit visit) {
+    using Words = Vector<uint16_t>;
+    const size_t table_bytes = 32 * code_bytes;
+    for (size_t position = 0; position < block_rows; position += vector_bytes) {
+        // `both` sums pairs of bytes as one word; taking `odd` out of it leaves the even ones.
+        Words both[queries] = {}, odd[queries] = {};
+        for (size_t first = 0; first < code_bytes; first += bytes_per_widening) {
+            Vector<uint8_t> sums[queries] = {};
+#pragma GCC unroll 4
+            for (size_t byte = first; byte < first + bytes_per_widening; ++byte) {
+                // A lone query is quicker than memory. Prefetching past the codes is harmless.
+                if (queries == 1)
+                    __builtin_prefetch(
+                        reinterpret_cast<const void*>(uintptr_t(codes) + byte * block_rows + 4096),
+                        0, 2);
+                const Vector<uint8_t> line = load(codes + byte * block_rows + position);
+                const Vector<uint8_t> low = line & 15,
+                                      high = (Vector<uint8_t>)((Words)line >> 4) & 15;
+#pragma GCC unroll 8
+                for (size_t q = 0; q < queries; ++q) {
+                    const uint8_t* table = tables + q * table_bytes + 32 * byte;
+                    sums[q] += look_up(table, low) + look_up(table + 16, high);
+#if defined(__x86_64__)
+                    asm("" : "+v"(sums[q]));  // Stops GCC doing all lookups first, and spilling.
+#endif
+                }
+            }
+#pragma GCC unroll 8
+            for (size_t q = 0; q < queries; ++q) {
+                both[q] += (Words)sums[q];
+                odd[q] += (Words)sums[q] >> 8;
+            }
+        }
+        Vector<uint32_t> totals[queries][2];
+#pragma GCC unroll 8
+        for (size_t q = 0; q < queries; ++q) {
+            totals[q][0] = (Vector<uint32_t>)(both[q] - (odd[q] << 8));
+            totals[q][1] = (Vector<uint32_t>)odd[q];
+        }
+        for (size_t q = 0; q < queries; ++q) {
+#pragma GCC unroll 4
+            for (size_t part = 0; part < 4; ++part) {
+                const auto sums =
+                    (Vector<int32_t>)(totals[q][part % 2] >> 16 * (part / 2) & 0xffff);
+                visit(q, 16 * part + position / 4, __builtin_convertvector(sums, Vector<float>));
+            }
+        }
+    }
+}
+
+}  // namespace lowdim

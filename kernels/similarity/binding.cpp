@@ -1,0 +1,106 @@
+#include <nanobind/stl/optional.h>
+
+#include "common/array_views.hpp"
+#include "similarity/candidate_pairs.hpp"
+#include "similarity/minhash.hpp"
+
+namespace lowdim {
+namespace {
+
+// Where each set starts, and the hashes of all their elements.
+using Sets = std::tuple<Array1<const int64_t>, Array1<const uint64_t>>;
+// Sorted entries, the band's number, and every row's keys.
+using BandFields = std::tuple<Array1<const uint64_t>, size_t, Array2<const uint32_t>>;
+// With parents, the groups are joined and nothing is listed.
+using Parents = std::tuple<std::optional<Array1<int64_t>>>;
+
+void signatures(uint64_t salt, Sets sets, Array2<uint64_t> out) {
+    const auto& [starts, elements] = sets;
+    require_starts(starts, elements.size());
+    require(out.shape(0) == starts.size() - 1 && out.shape(1) < most_slots);
+    for (size_t set = 0; set < out.shape(0); ++set)
+        minhash(salt, elements.data() + starts(set), starts(set + 1) - starts(set), view(out)[set],
+                out.shape(1));
+}
+
+// Also writes a hash of each text's whole run of shingles.
+Packed shingles(Bytes text, Array2<const int64_t> span_array, size_t length, bool by_character,
+                bool as_sets, Array1<int64_t> ends, Array1<uint64_t> digests) {
+    const Matrix<const int64_t> spans = view_spans(span_array, text);
+    require(length > 0 && ends.size() == spans.rows && digests.size() == spans.rows);
+    const char* begin = view_text(text).begin;
+    std::vector<uint64_t> tokens, all;
+    for (size_t i = 0; i < spans.rows; ++i) {
+        const size_t first = all.size();
+        add_shingles({begin + spans[i][0], begin + spans[i][1]}, length, by_character, tokens, all);
+        digests(i) = xxh64(all.data() + first, 8 * (all.size() - first), 0);
+        if (as_sets) {
+            std::sort(all.begin() + first, all.end());
+            all.erase(std::unique(all.begin() + first, all.end()), all.end());
+        }
+        ends(i) = all.size();
+    }
+    return pack(std::move(all));
+}
+
+void slot_bands(Array2<const uint64_t> in, size_t per_band, Array2<uint64_t> keys) {
+    require(keys.shape(0) == in.shape(0) && keys.shape(1) * per_band <= in.shape(1));
+    minhash_bands(view(in), per_band, view(keys));
+}
+
+void bit_bands(Array2<const uint8_t> in, size_t per_band, Array2<uint64_t> keys) {
+    require(keys.shape(0) == in.shape(0) && keys.shape(1) * per_band <= 8 * in.shape(1));
+    simhash_bands(view(in), per_band, view(keys));
+}
+
+template <class Similarity>
+Packed check_band(const BandFields& fields, const Similarity& similarity, size_t rows,
+                  double threshold, const Parents& given) {
+    const auto& [entries, number, keys] = fields;
+    require(keys.shape(0) == rows && number < keys.shape(1));
+    for (size_t i = 0; i < entries.size(); ++i) require(uint32_t(entries(i)) < rows);
+    const Band band{entries.data(), entries.size(), number, view(keys)};
+    const auto& parents = std::get<0>(given);
+    if (!parents) return pack(list_links(band, similarity, threshold));
+    require(parents->size() == rows);
+    require_below(*parents, rows);
+    join_groups(band, similarity, threshold, parents->data());
+    return pack(std::vector<Link>{});
+}
+
+Packed check_sets(BandFields band, Sets sets, double threshold, Parents parents) {
+    const auto& [starts, elements] = sets;
+    require_starts(starts, elements.size());
+    return check_band(band, Jaccard{starts.data(), elements.data(), threshold}, starts.size() - 1,
+                      threshold, parents);
+}
+
+template <class T>
+Packed check_dense(BandFields band, std::tuple<Array2<const T>, Array1<const double>> vectors,
+                   double threshold, Parents parents) {
+    const auto& [rows, lengths] = vectors;
+    require(lengths.size() == rows.shape(0));
+    return check_band(band, DenseCosine<T>{view(rows), lengths.data()}, lengths.size(), threshold,
+                      parents);
+}
+
+template <class T>
+Packed check_sparse(BandFields band, std::tuple<Csr<T>, Array1<const double>> vectors,
+                    double threshold, Parents parents) {
+    const auto& [csr, lengths] = vectors;
+    const SparseRows<T> rows = view(csr);
+    require(lengths.size() == rows.rows);
+    return check_band(band, SparseCosine<T>{rows, lengths.data()}, rows.rows, threshold, parents);
+}
+
+}  // namespace
+
+void bind_similarity(nb::module_& module) {
+    define(module, "minhash", signatures);
+    define(module, "shingles", shingles);
+    define(module, "band_keys", slot_bands, bit_bands);
+    define(module, "check_band", check_sets, check_dense<float>, check_dense<double>,
+           check_sparse<float>, check_sparse<double>);
+}
+
+}  // namespace lowdim
