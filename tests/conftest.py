@@ -115,5 +115,5 @@ def shell(here):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Cuts even a tiny file into many pieces."""
-    monkeypatch.setattr("lowdim.files.text.CHUNK_BYTES", 97)
-    monkeypatch.setattr("lowdim.files.source.MOST_BATCH_ROWS", 7)
+    monkeypatch.setattr("lowdim.files.transport.decoding.CHUNK_BYTES", 97)
+    monkeypatch.setattr("lowdim.files.interfaces.MOST_BATCH_ROWS", 7)

@@ -9,13 +9,14 @@ LAYERS = [
     {"cli"},
     {"estimators", "random_projection"},
     {"distributed"},
-    {"search", "similarity", "clustering"},
+    {"jobs"},
+    {"search", "similarity", "clustering", "fitting"},
     {"reduction"},
     {"sketches", "checking"},
     {"files"},
     {"planning", "geometry"},
     {"projections"},
-    {"_loading", "_names"},
+    {"_loading", "_lazy_imports", "_moved_names"},
     {"_core"},
 ]
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from benchmarks.calibration.hard_inputs import hard_inputs
-from lowdim._core.band import Band
+from lowdim._core.eps_limits import Band
 from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array

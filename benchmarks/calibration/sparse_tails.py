@@ -5,7 +5,7 @@ import scipy.sparse
 
 import lowdim
 from benchmarks.calibration.sparse_laws import exact_tail
-from lowdim._core.band import Band
+from lowdim._core.eps_limits import Band
 
 # The number of spikes, and their share of the energy.
 EXACT_INPUTS = [(count, 1.0) for count in (2, 3, 4, 5, 6, 8, 12)]

@@ -6,9 +6,12 @@ Start with `reduce`, which plans a dimension, projects and checks the result. Th
 
 from typing import TYPE_CHECKING
 
-from lowdim._names import resolve as _resolve
+from lowdim._lazy_imports import resolve as _resolve
+from lowdim._moved_names import keep_former_modules as _keep_former_modules
 
 __version__ = "0.1.0"
+
+_keep_former_modules()
 
 if TYPE_CHECKING:
     from lowdim import distributed as distributed
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
     from lowdim.files.reading import Dataset, read
+    from lowdim.fitting.tightening.tighten import tighten
     from lowdim.planning.plan import Plan, plan
     from lowdim.projections.base import Projection
     from lowdim.projections.gaussian import Gaussian
@@ -28,7 +32,6 @@ if TYPE_CHECKING:
     from lowdim.projections.sparse import Sparse
     from lowdim.projections.subspace import Subspace
     from lowdim.reduction.reduce import Reduction, reduce
-    from lowdim.reduction.tightening.tighten import tighten
     from lowdim.search.index import Index
     from lowdim.similarity.lsh import LSH
     from lowdim.similarity.matching import Duplicates
@@ -95,7 +98,7 @@ _HOMES = {
     "plan": "lowdim.planning.plan:plan",
     "read": "lowdim.files.reading:read",
     "reduce": "lowdim.reduction.reduce:reduce",
-    "tighten": "lowdim.reduction.tightening.tighten:tighten",
+    "tighten": "lowdim.fitting.tightening.tighten:tighten",
     "verify": "lowdim.checking.verify:verify",
     "estimators": "lowdim.estimators",
     "random_projection": "lowdim.random_projection",

@@ -4,7 +4,7 @@ from typing import Any
 
 from lowdim._core.container import Contents, open_container
 from lowdim._core.types import PathLike
-from lowdim._names import resolve
+from lowdim._lazy_imports import resolve
 
 _KINDS = {
     "gaussian": "lowdim.projections.gaussian:Gaussian",

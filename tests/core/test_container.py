@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lowdim
-from lowdim._core.atomic import atomic_write
+from lowdim._core.atomic_writes import atomic_write
 from lowdim._core.container import Pieces, parse_container, write_container
 
 

@@ -13,7 +13,7 @@ import atheris
 
 import lowdim
 from lowdim.files.options import READERS
-from tests.files.test_formats import FILES
+from tests.files.formats.test_formats import FILES
 from tests.fuzz import targets
 
 TEXTS = [

@@ -17,7 +17,7 @@ import lowdim
 from lowdim._core.container import parse_container, write_container
 from lowdim._loading import restore
 from lowdim.files.options import READERS
-from lowdim.files.streams import FileError
+from lowdim.files.transport.streams import FileError
 from lowdim.sketches.base import Sketch
 
 # Libraries parse the other formats.

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowdim
-from lowdim._core.band import Band
+from lowdim._core.eps_limits import Band
 from lowdim.planning import tails
 
 METHODS = ["gaussian", "sign", "sparse", "orthogonal", "hadamard"]

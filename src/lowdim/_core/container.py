@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from lowdim._core.atomic import atomic_write
+from lowdim._core.atomic_writes import atomic_write
 from lowdim._core.native import kernels
 from lowdim._core.types import Array, PathLike
 

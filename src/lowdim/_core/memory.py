@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowdim._core.errors import TooLargeError
+from lowdim._core.messages import byte_size
 from lowdim._core.types import Array
-from lowdim._core.wording import byte_size
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 1 << 26

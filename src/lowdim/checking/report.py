@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from lowdim._core.band import distortion_of, error_of, ratio_limits
+from lowdim._core.eps_limits import distortion_of, error_of, ratio_limits
+from lowdim._core.messages import counted, percent
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, percent
 from lowdim.checking import svg
 from lowdim.checking.figures import draw_with_matplotlib, figures
 from lowdim.checking.pairs import Tally

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import choice, flag, fraction
-from lowdim._core.band import ratio_limits
+from lowdim._core.eps_limits import ratio_limits
 from lowdim._core.inputs import as_table
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import Rows

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from lowdim._core.wording import counted
+from lowdim._core.messages import counted
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import (
     Files,
@@ -44,7 +44,7 @@ def cluster(
     from lowdim._core.rows import SparseRows
     from lowdim.clustering.kmeans import fit_kmeans
     from lowdim.clustering.spaces import space_of
-    from lowdim.files.collection import Collection
+    from lowdim.files.joined_inputs import Collection
 
     destination = table_destination(output, to, as_json, files)
     collection = Collection.open(files, reading)

@@ -13,7 +13,7 @@ from typing import Any
 
 import typer
 
-from lowdim._core.wording import printable
+from lowdim._core.messages import printable
 
 BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 

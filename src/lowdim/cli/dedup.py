@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lowdim._core.wording import counted, quoted
+from lowdim._core.messages import counted, quoted
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import (
     RECORD_FORMATS,
@@ -69,13 +69,13 @@ def dedup(
     """List near-duplicate texts, or keep only the first of each."""
     import numpy as np
 
-    from lowdim._core.atomic import Drafts
+    from lowdim._core.atomic_writes import Drafts
     from lowdim.files.detection import SUFFIXES
-    from lowdim.files.records import Columns, copy_kept
-    from lowdim.files.source import ABSENT
-    from lowdim.files.streams import split_suffixes
-    from lowdim.files.writing import open_output, require_safe
-    from lowdim.similarity.corpus import Corpus
+    from lowdim.files.interfaces import ABSENT
+    from lowdim.files.lines_and_fields import Columns, copy_kept
+    from lowdim.files.transport.output import open_output, require_safe
+    from lowdim.files.transport.streams import split_suffixes
+    from lowdim.jobs.dedup import Corpus
     from lowdim.similarity.texts import Shingler, match_texts, summarise_all
 
     require_safe([output], [file])

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from lowdim._core.wording import counted
+from lowdim._core.messages import counted
 from lowdim.cli.console import show
 from lowdim.cli.options import Eps
 from lowdim.cli.outcome import exit_if_failed

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lowdim._core.wording import counted
+from lowdim._core.messages import counted
 from lowdim.cli.console import note, show
 from lowdim.cli.options import Files, Json, Seed, is_share, one_of, reads
 from lowdim.files.options import ReadOptions
@@ -34,12 +34,12 @@ def index(
     reading: ReadOptions,
 ) -> None:
     """Build a nearest-neighbour index of rows and their ids."""
-    from lowdim._core.atomic import Drafts
+    from lowdim._core.atomic_writes import Drafts
     from lowdim._core.rows import HASHED_WIDTH
-    from lowdim.files.collection import Collection
     from lowdim.files.formats.json_lines import json_text
-    from lowdim.files.source import ABSENT
-    from lowdim.files.writing import open_output, require_safe
+    from lowdim.files.interfaces import ABSENT
+    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.transport.output import open_output, require_safe
     from lowdim.search.index import Index
 
     require_safe([output], files)

@@ -1,6 +1,6 @@
 """lowdim inspect"""
 
-from lowdim._core.wording import quoted
+from lowdim._core.messages import quoted
 from lowdim.cli.console import show, table
 from lowdim.cli.options import Files, Json, reads
 from lowdim.files.options import ReadOptions
@@ -15,8 +15,8 @@ def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> Non
     It reads the whole file, so it finds any bad value that another command would.
     """
     from lowdim._core.rows import HASHED_WIDTH, Csr
-    from lowdim.files.collection import Collection
-    from lowdim.files.source import ABSENT, as_list
+    from lowdim.files.interfaces import ABSENT, as_list
+    from lowdim.files.joined_inputs import Collection
 
     collection = Collection.open(files, reading)
     collection.survey(is_n_needed=False)

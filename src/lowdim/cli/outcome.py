@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from lowdim._core.wording import quoted
+from lowdim._core.messages import quoted
 from lowdim.cli.console import CHECK_FAILED, repeat_command
 
 if TYPE_CHECKING:
     from lowdim import Plan, Report
-    from lowdim._core.atomic import Drafts
+    from lowdim._core.atomic_writes import Drafts
 
 
 def report_record(report: "Report", ids: Mapping[int, Any]) -> dict[str, Any]:
@@ -38,8 +38,8 @@ def write_page(
     ids: Mapping[int, Any],
     reading: list[str],
 ) -> None:
-    from lowdim.files.writing import open_output
-    from lowdim.reduction.page import render_page
+    from lowdim.files.transport.output import open_output
+    from lowdim.jobs.report_page import render_page
 
     with open_output(path, drafts) as file:
         file.write(render_page(report, promised, ids, reading, repeat_command()))

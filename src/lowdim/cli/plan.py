@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Annotated
 
-from lowdim._core.wording import chance, counted, percent, round_up
+from lowdim._core.messages import chance, counted, percent, round_up
 from lowdim.cli.console import UsageError, show, table
 from lowdim.cli.options import METHODS, Delta, Eps, Json, K, Squared, count
 

@@ -17,9 +17,9 @@ def query(
     as_json: Json = False,
 ) -> None:
     """Show keys' totals, or the norm and the heavy hitters."""
-    from lowdim._core.words import decoded
+    from lowdim._core.utf8 import decoded
+    from lowdim.jobs.sketch import integer_key
     from lowdim.sketches.base import Sketch
-    from lowdim.sketches.feeding import integer_key
 
     opened: Any = load_as(sketch, Sketch, "a sketch")
     record: dict[str, Any] = {"kind": opened._kind, "error_bound": opened.error_bound}

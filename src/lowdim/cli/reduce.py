@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lowdim._core.wording import counted, listed
+from lowdim._core.messages import counted, listed
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import (
     METHODS,
@@ -29,8 +29,8 @@ from lowdim.cli.outcome import exit_if_failed, report_lines, report_record, writ
 from lowdim.files.options import WRITERS, ReadOptions
 
 if TYPE_CHECKING:
-    from lowdim.files.collection import Collection
-    from lowdim.reduction.job import Outcome, Output
+    from lowdim.files.joined_inputs import Collection
+    from lowdim.jobs.reduce import Outcome, Output
 
 
 @reads()
@@ -100,12 +100,12 @@ def reduce(
     if report and check == "none":
         raise UsageError("--report shows the check, so it cannot go with --check none.")
     started = time.perf_counter()
-    from lowdim._core.atomic import Drafts
-    from lowdim.files.collection import Collection
-    from lowdim.files.writing import open_output, require_safe
-    from lowdim.reduction.choice import Request
-    from lowdim.reduction.job import choose_map, require_fit, run_job, run_tightening
-    from lowdim.reduction.saved import SavedMap, fingerprint
+    from lowdim._core.atomic_writes import Drafts
+    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.transport.output import open_output, require_safe
+    from lowdim.jobs.reduce import choose_map, require_fit, run_job, run_tightening
+    from lowdim.jobs.saved_map import SavedMap, fingerprint
+    from lowdim.planning.method_choice import Request
 
     collection = Collection.open(files, reading)
     outputs = _outputs(collection, output, to)
@@ -160,9 +160,9 @@ def _is_folder(output: str) -> bool:
 
 
 def _outputs(collection: "Collection", output: str, format: str | None) -> "list[Output]":
-    from lowdim.files.streams import split_suffixes
-    from lowdim.files.writing import Destination
-    from lowdim.reduction.job import Output
+    from lowdim.files.transport.output import Destination
+    from lowdim.files.transport.streams import split_suffixes
+    from lowdim.jobs.reduce import Output
 
     if not _is_folder(output):
         try:

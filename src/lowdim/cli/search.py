@@ -34,8 +34,8 @@ def search(
     """Find each query's nearest rows in an index."""
     if neighbours is not None and radius is not None:
         raise UsageError("Give --count or --radius, and not both.")
-    from lowdim.files.collection import Collection
-    from lowdim.files.source import Batch, as_list
+    from lowdim.files.interfaces import Batch, as_list
+    from lowdim.files.joined_inputs import Collection
     from lowdim.search.index import Index
 
     destination = table_destination(output, to, as_json, [index, queries])

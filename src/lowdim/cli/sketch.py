@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lowdim._core.wording import byte_size, counted
+from lowdim._core.messages import byte_size, counted
 from lowdim.cli.console import UsageError, show
 from lowdim.cli.options import (
     RECORD_FORMATS,
@@ -83,8 +83,8 @@ def sketch(
     if weight and not key:
         raise UsageError("--weight needs --key.")
     import lowdim
-    from lowdim.files.writing import require_safe
-    from lowdim.sketches.feeding import Feed
+    from lowdim.files.transport.output import require_safe
+    from lowdim.jobs.sketch import Feed
 
     require_safe([output], files)
     made = getattr(lowdim, _KINDS[kind])(**sizes, delta=delta, seed=seed)
@@ -103,8 +103,8 @@ def sketch(
 def save_sketch(
     made: "Sketch", output: str, deed: str, record: dict[str, Any], as_json: bool
 ) -> None:
-    from lowdim._core.atomic import Drafts
-    from lowdim.files.writing import open_output
+    from lowdim._core.atomic_writes import Drafts
+    from lowdim.files.transport.output import open_output
 
     with Drafts() as drafts, open_output(output, drafts) as file:
         made._write(file)

@@ -7,14 +7,14 @@ from lowdim.cli.console import UsageError
 from lowdim.files.options import TABLE_FORMATS
 
 if TYPE_CHECKING:
-    from lowdim.files.writing import Destination
+    from lowdim.files.transport.output import Destination
 
 
 def table_destination(
     output: str, format: str | None, as_json: bool, inputs: Iterable[str]
 ) -> "Destination":
     """On standard output a table is CSV, or JSON Lines under --json."""
-    from lowdim.files.writing import Destination, require_safe
+    from lowdim.files.transport.output import Destination, require_safe
 
     try:
         destination = Destination.of(output, format, "jsonl" if as_json else "csv")
@@ -36,9 +36,9 @@ def write_table(
 
     import numpy as np
 
-    from lowdim._core.atomic import Drafts
-    from lowdim._core.wording import printable
-    from lowdim.files.source import Schema
+    from lowdim._core.atomic_writes import Drafts
+    from lowdim._core.messages import printable
+    from lowdim.files.interfaces import Schema
 
     is_on_screen = destination.path == "-" and sys.stdout.isatty()
     with (

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lowdim._core.wording import quoted
+from lowdim._core.messages import quoted
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import Eps, File, Json, ReportPath, Squared, one_of, reads
 from lowdim.cli.outcome import exit_if_failed, report_lines, report_record, write_page
@@ -29,10 +29,10 @@ def verify(
     """
     if file == reduced == "-":
         raise UsageError("Only one of FILE and REDUCED can be standard input.")
-    from lowdim._core.atomic import Drafts
+    from lowdim._core.atomic_writes import Drafts
     from lowdim.checking.verify import verify
-    from lowdim.files.collection import Collection
-    from lowdim.files.writing import require_safe
+    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.transport.output import require_safe
 
     require_safe([report], [file, reduced])
     sides = [Collection.open([file], reading), Collection.open([reduced], ReadOptions())]

@@ -12,9 +12,9 @@ from lowdim._core.types import Array
 from lowdim.clustering.lloyd import CANDIDATES, Clustering, improve
 from lowdim.clustering.seeding import choose_seeds, coreset
 from lowdim.clustering.spaces import Space, space_of
+from lowdim.planning.method_choice import Request, Shape
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import Request, Shape
 
 # The kmeans_dimension benchmark compares the cost and the time of other sizes.
 DEFAULT_DIMENSIONS = 64

@@ -10,22 +10,22 @@ from typing import Any
 import dask
 from dask.distributed import Client, KilledWorker
 
-from lowdim._core.atomic import Drafts
+from lowdim._core.atomic_writes import Drafts
 from lowdim._core.errors import warn
 from lowdim._core.threads import as_worker
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
-from lowdim.files.collection import Collection
+from lowdim.files.joined_inputs import Collection
 from lowdim.files.options import ReadOptions
-from lowdim.files.writing import Destination
+from lowdim.files.transport.output import Destination
+from lowdim.jobs.dedup import Corpus
+from lowdim.jobs.reduce import Outcome, Output, conclude, new_witness, write_outputs
+from lowdim.jobs.rows_to_check import SampledRows, Witness
+from lowdim.jobs.saved_map import SavedMap
+from lowdim.jobs.sketch import Feed
+from lowdim.planning.method_choice import Request
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import Request
-from lowdim.reduction.job import Outcome, Output, conclude, new_witness, write_outputs
-from lowdim.reduction.saved import SavedMap
-from lowdim.reduction.witnesses import SampledRows, Witness
-from lowdim.similarity.corpus import Corpus
 from lowdim.similarity.texts import Shingler, Summaries, in_batches
 from lowdim.sketches.base import Sketch
-from lowdim.sketches.feeding import Feed
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
 

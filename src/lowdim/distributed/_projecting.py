@@ -15,8 +15,8 @@ from lowdim._core.threads import as_worker
 from lowdim._core.types import Array
 from lowdim.checking.report import advise
 from lowdim.checking.verify import check_sample, sample_numbers
+from lowdim.planning.method_choice import Request, Shape, checked_eps
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import Request, Shape, checked_eps
 from lowdim.reduction.reduce import Reduction
 
 

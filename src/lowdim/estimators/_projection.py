@@ -11,7 +11,7 @@ from lowdim._core.rows import BLOCK_VALUES, Rows
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim.estimators._common import Cache, Estimator, component_count, seed_from
-from lowdim.reduction.choice import Request, Shape
+from lowdim.planning.method_choice import Request, Shape
 
 
 class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]

@@ -14,8 +14,8 @@ from lowdim._core.arguments import fraction, real_number
 from lowdim._core.inputs import as_rows
 from lowdim._core.types import Array
 from lowdim.estimators._common import Estimator, component_count, seed_from
+from lowdim.planning.method_choice import Request, Shape
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import Request, Shape
 
 DEFAULT_DIMENSIONS = 1024
 

@@ -6,12 +6,12 @@ import struct
 
 from lowdim._core.arguments import choice
 from lowdim._core.types import PathLike
-from lowdim._names import resolve
+from lowdim._lazy_imports import resolve
+from lowdim.files.interfaces import Source
 from lowdim.files.options import READERS, ReadOptions
-from lowdim.files.source import Source
-from lowdim.files.streams import Input
-from lowdim.files.table_survey import Cells, find_delimiter
-from lowdim.files.text import TextInput
+from lowdim.files.tables.delimiter_and_header import Cells, find_delimiter
+from lowdim.files.transport.decoding import TextInput
+from lowdim.files.transport.streams import Input
 
 SUFFIXES = {
     **{f".{name}": name for name in READERS if name not in ("text", "word2vec-binary")},

@@ -9,10 +9,10 @@ import numpy as np
 
 from lowdim._core.arguments import flag
 from lowdim._core.types import Array, PathLike
-from lowdim.files.collection import Collection, matrix_of
+from lowdim.files.interfaces import ABSENT
+from lowdim.files.joined_inputs import Collection, matrix_of
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import ABSENT
-from lowdim.files.streams import FileError
+from lowdim.files.transport.streams import FileError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from lowdim._core.arguments import choice, flag, fraction, whole_number
-from lowdim._core.band import Band, distortion_of, ratio_limits
-from lowdim._core.wording import chance, counted, percent, round_up
+from lowdim._core.eps_limits import Band, distortion_of, ratio_limits
+from lowdim._core.messages import chance, counted, percent, round_up
 from lowdim.planning.promises import BASES, ROTATIONS, Promise
 from lowdim.projections.base import COLUMN_LIMIT, Projection, RandomProjection
 from lowdim.projections.gaussian import Gaussian

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lowdim._core.band import Band
+from lowdim._core.eps_limits import Band
 from lowdim.planning import tails
 from lowdim.projections.hadamard import block_size
 

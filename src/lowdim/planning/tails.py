@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from lowdim._core.band import Band
+from lowdim._core.eps_limits import Band
 
 _NEVER = -math.inf
 _UNDERFLOW = 1e-290

@@ -9,9 +9,9 @@ from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.types import Array
 from lowdim.checking.report import Report, advise
 from lowdim.checking.verify import check_rows
+from lowdim.planning.method_choice import Request, Shape, checked_eps
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import Request, Shape, checked_eps
 
 CHECKS = ("sample", "all", "none")
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lowdim._core.appending import appended, with_room
 from lowdim._core.container import Contents, Pieces, StoredArray
-from lowdim._core.growing import appended, with_room
 from lowdim._core.rows import ALL, Block, Csr, Rows, SparseRows, kernel_array
 from lowdim._core.types import Array
 from lowdim.search.coding import BLOCK_ROWS, Encoded

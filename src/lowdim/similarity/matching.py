@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.memory import require_memory
+from lowdim._core.messages import counted
 from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks, spans, thread_count
 from lowdim._core.types import Array
-from lowdim._core.wording import counted
 
 _LINK = np.dtype([("first", "i8"), ("second", "i8"), ("similarity", "f8")])
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lowdim._core.arguments import flag, fraction, valid_seed, whole_number
 from lowdim._core.inputs import as_table, is_sparse
-from lowdim._core.words import decoded
+from lowdim._core.utf8 import decoded
 from lowdim.similarity.matching import Duplicates
 from lowdim.similarity.texts import Shingler, match_texts, summarise_all
 from lowdim.similarity.vectors import match_vectors

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lowdim._core.gathering import GrowingArray
 from lowdim._core.keys import spans_between
 from lowdim._core.native import kernels
 from lowdim._core.progress import Progress
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
-from lowdim._core.words import normalised
-from lowdim.files.pile import GrowingArray
+from lowdim._core.utf8 import normalised
 from lowdim.similarity.banding import Banding, bands_needed, choose_banding
 from lowdim.similarity.matching import Duplicates, candidate_rows, first_copies
 from lowdim.similarity.minhash import MOST_SLOTS, MinHash

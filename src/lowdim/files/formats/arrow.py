@@ -13,15 +13,24 @@ import pyarrow.parquet as pq
 
 from lowdim._core.errors import RowError, warn
 from lowdim._core.inputs import FLOAT32, FLOAT64
+from lowdim._core.messages import counted, quoted
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, quoted
-from lowdim._core.words import encoded
-from lowdim.files.binary import dense_batch
-from lowdim.files.columns import Column, lay_out
+from lowdim._core.utf8 import encoded
+from lowdim.files.formats._binary_rows import dense_batch
+from lowdim.files.interfaces import (
+    ABSENT,
+    Batch,
+    Piece,
+    Schema,
+    Source,
+    Writer,
+    as_list,
+    batch_rows,
+)
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import ABSENT, Batch, Piece, Schema, Source, Writer, as_list, batch_rows
-from lowdim.files.streams import Input, KeptOpen
+from lowdim.files.tables.column_roles import Column, lay_out
+from lowdim.files.transport.streams import Input, KeptOpen
 
 _SAMPLE_ROWS = 64
 _ROW_GROUP_BYTES = 1 << 24

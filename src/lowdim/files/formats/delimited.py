@@ -9,19 +9,28 @@ from typing import Any, BinaryIO, ClassVar
 import numpy as np
 
 from lowdim._core.errors import warn
+from lowdim._core.messages import counted, listed, quoted
 from lowdim._core.native import kernels
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, listed, quoted
-from lowdim._core.words import decoded, encoded
-from lowdim.files.binary import dense_batch
-from lowdim.files.columns import OWN_PREFIX, Column, lay_out
-from lowdim.files.lists import list_length, parse_lists
+from lowdim._core.utf8 import decoded, encoded
+from lowdim.files.formats._binary_rows import dense_batch
+from lowdim.files.interfaces import (
+    ABSENT,
+    Batch,
+    Piece,
+    Schema,
+    Source,
+    Writer,
+    as_list,
+    number_lists,
+)
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import ABSENT, Batch, Piece, Schema, Source, Writer, as_list, number_lists
-from lowdim.files.streams import FileError, Input
-from lowdim.files.table_survey import DELIMITERS, TableSurvey
-from lowdim.files.text import Chunk, Fault, TextInput
+from lowdim.files.tables.column_roles import OWN_PREFIX, Column, lay_out
+from lowdim.files.tables.delimiter_and_header import DELIMITERS, TableSurvey
+from lowdim.files.tables.vector_cells import list_length, parse_lists
+from lowdim.files.transport.decoding import Chunk, Fault, TextInput
+from lowdim.files.transport.streams import FileError, Input
 
 _LOCATED, _ALWAYS_EMPTY = -1, -2
 # Text that a spreadsheet would run, after any apostrophes. One more apostrophe makes it inert,

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.inputs import float_type
+from lowdim._core.messages import listed, printable, quoted
 from lowdim._core.types import Array
-from lowdim._core.wording import listed, printable, quoted
-from lowdim._core.words import decoded
-from lowdim.files.binary import csr_pieces, dense_batch
+from lowdim._core.utf8 import decoded
+from lowdim.files.formats._binary_rows import csr_pieces, dense_batch
+from lowdim.files.interfaces import Piece, WholeSource, batch_rows
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Piece, WholeSource, batch_rows
-from lowdim.files.streams import Input
+from lowdim.files.transport.streams import Input
 
 # No real compression comes near this, so a dataset that stores less was never written.
 _MOST_COMPRESSION = 100_000

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core.inputs import hash_features
+from lowdim._core.messages import quoted
 from lowdim._core.rows import HASHED_WIDTH, SparseRows
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded
-from lowdim.files.binary import dense_batch
-from lowdim.files.columns import Column, lay_out, names_no_dimension
-from lowdim.files.lists import parse_lists
+from lowdim._core.utf8 import decoded
+from lowdim.files.formats._binary_rows import dense_batch
+from lowdim.files.interfaces import ABSENT, Batch, Piece, Source, Writer, as_list, number_lists
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import ABSENT, Batch, Piece, Source, Writer, as_list, number_lists
-from lowdim.files.streams import Input
-from lowdim.files.text import Chunk, TextInput
+from lowdim.files.tables.column_roles import Column, lay_out, names_no_dimension
+from lowdim.files.tables.vector_cells import parse_lists
+from lowdim.files.transport.decoding import Chunk, TextInput
+from lowdim.files.transport.streams import Input
 
 DEEPEST_NESTING = 100
 _ARRAY_HINT = " To split a JSON array into lines: jq -c '.[]'"

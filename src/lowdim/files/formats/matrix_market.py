@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse
 
 from lowdim._core.memory import require_memory
+from lowdim._core.messages import quoted
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded
-from lowdim.files.lists import parse_lists
+from lowdim._core.utf8 import decoded
+from lowdim.files.interfaces import Source, WholeSource
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Source, WholeSource
-from lowdim.files.streams import Input
-from lowdim.files.text import Chunk, TextInput, filled_lines
+from lowdim.files.tables.vector_cells import parse_lists
+from lowdim.files.transport.decoding import Chunk, TextInput, filled_lines
+from lowdim.files.transport.streams import Input
 
 _BANNER = re.compile(
     rb"\s*%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(\S+)\s+(general|symmetric|skew-symmetric)\b"

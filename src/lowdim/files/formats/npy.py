@@ -11,10 +11,16 @@ import numpy as np
 
 from lowdim._core.inputs import float_type
 from lowdim._core.types import Array
-from lowdim.files.binary import dense_batch, dense_pieces, mapped_pieces, read_values, row_spans
+from lowdim.files.formats._binary_rows import (
+    dense_batch,
+    dense_pieces,
+    mapped_pieces,
+    read_values,
+    row_spans,
+)
+from lowdim.files.interfaces import Piece, Schema, Source, Writer
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Piece, Schema, Source, Writer
-from lowdim.files.streams import Input
+from lowdim.files.transport.streams import Input
 
 _HEADER_BYTES = 128
 

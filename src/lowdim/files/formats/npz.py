@@ -12,13 +12,13 @@ import numpy as np
 from lowdim._core.inputs import float_type
 from lowdim._core.memory import require_memory
 from lowdim._core.types import Array
-from lowdim._core.words import decoded
-from lowdim.files.binary import csr_pieces, dense_pieces, read_values
-from lowdim.files.columns import Column, lay_out
+from lowdim._core.utf8 import decoded
+from lowdim.files.formats._binary_rows import csr_pieces, dense_pieces, read_values
 from lowdim.files.formats.npy import NpyHeader, NpyWriter
+from lowdim.files.interfaces import ABSENT, Piece, Schema, Source, WholeSource, Writer, as_list
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import ABSENT, Piece, Schema, Source, WholeSource, Writer, as_list
-from lowdim.files.streams import Input
+from lowdim.files.tables.column_roles import Column, lay_out
+from lowdim.files.transport.streams import Input
 
 
 class _Archive:

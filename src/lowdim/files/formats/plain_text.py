@@ -8,11 +8,11 @@ import numpy as np
 from lowdim._core.inputs import FLOAT32
 from lowdim._core.native import kernels
 from lowdim._core.rows import HASHED_WIDTH, Csr, SparseRows
-from lowdim._core.words import normalised
+from lowdim._core.utf8 import normalised
+from lowdim.files.interfaces import Batch, Piece, Source
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Batch, Piece, Source
-from lowdim.files.streams import Input
-from lowdim.files.text import Chunk, TextInput
+from lowdim.files.transport.decoding import Chunk, TextInput
+from lowdim.files.transport.streams import Input
 
 
 def word_counts(lines: bytes) -> Csr:

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from lowdim._core.messages import quoted
 from lowdim._core.native import kernels
 from lowdim._core.rows import HASHED_WIDTH, Csr, SparseRows
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded
+from lowdim._core.utf8 import decoded
+from lowdim.files.interfaces import Batch, Piece, Source
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Batch, Piece, Source
-from lowdim.files.streams import Input
-from lowdim.files.text import Chunk, Fault, TextInput
+from lowdim.files.transport.decoding import Chunk, Fault, TextInput
+from lowdim.files.transport.streams import Input
 
 _NOTES = ("label", "qid", "comment")
 

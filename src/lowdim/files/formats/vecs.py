@@ -10,10 +10,10 @@ import numpy as np
 from lowdim._core.errors import RowError
 from lowdim._core.inputs import FLOAT32
 from lowdim._core.types import Array
-from lowdim.files.binary import dense_batch, dense_pieces
+from lowdim.files.formats._binary_rows import dense_batch, dense_pieces
+from lowdim.files.interfaces import Batch, Piece, Schema, Source, Writer, batch_rows
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Batch, Piece, Schema, Source, Writer, batch_rows
-from lowdim.files.streams import Input, read_up_to
+from lowdim.files.transport.streams import Input, read_up_to
 
 WIDEST = 1 << 24
 

@@ -10,17 +10,17 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lowdim._core.inputs import FLOAT32
+from lowdim._core.messages import quoted
 from lowdim._core.rows import kernel_array
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded, encoded
-from lowdim.files.binary import dense_batch
+from lowdim._core.utf8 import decoded, encoded
+from lowdim.files.formats._binary_rows import dense_batch
 from lowdim.files.formats.vecs import WIDEST
-from lowdim.files.lists import parse_lists
+from lowdim.files.interfaces import Batch, Piece, Schema, Source, Writer, as_list, number_lists
 from lowdim.files.options import ReadOptions
-from lowdim.files.source import Batch, Piece, Schema, Source, Writer, as_list, number_lists
-from lowdim.files.streams import Input, read_up_to
-from lowdim.files.text import CHUNK_BYTES, Chunk, TextInput, filled_lines
+from lowdim.files.tables.vector_cells import parse_lists
+from lowdim.files.transport.decoding import CHUNK_BYTES, Chunk, TextInput, filled_lines
+from lowdim.files.transport.streams import Input, read_up_to
 
 HEADER = re.compile(rb"\s*(\d{1,18})[ \t]+(\d{1,9})[ \t]*(?:\r\n|\r|\n)")
 LONGEST_WORD = 1 << 16

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core.errors import warn
+from lowdim._core.messages import quoted
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded
-from lowdim.files.streams import FileError, Input
+from lowdim._core.utf8 import decoded
+from lowdim.files.transport.streams import FileError, Input
 
 LONGEST_LINE = 1 << 26
 CHUNK_BYTES = 1 << 22

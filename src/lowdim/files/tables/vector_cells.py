@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.messages import counted, quoted
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, quoted
-from lowdim.files.streams import Input
-from lowdim.files.text import Fault
+from lowdim.files.transport.decoding import Fault
+from lowdim.files.transport.streams import Input
 
 
 def list_length(text: bytes) -> int:

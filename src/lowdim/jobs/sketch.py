@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from lowdim._core.keys import TextKeys
+from lowdim._core.messages import quoted
 from lowdim._core.progress import Progress
 from lowdim._core.threads import ordered_map
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded
+from lowdim._core.utf8 import decoded
+from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
 from lowdim.files.options import ReadOptions
-from lowdim.files.records import Columns, line_spans, open_lines
-from lowdim.files.streams import Input
-from lowdim.files.text import TextInput
+from lowdim.files.transport.decoding import TextInput
+from lowdim.files.transport.streams import Input
 from lowdim.sketches.base import Sketch
 
 _CHUNK_BYTES = 1 << 23

@@ -7,8 +7,8 @@ import numpy as np
 
 from lowdim._core.arguments import choice
 from lowdim._core.errors import warn
+from lowdim._core.messages import counted, round_up
 from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
-from lowdim._core.wording import counted, round_up
 from lowdim.planning.plan import Plan, plan
 from lowdim.planning.promises import BASES, ROTATIONS
 

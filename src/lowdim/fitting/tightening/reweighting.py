@@ -6,8 +6,8 @@ from scipy import sparse
 from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
-from lowdim.reduction.tightening.frame import Frame
-from lowdim.reduction.tightening.suspects import Suspects
+from lowdim.fitting.tightening.frame import Frame
+from lowdim.fitting.tightening.suspects import Suspects
 
 _NEWTON_STEPS = 4
 _COLUMNS_PER_LINE = 16  # The kernels take whole cache lines of float32.

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from lowdim._core.messages import counted, listed, printable, quoted
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, listed, printable, quoted
-from lowdim.files.source import Source
+from lowdim.files.interfaces import Source
 
 # lowdim names the columns that it writes so, and knows them again.
 OWN_PREFIX = "lowdim_"

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from lowdim._core.errors import RowError
+from lowdim._core.gathering import Pile
 from lowdim._core.inputs import as_rows
 from lowdim._core.memory import require_memory
+from lowdim._core.messages import counted, listed, printable, quoted
 from lowdim._core.progress import Progress
 from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
 from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import PathLike
-from lowdim._core.wording import counted, listed, printable, quoted
 from lowdim.files.detection import open_source
+from lowdim.files.interfaces import ABSENT, Batch, Piece, Source, WholeSource, as_list
 from lowdim.files.options import ReadOptions
-from lowdim.files.pile import Pile
-from lowdim.files.source import ABSENT, Batch, Piece, Source, WholeSource, as_list
-from lowdim.files.streams import FileError
+from lowdim.files.transport.streams import FileError
 
 Result = TypeVar("Result")
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import lowdim
-from lowdim._core.atomic import Drafts
+from lowdim._core.atomic_writes import Drafts
+from lowdim.files.interfaces import Schema
 from lowdim.files.options import WRITERS
-from lowdim.files.source import Schema
-from lowdim.files.writing import Destination
+from lowdim.files.transport.output import Destination
 
 POINTS = arrays(
     np.float32,

@@ -10,8 +10,8 @@ from lowdim._core.inputs import as_rows, require_sound
 from lowdim._core.rows import BLOCK_VALUES, Csr, SparseRows
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim.files.source import MOST_BATCH_ROWS, Batch, Piece, Source, batch_rows
-from lowdim.files.streams import Input, read_up_to
+from lowdim.files.interfaces import MOST_BATCH_ROWS, Batch, Piece, Source, batch_rows
+from lowdim.files.transport.streams import Input, read_up_to
 
 
 def read_values(input: Input, stream: Any, dtype: np.dtype[Any], count: int) -> Array:

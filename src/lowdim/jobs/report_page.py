@@ -4,8 +4,8 @@ import html
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from lowdim._core.band import error_of
-from lowdim._core.wording import chance, percent, printable
+from lowdim._core.eps_limits import error_of
+from lowdim._core.messages import chance, percent, printable
 from lowdim.checking.report import Report, worst_first
 from lowdim.planning.plan import Plan
 from lowdim.reduction.reduce import basis_of

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.messages import quoted
 from lowdim._core.native import kernels
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
 from lowdim.files.detection import SIGNATURES, SUFFIXES, open_source
+from lowdim.files.interfaces import ABSENT, Batch, Source, as_list
 from lowdim.files.options import TABLE_FORMATS, ReadOptions
-from lowdim.files.source import ABSENT, Batch, Source, as_list
-from lowdim.files.streams import Input
-from lowdim.files.text import Chunk, TextInput
+from lowdim.files.transport.decoding import Chunk, TextInput
+from lowdim.files.transport.streams import Input
 
 
 def line_spans(chunk: Chunk) -> Array:

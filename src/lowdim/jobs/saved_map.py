@@ -7,7 +7,7 @@ import numpy as np
 
 from lowdim._core.container import open_container, write_container
 from lowdim._core.native import kernels
-from lowdim._core.words import encoded
+from lowdim._core.utf8 import encoded
 from lowdim._loading import restore
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection

@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse
 
 import lowdim
-from lowdim.reduction.tightening import frame
-from lowdim.reduction.tightening import tighten as module
+from lowdim.fitting.tightening import frame
+from lowdim.fitting.tightening import tighten as module
 
 
 def decaying(rng, n, d):

@@ -7,9 +7,9 @@ import numpy as np
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
+from lowdim.fitting.tightening.frame import Frame
+from lowdim.fitting.tightening.suspects import Suspects
 from lowdim.projections.hadamard import Hadamard
-from lowdim.reduction.tightening.frame import Frame
-from lowdim.reduction.tightening.suspects import Suspects
 
 
 class Split(NamedTuple):

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import choice
-from lowdim._core.atomic import Drafts
+from lowdim._core.atomic_writes import Drafts
 from lowdim._core.errors import RowError, warn
+from lowdim._core.messages import listed, printable, quoted
 from lowdim._core.rows import all_finite, kernel_array
 from lowdim._core.types import Array
-from lowdim._core.wording import listed, printable, quoted
-from lowdim._names import resolve
+from lowdim._lazy_imports import resolve
 from lowdim.files.detection import SUFFIXES
+from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
 from lowdim.files.options import WRITERS
-from lowdim.files.source import ABSENT, Schema, Writer, as_list
-from lowdim.files.streams import KeptOpen, compressed, split_suffixes
+from lowdim.files.transport.streams import KeptOpen, compressed, split_suffixes
 
 
 def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:

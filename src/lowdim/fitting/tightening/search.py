@@ -11,11 +11,11 @@ from lowdim._core.rows import Rows
 from lowdim._core.types import Array
 from lowdim.checking.pairs import AllPairs, Tally
 from lowdim.checking.points import Points
+from lowdim.fitting.tightening.frame import Frame
+from lowdim.fitting.tightening.reweighting import reweight
+from lowdim.fitting.tightening.splits import Split, least_k, unit_differences
+from lowdim.fitting.tightening.suspects import Suspects
 from lowdim.projections.base import Projection
-from lowdim.reduction.tightening.frame import Frame
-from lowdim.reduction.tightening.reweighting import reweight
-from lowdim.reduction.tightening.splits import Split, least_k, unit_differences
-from lowdim.reduction.tightening.suspects import Suspects
 
 EXPECTED_PASSES = 8
 # Up to this many rows a pass is cheap, and more of them buy a smaller map.

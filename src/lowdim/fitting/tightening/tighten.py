@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import flag, fraction, valid_seed
-from lowdim._core.band import ratio_limits
+from lowdim._core.eps_limits import ratio_limits
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.progress import Progress
@@ -18,13 +18,13 @@ from lowdim.checking.pairs import compare, extremes
 from lowdim.checking.points import Points
 from lowdim.checking.report import summarise
 from lowdim.checking.verify import SAMPLE_ROWS
+from lowdim.fitting.tightening.frame import Frame
+from lowdim.fitting.tightening.search import EXPECTED_PASSES, Certified, Search
+from lowdim.planning.method_choice import Request, Shape
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
 from lowdim.projections.subspace import Subspace
-from lowdim.reduction.choice import Request, Shape
 from lowdim.reduction.reduce import Reduction
-from lowdim.reduction.tightening.frame import Frame
-from lowdim.reduction.tightening.search import EXPECTED_PASSES, Certified, Search
 
 _LONG_SECONDS = 120
 _WITH_REDUCED_ROWS, _SCREENING_SECONDS = 1.4, 1e-8

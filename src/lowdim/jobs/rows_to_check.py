@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lowdim._core.gathering import Pile
 from lowdim._core.inputs import as_rows
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import Rows
 from lowdim._core.types import Array
 from lowdim.checking.report import Report
 from lowdim.checking.verify import SAMPLE_ROWS, check_rows, check_sample
-from lowdim.files.pile import Pile
-from lowdim.files.source import as_list
+from lowdim.files.interfaces import as_list
 
 _SAMPLE_BYTES = 1 << 26
 _FEWEST_SAMPLE_ROWS = 16

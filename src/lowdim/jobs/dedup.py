@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+from lowdim._core.messages import quoted
 from lowdim._core.types import Array
-from lowdim._core.wording import quoted
-from lowdim._core.words import decoded
+from lowdim._core.utf8 import decoded
+from lowdim.files.interfaces import as_list
+from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
 from lowdim.files.options import ReadOptions
-from lowdim.files.records import Columns, line_spans, open_lines
-from lowdim.files.source import as_list
-from lowdim.files.streams import Input
+from lowdim.files.transport.streams import Input
 
 
 class Corpus:

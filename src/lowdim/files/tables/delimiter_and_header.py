@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from lowdim._core.messages import counted, quoted
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
-from lowdim._core.wording import counted, quoted
-from lowdim.files.columns import Column, looks_like_a_heading, names_no_dimension
 from lowdim.files.options import ReadOptions
-from lowdim.files.text import TextInput
+from lowdim.files.tables.column_roles import Column, looks_like_a_heading, names_no_dimension
+from lowdim.files.transport.decoding import TextInput
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 MOST_COLUMNS = 1 << 20

@@ -13,7 +13,7 @@ from lowdim._core.rows import BLOCK_VALUES, Rows, SparseRows
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
 from lowdim.files.options import ReadOptions
-from lowdim.files.streams import Input
+from lowdim.files.transport.streams import Input
 
 # Bounds the memory of the ids, and of the output, however narrow the input is.
 MOST_BATCH_ROWS = 1 << 15

@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core.atomic import Drafts
+from lowdim._core.atomic_writes import Drafts
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows
+from lowdim._core.messages import percent
 from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, kernel_array
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim._core.wording import percent
 from lowdim.checking.report import Report
 from lowdim.checking.verify import check_rows
-from lowdim.files.collection import Collection
-from lowdim.files.source import Batch, Schema, Source
-from lowdim.files.writing import Destination, Sink
+from lowdim.files.interfaces import Batch, Schema, Source
+from lowdim.files.joined_inputs import Collection
+from lowdim.files.transport.output import Destination, Sink
+from lowdim.jobs.rows_to_check import EveryRow, SampledRows, Witness
+from lowdim.jobs.saved_map import SavedMap, fingerprint
+from lowdim.planning.method_choice import DEFAULT_EPS, Request, Shape, checked_eps
 from lowdim.planning.plan import Plan, plan_of
 from lowdim.planning.promises import ROTATIONS
 from lowdim.projections.base import Projection
-from lowdim.reduction.choice import DEFAULT_EPS, Request, Shape, checked_eps
-from lowdim.reduction.saved import SavedMap, fingerprint
-from lowdim.reduction.witnesses import EveryRow, SampledRows, Witness
 
 # With k given and n unknown, n only sets how many non-zeros a sparse map has.
 _ASSUMED_ROWS = 10**6
@@ -181,7 +181,7 @@ def run_tightening(
     collection: Collection, outputs: Sequence[Output], drafts: Drafts, request: Request, seed: int
 ) -> Outcome:
     """Unlike run_job this needs all the rows at once, and writes the very points it certified."""
-    from lowdim.reduction.tightening.tighten import tighten
+    from lowdim.fitting.tightening.tighten import tighten
 
     rows, columns, ids = collection.gather()
     result = tighten(rows, request.eps or DEFAULT_EPS, squared=request.squared, seed=seed)

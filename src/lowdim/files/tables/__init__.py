@@ -1,0 +1,1 @@
+"""How a table is understood: its dialect, its header and what each column is."""

@@ -1,0 +1,1 @@
+"""How bytes come and go: streams, compression, decoding and output."""

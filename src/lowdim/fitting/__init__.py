@@ -1,0 +1,1 @@
+"""Maps that are fitted to data."""

@@ -1,0 +1,1 @@
+"""Files in, files out: what the commands and Dask workers run."""
