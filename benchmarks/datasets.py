@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from benchmarks.embeddings import embed
 from lowdim._core.types import Array
 
 CACHE = Path.home() / ".cache" / "lowdim"
@@ -63,9 +64,30 @@ def gcide_documents() -> list[str]:
     return [" ".join(words[at : at + 100]) for at in range(0, len(words) - 99, 100)]
 
 
-def wordnet_glosses() -> list[str]:
-    lines = _installed("/usr/share/wordnet/data.noun", "wordnet-base").read_text().splitlines()
+def wordnet_glosses(part: str = "noun") -> list[str]:
+    lines = _installed(f"/usr/share/wordnet/data.{part}", "wordnet-base").read_text().splitlines()
     return [line.partition("| ")[2].strip() for line in lines if not line.startswith(" ")]
+
+
+def _embedded(name: str) -> Array:
+    if not (CACHE / "glosses.npy").exists():
+        print("Embedding WordNet's glosses, once. This takes about ten minutes.", flush=True)
+        CACHE.mkdir(parents=True, exist_ok=True)
+        parts = ("noun", "verb", "adj", "adv")
+        texts = [gloss for part in parts for gloss in wordnet_glosses(part)]
+        embed(texts, CACHE / "glosses.npy", CACHE / "tokens.npy", 1_000_000)
+    return np.asarray(np.load(CACHE / f"{name}.npy"))
+
+
+@cache
+def gloss_embeddings() -> Array:
+    """The MiniLM embeddings of WordNet's 117,659 glosses: rows of 384, of unit length."""
+    return _embedded("glosses")
+
+
+def token_embeddings() -> Array:
+    """A million token vectors from the same pass, at unit length, shuffled."""
+    return _embedded("tokens")
 
 
 def _tfidf(name: str, documents: Callable[[], list[str]]) -> Any:
