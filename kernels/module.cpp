@@ -28,9 +28,10 @@ LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     module.def("supported_isas", supported_isas);
     lowdim::bind_projections(module);
     lowdim::bind_checking(module);
-    lowdim::bind_hashing(module);
-    lowdim::bind_parsing(module);
+    lowdim::bind_common(module);
+    lowdim::bind_files(module);
     lowdim::bind_clustering(module);
+    lowdim::bind_fitting(module);
     lowdim::bind_search(module);
     lowdim::bind_sketches(module);
     lowdim::bind_similarity(module);

@@ -1,32 +1,63 @@
-"""Imports point down the layout of docs/architecture.md."""
+"""The layout of docs/architecture.md: imports point down, and kernels mirror the packages."""
 
 import re
 from pathlib import Path
 
-SOURCE = Path(__file__).parents[1] / "src" / "lowdim"
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SOURCE, KERNELS = ROOT / "src" / "lowdim", ROOT / "kernels"
+# Packages on one line do not import each other.
 LAYERS = [
     {"__init__", "__main__"},
     {"cli"},
-    {"estimators", "random_projection"},
-    {"distributed"},
+    {"random_projection"},
+    {"estimators", "distributed"},
     {"jobs"},
     {"search", "similarity", "clustering", "fitting"},
     {"reduction"},
-    {"sketches", "checking"},
-    {"files"},
-    {"planning", "geometry"},
+    {"sketches", "checking", "geometry"},
+    {"planning"},
     {"projections"},
-    {"_loading", "_lazy_imports", "_moved_names"},
-    {"_core"},
+    {"files"},
+    {"_loading", "_moved_names"},
+    {"_lazy_imports"},
+    {"_core", "common"},
 ]
+DEPTH = {name: index for index, layer in enumerate(LAYERS) for name in layer}
 
 
-def test_imports_point_down():
-    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    upward = [
-        f"{path.relative_to(SOURCE)} imports {imported}"
-        for path in SOURCE.rglob("*.py")
-        for imported in re.findall(r"(?:from|import) lowdim\.(\w+)", path.read_text())
-        if depth[imported] < depth[path.relative_to(SOURCE).parts[0].removesuffix(".py")]
-    ]
-    assert upward == []
+def uses(folder, names, pattern):
+    """Each file, its package, and another package that it names."""
+    for path in folder.rglob(names):
+        package = path.relative_to(folder).parts[0].removesuffix(".py")
+        for other in set(re.findall(pattern, path.read_text())) - {package}:
+            yield path.relative_to(ROOT), package, other
+
+
+IMPORTS = list(uses(SOURCE, "*.py", r"(?:from|import) lowdim\.(\w+)"))
+INCLUDES = list(uses(KERNELS, "*/*.?pp", r'#include "(\w+)/'))
+
+
+@pytest.mark.parametrize("found", [IMPORTS, INCLUDES], ids=["imports", "includes"])
+def test_dependencies_point_down(found):
+    assert found
+    assert [(path, other) for path, own, other in found if DEPTH[other] <= DEPTH[own]] == []
+
+
+def test_the_arithmetic_knows_nothing_of_files():
+    users = {own for _, own, other in IMPORTS + INCLUDES if other == "files"}
+    assert max(map(DEPTH.get, users)) == DEPTH["jobs"]
+
+
+def test_each_folder_of_kernels_serves_a_package_and_has_its_binding():
+    folders = [path for path in KERNELS.iterdir() if path.is_dir()]
+    assert all((SOURCE / path.name).is_dir() for path in folders if path.name != "common")
+    assert all((path / "binding.cpp").exists() for path in folders)
+    assert not list(KERNELS.glob("*.hpp"))
+
+
+def test_folders_of_tests_mirror_the_source():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
+    own = {folder for folder in folders if not (SOURCE / folder).is_dir()}
+    assert set(map(str, own)) == {"core", "cpus", "fuzz", "saved"}

@@ -38,16 +38,6 @@ void csr_distances(Csr<T> a, Csr<T> b, PairFields pairs) {
     sparse_distances(first, second, pair_list(pairs, first.rows, second.rows));
 }
 
-void gaps(Array2<const float> points, Array2<const float> motion, Array1<const int64_t> first,
-          Array1<const int64_t> second, Array2<float> out) {
-    require(motion.shape(0) == points.shape(0) && motion.shape(1) == points.shape(1));
-    require(points.shape(1) % (cache_line / sizeof(float)) == 0);
-    require(second.size() == first.size() && out.shape(0) == 2 && out.shape(1) == first.size());
-    require_below(first, points.shape(0));
-    require_below(second, points.shape(0));
-    gap_products(view(points), view(motion), first.data(), second.data(), view(out));
-}
-
 template <class T, class Out>
 void centre(Array2<const T> in, double scale, Array1<const double> middle, Array2<Out> out,
             Array1<Out> squares) {
@@ -89,7 +79,6 @@ void bind_checking(nb::module_& module) {
     define(module, "largest_magnitude", largest<float>, largest<double>);
     define(module, "squared_distances", array_distances<float>, array_distances<double>,
            csr_distances<float>, csr_distances<double>);
-    define(module, "gap_products", gaps);
     define(module, "centre_rows", centre<float, float>, centre<float, double>,
            centre<double, float>, centre<double, double>);
     define(module, "sparse_gram", gram<float, float>, gram<float, double>, gram<double, float>,

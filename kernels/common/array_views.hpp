@@ -102,9 +102,10 @@ void define(nb::module_& module, const char* name, Result (*function)(Arguments.
 
 void bind_projections(nb::module_& module);
 void bind_checking(nb::module_& module);
-void bind_hashing(nb::module_& module);
-void bind_parsing(nb::module_& module);
+void bind_common(nb::module_& module);
+void bind_files(nb::module_& module);
 void bind_clustering(nb::module_& module);
+void bind_fitting(nb::module_& module);
 void bind_search(nb::module_& module);
 void bind_sketches(nb::module_& module);
 void bind_similarity(nb::module_& module);

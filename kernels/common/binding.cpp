@@ -141,7 +141,7 @@ void texts(Bytes text, Array2<const int64_t> spans, Array1<uint64_t> out) {
 
 }  // namespace
 
-void bind_hashing(nb::module_& module) {
+void bind_common(nb::module_& module) {
     const auto exact = nb::arg().noconvert();
     define(module, "xxh64", hash_bytes);
     define(module, "hash_integers", integers<int64_t>, integers<uint64_t>);

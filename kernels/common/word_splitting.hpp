@@ -1,8 +1,8 @@
 // Splits text into words and hashes them.
 #pragma once
 
+#include "common/line_ends.hpp"
 #include "common/xxh64.hpp"
-#include "files/numbers.hpp"
 
 namespace lowdim {
 

@@ -85,7 +85,7 @@ size_t words(Bytes text, Array1<int64_t> starts, Array1<int64_t> columns) {
 
 }  // namespace
 
-void bind_parsing(nb::module_& module) {
+void bind_files(nb::module_& module) {
     define(module, "count_line_ends", line_ends);
     define(module, "count_byte", occurrences);
     define(module, "count_records", records);

@@ -6,7 +6,7 @@
 #include <cstdlib>
 #include <string>
 
-#include "common/buffers.hpp"
+#include "common/line_ends.hpp"
 
 #if !defined(__cpp_lib_to_chars)
 #include <xlocale.h>
@@ -15,28 +15,7 @@
 namespace lowdim {
 
 LOWDIM_INLINE bool is_digit(char c) { return uint8_t(c - '0') < 10; }
-LOWDIM_INLINE bool is_line_end(char c) { return c == '\n' || c == '\r'; }
 LOWDIM_INLINE bool is_space(char c) { return c == ' ' || c == '\t'; }
-
-// Steps over one line ending: LF, CR LF or CR.
-LOWDIM_INLINE const char* past_line_end(const char* at, const char* end) {
-    if (at == end) return at;
-    return at + (*at == '\r' && at + 1 < end && at[1] == '\n' ? 2 : 1);
-}
-
-inline size_t count_line_ends(Text text) {
-    size_t count = !text.empty() && is_line_end(text.end[-1]);
-    // Short runs keep the counters narrow, and so the vectors long.
-    for (const char* at = text.begin; text.end - at > 1;) {
-        const size_t run = std::min<size_t>(text.end - at - 1, 192);
-        uint8_t found = 0;
-        for (size_t i = 0; i < run; ++i)
-            found += (at[i] == '\n') | ((at[i] == '\r') & (at[i + 1] != '\n'));
-        count += found;
-        at += run;
-    }
-    return count;
-}
 
 // Appends a run of digits to `value`, which wraps round if there are more than 19.
 LOWDIM_INLINE const char* read_digits(const char* at, const char* end, uint64_t& value) {

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "search/exact_values.hpp"
+#include "common/inner_products.hpp"
 
 namespace lowdim {
 

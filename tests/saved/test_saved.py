@@ -1,5 +1,6 @@
 """What any release saved still opens, and gives the answers that it gave then."""
 
+import gzip
 import json
 import pickle
 from pathlib import Path
@@ -55,13 +56,13 @@ def test_saved_pickles_keep_their_answers(path):
         assert_same(things.answers(pickle.loads(data)), expected)
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("version-*/results.pickle")))
+@pytest.mark.parametrize("path", sorted(HERE.glob("version-*/results.pickle.gz")))
 def test_pickled_results_functions_and_errors_still_open(path, python):
-    for data, expected in pickle.loads(path.read_bytes()):
+    for data, expected in pickle.loads(gzip.decompress(path.read_bytes())):
         assert_same(things.account(pickle.loads(data)), expected)
     # Here unpickling is what first imports each module.
     python(
-        f"import pickle; saved = pickle.load(open({str(path)!r}, 'rb'))\n"
+        f"import gzip, pickle; saved = pickle.load(gzip.open({str(path)!r}, 'rb'))\n"
         "for data, _ in sorted(saved, key=lambda each: b'tighten' not in each[0]):\n"
         "    pickle.loads(data)"
     )

@@ -4,6 +4,7 @@
 replaces one: each stands for files that users hold.
 """
 
+import gzip
 import io
 import json
 import pickle
@@ -201,5 +202,5 @@ if __name__ == "__main__":
             path.with_suffix(".json").write_text(json.dumps(answers(lowdim.load(path))) + "\n")
     if not (path := folder / "things.pickle").exists():
         path.write_bytes(pickles(folder))
-    if not (path := folder / "results.pickle").exists():
-        path.write_bytes(results())
+    if not (path := folder / "results.pickle.gz").exists():
+        path.write_bytes(gzip.compress(results(), mtime=0))

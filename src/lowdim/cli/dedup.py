@@ -75,8 +75,8 @@ def dedup(
     from lowdim.files.lines_and_fields import Columns, copy_kept
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.files.transport.streams import split_suffixes
-    from lowdim.jobs.dedup import Corpus
-    from lowdim.similarity.texts import Shingler, match_texts, summarise_all
+    from lowdim.jobs.dedup import Corpus, find_duplicates
+    from lowdim.similarity.texts import Shingler
 
     require_safe([output], [file])
     shingler, corpus = (
@@ -99,15 +99,12 @@ def dedup(
         else "lines numbered from 1"
     )
     note(f"{corpus.input.name}: texts from {quoted(column) if column else 'each line'}, {naming}.")
+    summaries = None
     if scheduler:
         from lowdim.distributed._files import summarise_file
 
         summaries = summarise_file(scheduler, shingler, file, reading, column)
-    else:
-        summaries = summarise_all(shingler, corpus.texts())
-    found = match_texts(
-        shingler, summaries, lambda rows: (text for text, _ in corpus.chosen(rows)), threshold
-    )
+    found = find_duplicates(corpus, shingler, threshold, summaries)
 
     is_kept = found._leaders == np.arange(len(found._leaders))
     record: dict[str, Any] = {"rows": len(is_kept), "duplicates": int((~is_kept).sum())}

@@ -10,21 +10,18 @@ from typing import Any
 import dask
 from dask.distributed import Client, KilledWorker
 
-from lowdim._core.atomic_writes import Drafts
 from lowdim._core.errors import warn
 from lowdim._core.threads import as_worker
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
 from lowdim.files.joined_inputs import Collection
 from lowdim.files.options import ReadOptions
-from lowdim.files.transport.output import Destination
-from lowdim.jobs.dedup import Corpus
-from lowdim.jobs.reduce import Outcome, Output, conclude, new_witness, write_outputs
-from lowdim.jobs.rows_to_check import SampledRows, Witness
+from lowdim.jobs.dedup import summarise_share
+from lowdim.jobs.reduce import Outcome, Output, conclude, new_witness, reduce_file, survey_file
+from lowdim.jobs.rows_to_check import SampledRows
 from lowdim.jobs.saved_map import SavedMap
 from lowdim.jobs.sketch import Feed
 from lowdim.planning.method_choice import Request
-from lowdim.projections.base import Projection
-from lowdim.similarity.texts import Shingler, Summaries, in_batches
+from lowdim.similarity.texts import Shingler, Summaries
 from lowdim.sketches.base import Sketch
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
@@ -105,13 +102,6 @@ def sketch_files(
     return total, sum(counts)
 
 
-def _summarise_share(
-    shingler: Shingler, path: str, options: ReadOptions, column: str | None, share: int, shares: int
-) -> list[Summaries]:
-    batches = enumerate(in_batches(Corpus(path, options, column).texts()))
-    return [shingler.summarise(texts) for index, texts in batches if index % shares == share]
-
-
 def summarise_file(
     address: str, shingler: Shingler, path: str, options: ReadOptions, column: str | None
 ) -> Iterator[Summaries]:
@@ -120,17 +110,8 @@ def summarise_file(
     with _connected(address) as client:
         shares = sum(client.nthreads().values())
         tasks = [(shingler, path, options, column, share, shares) for share in range(shares)]
-        parts = list(_run_each(client, _summarise_share, tasks))
+        parts = list(_run_each(client, summarise_share, tasks))
     return (parts[index % shares][index // shares] for index in range(sum(map(len, parts))))
-
-
-def _survey_file(path: str, options: ReadOptions, is_n_needed: bool) -> dict[str, Any]:
-    collection = Collection.open([path], options)
-    collection.survey(is_n_needed=is_n_needed)
-    return {
-        name: getattr(collection.sources[0], name)
-        for name in ("n", "width", "nonzeros_per_row", "columns")
-    }
 
 
 def survey_files(address: str, collection: Collection, is_n_needed: bool) -> None:
@@ -140,30 +121,10 @@ def survey_files(address: str, collection: Collection, is_n_needed: bool) -> Non
     ]
     with _connected(address) as client:
         for source, found in zip(
-            collection.sources, _run_each(client, _survey_file, tasks), strict=True
+            collection.sources, _run_each(client, survey_file, tasks), strict=True
         ):
             vars(source).update(found)
     collection.join()
-
-
-def _reduce_file(
-    path: str,
-    options: ReadOptions,
-    whole: dict[str, Any],
-    f: Projection,
-    destination: Destination,
-    check: str,
-    seed: int,
-) -> tuple[int, Witness | None]:
-    collection = Collection.open([path], options)
-    collection.sources[0].columns = whole["columns"]
-    vars(collection).update(whole)
-    witness = new_witness(collection, f, check, seed)
-    with Drafts() as drafts:
-        rows = write_outputs(
-            collection, f, [Output(destination, collection.sources)], drafts, witness
-        )
-    return rows, witness
 
 
 def reduce_files(
@@ -187,7 +148,7 @@ def reduce_files(
         )
     total, witness = 0, new_witness(collection, saved.projection, check, seed)
     with _connected(address) as client:
-        for rows, part in _run_each(client, _reduce_file, tasks):
+        for rows, part in _run_each(client, reduce_file, tasks):
             total += rows
             if isinstance(witness, SampledRows):
                 witness.absorb(part)

@@ -1,6 +1,6 @@
-"""The texts of a file, which can be read again."""
+"""Reads the texts of a file, twice, to find the near-duplicates among them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from lowdim._core.messages import quoted
@@ -10,6 +10,8 @@ from lowdim.files.interfaces import as_list
 from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import Input
+from lowdim.similarity.matching import Duplicates
+from lowdim.similarity.texts import Shingler, Summaries, in_batches, match_texts, summarise_all
 
 
 class Corpus:
@@ -67,3 +69,22 @@ class Corpus:
             inside = rows[slice(*rows.searchsorted([done, done + len(texts)]))] - done
             yield from ((texts[row], ids[row]) for row in inside.tolist())
             done += len(texts)
+
+
+def summarise_share(
+    shingler: Shingler, path: str, options: ReadOptions, column: str | None, share: int, shares: int
+) -> list[Summaries]:
+    """One of several workers' share of the batches."""
+    batches = enumerate(in_batches(Corpus(path, options, column).texts()))
+    return [shingler.summarise(texts) for index, texts in batches if index % shares == share]
+
+
+def find_duplicates(
+    corpus: Corpus, shingler: Shingler, threshold: float, summaries: Iterable[Summaries] | None
+) -> Duplicates:
+    """`summaries` are those that a cluster made, if one did."""
+    if summaries is None:
+        summaries = summarise_all(shingler, corpus.texts())
+    return match_texts(
+        shingler, summaries, lambda rows: (text for text, _ in corpus.chosen(rows)), threshold
+    )

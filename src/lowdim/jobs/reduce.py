@@ -17,6 +17,7 @@ from lowdim.checking.report import Report
 from lowdim.checking.verify import check_rows
 from lowdim.files.interfaces import Batch, Schema, Source
 from lowdim.files.joined_inputs import Collection
+from lowdim.files.options import ReadOptions
 from lowdim.files.transport.output import Destination, Sink
 from lowdim.jobs.rows_to_check import EveryRow, SampledRows, Witness
 from lowdim.jobs.saved_map import SavedMap, fingerprint
@@ -201,3 +202,34 @@ def run_tightening(
                 sink.write(sink.encode(sink.as_stored(points[span])), beside)
         done += count
     return Outcome(rows.n, result.projection, result.plan, report, dict(enumerate(ids)))
+
+
+def survey_file(path: str, options: ReadOptions, is_n_needed: bool) -> dict[str, Any]:
+    """What a worker learns of one file among several."""
+    collection = Collection.open([path], options)
+    collection.survey(is_n_needed=is_n_needed)
+    return {
+        name: getattr(collection.sources[0], name)
+        for name in ("n", "width", "nonzeros_per_row", "columns")
+    }
+
+
+def reduce_file(
+    path: str,
+    options: ReadOptions,
+    whole: dict[str, Any],
+    f: Projection,
+    destination: Destination,
+    check: str,
+    seed: int,
+) -> tuple[int, Witness | None]:
+    """A worker's part. `whole` is what the file must know of the others."""
+    collection = Collection.open([path], options)
+    collection.sources[0].columns = whole["columns"]
+    vars(collection).update(whole)
+    witness = new_witness(collection, f, check, seed)
+    with Drafts() as drafts:
+        rows = write_outputs(
+            collection, f, [Output(destination, collection.sources)], drafts, witness
+        )
+    return rows, witness

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from lowdim._core.errors import RowError
+from lowdim._core.exact_rows import SMALLEST, require_in_range
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.rows import ALL, BLOCK_VALUES, Csr, Rows, SparseRows
 from lowdim._core.types import Array
@@ -26,8 +27,6 @@ _FEWEST_CODED = 24
 # Rows wider than these are projected to them first.
 _WIDEST_DENSE, _WIDEST_SPARSE = 4096, 2048
 _SPARSE_NONZEROS = 64
-# Squares of values outside this range would overflow or vanish.
-_SMALLEST, _LARGEST = 1e-140, 1e140
 
 
 def is_centred(width: int, is_sparse: bool) -> bool:
@@ -100,7 +99,7 @@ class Coder:
             return np.multiply(block, 2.0**-self.exponent, dtype=np.float64), np.ones(len(block))
         block = block.astype(np.float64)
         lengths = np.sqrt(np.einsum("ij,ij->i", block, block))
-        block /= np.maximum(lengths, _SMALLEST)[:, None]
+        block /= np.maximum(lengths, SMALLEST)[:, None]
         return block, lengths
 
     def _prepare(self, rows: Rows, *, are_queries: bool) -> tuple[Array, Array, Array]:
@@ -127,10 +126,10 @@ class Coder:
             )
             squares, along = np.bincount(numbers, values**2, rows.n), np.zeros(rows.n)
             lengths = np.sqrt(squares) if self.metric == "cosine" else np.ones(rows.n)
-            values /= np.maximum(lengths, _SMALLEST)[numbers]
+            values /= np.maximum(lengths, SMALLEST)[numbers]
             squares = np.ones(rows.n) if self.metric == "cosine" else squares
             block = csr._replace(values=values).to_scipy(self.width)
-        if len(zero := np.flatnonzero(lengths < _SMALLEST)):
+        if len(zero := np.flatnonzero(lengths < SMALLEST)):
             raise RowError(
                 rows.name, int(zero[0]), "it is all zeros, and so has no cosine. Drop it."
             )
@@ -188,14 +187,3 @@ class Coder:
         for column, value in enumerate(fields):
             terms[:, column] = value
         return rotated, terms
-
-
-def require_in_range(rows: Rows) -> float:
-    """Refuses NaN too. Returns the largest magnitude."""
-    largest = rows.largest_magnitude()
-    if largest and not _SMALLEST <= largest <= _LARGEST:
-        raise ValueError(
-            f"The values of {rows.name} reach {largest:.3g}, whose square a float cannot hold "
-            "well. Scale the data."
-        )
-    return largest

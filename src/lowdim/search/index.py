@@ -10,14 +10,15 @@ import numpy as np
 from lowdim._core.arguments import choice, fraction, real_number, valid_seed, whole_number
 from lowdim._core.container import Contents, Pieces, Saveable
 from lowdim._core.errors import RowError
+from lowdim._core.exact_rows import exact_form, require_in_range
 from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.memory import require_memory
 from lowdim._core.native import kernels
 from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, Csr, Rows, SparseRows
 from lowdim._core.threads import even_spans, run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.search.coding import METRICS, Coder, is_centred, require_in_range
-from lowdim.search.storage import Codes, Originals, exact_form
+from lowdim.search.coding import METRICS, Coder, is_centred
+from lowdim.search.storage import Codes, Originals
 
 _MATCH = np.dtype([("value", "f8"), ("row", "i8")])
 _QUERIES_PER_BLOCK = 48

@@ -7,7 +7,7 @@ import numpy as np
 
 from lowdim._core.appending import appended, with_room
 from lowdim._core.container import Contents, Pieces, StoredArray
-from lowdim._core.rows import ALL, Block, Csr, Rows, SparseRows, kernel_array
+from lowdim._core.rows import Block, Csr
 from lowdim._core.types import Array
 from lowdim.search.coding import BLOCK_ROWS, Encoded
 
@@ -48,18 +48,6 @@ class Codes:
             for part in (self.bits, self.factors)
         )
         return bits, factors, self.n
-
-
-def exact_form(rows: Rows, is_sparse: bool, dtype: np.dtype[Any] | type) -> Block:
-    """As the kernels compare them. Rows that are so already are not copied."""
-    if not is_sparse:
-        return kernel_array(rows.dense(ALL), dtype)
-    block = rows.block(ALL) if isinstance(rows, SparseRows) else Csr.from_dense(rows.dense(ALL))
-    assert isinstance(block, Csr)
-    starts, columns, values = block.canonical()
-    return Csr(
-        kernel_array(starts, np.int64), kernel_array(columns, np.int64), kernel_array(values, dtype)
-    )
 
 
 class Originals(NamedTuple):

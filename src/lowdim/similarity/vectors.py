@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.exact_rows import exact_form, require_in_range
 from lowdim._core.memory import require_memory
 from lowdim._core.native import kernels
 from lowdim._core.rows import Csr, Rows, SparseRows
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim.search.coding import require_in_range
-from lowdim.search.storage import exact_form
 from lowdim.similarity.banding import Banding, bands_needed
 from lowdim.similarity.matching import Duplicates, candidate_rows, first_copies
 from lowdim.similarity.simhash import SimHash
