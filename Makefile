@@ -3,13 +3,18 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test lint bench calibrate sanitize fuzz cpus wheel
+.PHONY: demo test tensors lint bench calibrate sanitize fuzz cpus wheel
 
 demo: .venv/installed
 	$(BIN)/lowdim demo
 
 test: .venv/installed-test
 	$(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile
+
+# PyTorch is too large for everyone who runs the tests.
+tensors: .venv/installed-test .venv/installed-tensors
+	$(BIN)/python -c "import torch"
+	$(BIN)/pytest --quiet tests/projections -k tensors
 
 lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/ruff check
