@@ -3,19 +3,20 @@
 #include "common/array_views.hpp"
 #include "common/word_splitting.hpp"
 #include "files/delimited.hpp"
+#include "files/json_members.hpp"
 #include "files/svmlight.hpp"
 
 namespace lowdim {
 namespace {
 
-// Delimiter, decimal mark, and whether quotes enclose cells.
-using DialectFields = std::tuple<uint8_t, uint8_t, bool>;
+// Delimiter, decimal mark, and the quote or 0.
+using DialectFields = std::tuple<uint8_t, uint8_t, uint8_t>;
 using ProblemFields = std::tuple<int, size_t, size_t, size_t, size_t>;
 
 Dialect dialect_of(const DialectFields& fields) {
-    const auto [delimiter, decimal, has_quotes] = fields;
-    require(!is_line_end(delimiter) && delimiter != '"', "that character cannot be a delimiter");
-    return {char(delimiter), char(decimal), has_quotes};
+    const auto [delimiter, decimal, quote] = fields;
+    require(!is_line_end(delimiter) && delimiter != quote, "that character cannot be a delimiter");
+    return {char(delimiter), char(decimal), char(quote)};
 }
 
 ProblemFields fields_of(Problem problem) {
@@ -78,6 +79,8 @@ Packed lines(Bytes bytes) {
     return pack(std::move(spans));
 }
 
+Packed members(Bytes text) { return pack(json_members(view_text(text))); }
+
 size_t words(Bytes text, Array1<int64_t> starts, Array1<int64_t> columns) {
     require(starts.size() >= line_ends(text) + 2 && 2 * columns.size() >= text.size());
     return word_columns(view_text(text), starts.data(), columns.data());
@@ -93,6 +96,7 @@ void bind_files(nb::module_& module) {
     define(module, "parse_table", table);
     define(module, "parse_lists", lists);
     define(module, "parse_svmlight", svmlight);
+    define(module, "json_members", members);
     define(module, "line_spans", lines);
     define(module, "word_columns", words);
 }

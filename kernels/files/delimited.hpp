@@ -10,7 +10,7 @@ namespace lowdim {
 struct Dialect {
     char delimiter;  // a space stands for any run of spaces and tabs
     char decimal;
-    bool has_quotes;
+    char quote;  // 0 if cells are never quoted
 };
 
 struct Cell {
@@ -65,7 +65,7 @@ class CellReader {
 
     Problem::Kind read_cell(Cell& cell) {
         skip_padding();
-        if (dialect_.has_quotes && at_ < text_.end && *at_ == '"') return read_quoted(cell);
+        if (dialect_.quote && at_ < text_.end && *at_ == dialect_.quote) return read_quoted(cell);
         cell = {{at_, at_}, false};
         while (!ends_cell(at_)) ++at_;
         for (cell.text.end = at_; !cell.text.empty() && is_space(cell.text.end[-1]);)
@@ -81,8 +81,8 @@ class CellReader {
     }
 
     size_t empty_quotes(const char* at) const {
-        const bool found = dialect_.has_quotes && text_.end - at >= 2 && at[0] == '"' &&
-                           at[1] == '"' && ends_cell(at + 2);
+        const bool found = dialect_.quote && text_.end - at >= 2 && at[0] == dialect_.quote &&
+                           at[1] == dialect_.quote && ends_cell(at + 2);
         return found ? 2 : 0;
     }
 
@@ -94,8 +94,8 @@ class CellReader {
     Problem::Kind read_quoted(Cell& cell) {
         const char* close = at_ + 1;
         for (;; close += 2) {
-            close = static_cast<const char*>(std::memchr(close, '"', text_.end - close));
-            if (!close || close + 1 == text_.end || close[1] != '"') break;
+            close = static_cast<const char*>(std::memchr(close, dialect_.quote, text_.end - close));
+            if (!close || close + 1 == text_.end || close[1] != dialect_.quote) break;
         }
         cell = {{at_ + 1, close ? close : text_.end}, true};
         if (!close) return at_ = text_.end, Problem::open_quote;
@@ -148,7 +148,7 @@ inline std::pair<size_t, size_t> count_records(Text text, Dialect dialect, bool 
             line.end = std::find_if(line.begin, line.end, is_line_end);
         else if (const void* feed = holds(line, '\n'))
             line.end = static_cast<const char*>(feed);
-        if (!dialect.has_quotes || !holds(line, '"')) {
+        if (!dialect.quote || !holds(line, dialect.quote)) {
             at = line.end;
             continue;
         }

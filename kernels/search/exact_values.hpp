@@ -37,6 +37,7 @@ struct Seal {
 };
 
 inline double cosine_distance(double product, double row_square, double query_square) {
+    if (row_square == 0 || query_square == 0) return 1;  // as in scikit-learn
     const double cosine = product / (std::sqrt(row_square) * std::sqrt(query_square));
     return std::min(2.0, std::max(0.0, 1 - cosine));
 }

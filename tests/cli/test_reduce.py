@@ -152,7 +152,7 @@ def test_pipes(shell, X):
         ("reduce in.npy -o out.npy --report in.npy", 1, "also an input"),
         ("reduce in.npy -o ./", 1, "also an input"),
         ("reduce gone.npy -o out.npy", 1, "gone.npy: No such file"),
-        ("reduce . -o out.npy", 1, "Is a directory"),
+        ("reduce . -o out.npy", 1, "out.npy: it is named as npy"),
         ("reduce in.npy -o no/out.npy", 1, "no: No such folder"),
         ("reduce in.npy bad.npy -o out.npy", 1, "bad.npy, row 77: found NaN"),
         ("reduce in.npy -o out.npy --using in.csv", 1, "not saved by lowdim"),

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "files/delimited.hpp"
+#include "files/json_members.hpp"
 #include "files/svmlight.hpp"
 #include "similarity/minhash.hpp"
 
@@ -25,7 +26,7 @@ void check_number(Text text) {
 }
 
 void check_table(Text text, uint8_t choice, uint8_t role_bits) {
-    const Dialect dialect{",;\t "[choice % 4], choice & 4 ? ',' : '.', bool(choice & 8)};
+    const Dialect dialect{",;\t "[choice % 4], choice & 4 ? ',' : '.', choice & 8 ? '"' : '\0'};
     const auto [rows, size] = count_records(text, dialect, false);
     assert(size == text.size() && count_records(text, dialect, true).first <= rows);
     const auto surveyed = survey_cells(text, dialect, text.size(), 0);
@@ -80,6 +81,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     check_table(text, data[0], data[1]);
     check_list(text, data[1] % 8);
     check_svmlight(text);
+    for (const JsonMember member : json_members(text))
+        assert(member.value <= member.end && size_t(member.end) < text.size());
     check_words(text, data[0]);
     return 0;
 }

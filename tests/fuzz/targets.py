@@ -21,7 +21,7 @@ from lowdim.files.transport.streams import FileError
 from lowdim.sketches.base import Sketch
 
 # Libraries parse the other formats.
-FORMATS = [None, *(name for name in READERS if name not in ("parquet", "arrow", "hdf5"))]
+FORMATS = [None, *(name for name in READERS if name not in ("parquet", "arrow", "hdf5", "xlsx"))]
 SUFFIXES = ["", ".csv", ".jsonl", ".svm", ".vec", ".fvecs", ".fbin", ".txt"]
 _MOST_VALUES = 1 << 18
 # A reader that lets one of these out has a fault, even though the user gets a sentence.

@@ -165,7 +165,7 @@ def test_bad_input_changes_nothing(rng):
     X = rng.standard_normal((3000, 40))
     index, bad = lowdim.Index(X[:50], metric="cosine"), X.copy()
     before = index.search(X[:5])
-    for value, message in ((0, "row 2900: it is all zeros"), (np.nan, "row 2900: found NaN")):
+    for value, message in ((1e-200, "row 2900: it is too small"), (np.nan, "row 2900: found NaN")):
         bad[2900] = value
         for action in (index.add, index.search, lambda X: lowdim.Index(X, metric="cosine")):
             with pytest.raises(ValueError, match=message):

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
+from lowdim._core.descriptors import named_descriptor
 from lowdim._core.types import PathLike
 
 
@@ -32,6 +33,11 @@ class Drafts:
         target = Path(os.path.realpath(path))  # Write through a link, not over it.
         draft = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.part")
         try:
+            if (stream := named_descriptor(path)) is not None:
+                # Opening it by name would empty a file that the shell opened with >>.
+                with open(os.dup(stream), "wb") as shared:
+                    yield shared
+                return
             mode = None
             with suppress(FileNotFoundError):
                 mode = os.stat(path).st_mode

@@ -219,8 +219,12 @@ class Saveable(ABC):
         with atomic_write(path) as file:
             self._write(file)
 
+    def _snapshot(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
+        """The fields and arrays of one moment. What other threads may change overrides this."""
+        return self._saved_fields(), self._saved_arrays()
+
     def _write(self, file: BinaryIO) -> None:
-        write_container(file, self._kind, self._saved_fields(), self._saved_arrays())
+        write_container(file, self._kind, *self._snapshot())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle is the saved file, so it stays as portable, and holds no lock or cache."""

@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from lowdim._core.arguments import whole_number
+from lowdim._core.cpu_quota import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,9 +29,11 @@ def thread_count(threads: int | None = None) -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise ValueError(f"LOWDIM_THREADS must be a whole number from 1 up, not {setting!r}.")
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # joblib sets this in its workers. OpenMP allows a number for each level of nesting.
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    limits = [cores, cpu_quota(), int(outermost) if outermost.isdecimal() else None]
+    return min(filter(None, limits), default=1)
 
 
 @contextmanager

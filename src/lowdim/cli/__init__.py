@@ -7,8 +7,10 @@ def main() -> None:
     # Imports make many objects and no garbage. Searching them, then and at exit, slows a short run.
     gc.set_threshold(100_000)
     try:
+        from lowdim._core.descriptors import secure_standard_streams
         from lowdim.cli.app import app
 
+        secure_standard_streams()
         app(prog_name="lowdim")
     finally:
         gc.freeze()

@@ -78,4 +78,4 @@ def cluster(
         f"distance to the centres, is {found.cost:.6g}."
     )
     record = {"rows": rows.n, "cost": found.cost, "sizes": sizes.tolist()}
-    show([summary], record, as_json, data_on_stdout=output == "-")
+    show([summary], record, as_json, written=[output])

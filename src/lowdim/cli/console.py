@@ -13,6 +13,7 @@ from typing import Any
 
 import typer
 
+from lowdim._core.descriptors import is_standard_output
 from lowdim._core.messages import printable
 
 BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
@@ -36,9 +37,14 @@ def _as_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def show(lines: Iterable[str], record: Any, as_json: bool, *, data_on_stdout: bool = False) -> None:
-    """The result, as sentences or as JSON. It gives way to data on standard output."""
-    stream = sys.stderr if data_on_stdout else sys.stdout
+def show(
+    lines: Iterable[str], record: Any, as_json: bool, *, written: Sequence[str | None] = ()
+) -> None:
+    """The result, as sentences or as JSON. It gives way to data `written` to standard output."""
+    if sys.stdout is None and not any(written):
+        raise ValueError("Standard output is closed, so the result cannot be shown.")
+    gives_way = sys.stdout is None or any(map(is_standard_output, written))
+    stream = sys.stderr if gives_way else sys.stdout
     if as_json:
         print(json.dumps(_as_json(record), default=str), file=stream)
         return
@@ -74,10 +80,15 @@ def _explain(error: BaseException) -> str:
     return str(error)
 
 
+def _flush_output() -> None:
+    if sys.stdout is not None:
+        sys.stdout.flush()
+
+
 def _drop_unwritten_output() -> None:
     """Or Python would try to write it again as it exits, and complain."""
     try:
-        sys.stdout.flush()
+        _flush_output()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -93,7 +104,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             with warnings.catch_warnings(action="default", category=UserWarning):
                 warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
                 command(**arguments)
-            sys.stdout.flush()
+            _flush_output()
             return
         except BrokenPipeError:
             status = PIPE_CLOSED

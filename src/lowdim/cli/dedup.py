@@ -70,9 +70,10 @@ def dedup(
     import numpy as np
 
     from lowdim._core.atomic_writes import Drafts
-    from lowdim.files.detection import SUFFIXES
+    from lowdim.files.detection import BINARY_FORMATS
     from lowdim.files.interfaces import ABSENT
     from lowdim.files.lines_and_fields import Columns, copy_kept
+    from lowdim.files.options import SUFFIXES
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.files.transport.streams import split_suffixes
     from lowdim.jobs.dedup import Corpus, find_duplicates
@@ -84,13 +85,16 @@ def dedup(
         Corpus(file, reading, column),
     )
     format = corpus.source.source.format if isinstance(corpus.source, Columns) else None
+    suffix = split_suffixes(output or "")[1]
+    wanted, own = SUFFIXES.get(suffix), (None, format, SUFFIXES.get(corpus.input.suffix))
     if (
-        output
-        and format
-        and SUFFIXES.get(split_suffixes(output)[1], format)
-        not in (format, SUFFIXES.get(corpus.input.suffix))
+        wanted not in own
+        and (format or wanted in BINARY_FORMATS)
+        and (format, suffix) != ("json", ".json")
     ):
-        raise UsageError(f"The records are copied untouched, so the output must be {format} too.")
+        raise UsageError(
+            f"The records are copied untouched, so the output must be {format or 'text'} too."
+        )
     naming = (
         f"ids from {quoted(corpus.id_column)}"
         if corpus.id_column
@@ -114,8 +118,8 @@ def dedup(
     )
     if output:
         with Drafts() as drafts, open_output(output, drafts) as target:
-            copy_kept(corpus.source, is_kept, target)
-        show([summary], record, as_json, data_on_stdout=output == "-")
+            copy_kept(corpus.source, is_kept, target, suffix)
+        show([summary], record, as_json, written=[output])
         return
     rows = np.sort(np.concatenate([np.empty(0, int), *found.groups]))
     ids = {

@@ -36,7 +36,7 @@ def index(
     """Build a nearest-neighbour index of rows and their ids."""
     from lowdim._core.atomic_writes import Drafts
     from lowdim._core.rows import HASHED_WIDTH
-    from lowdim.files.formats.json_lines import json_text
+    from lowdim.files.formats.json_writers import json_text
     from lowdim.files.interfaces import ABSENT
     from lowdim.files.joined_inputs import Collection
     from lowdim.files.transport.output import open_output, require_safe
@@ -49,6 +49,7 @@ def index(
     if collection.is_open_ended:
         rows.width = HASHED_WIDTH  # Queries may have higher indices.
     built = Index(rows, metric=metric, recall=recall, seed=seed)
+    built._column_names = collection.dimension_names
     built._labels = b"\n".join(json_text(None if name is ABSENT else name) for name in ids)
     with Drafts() as drafts, open_output(output, drafts) as file:
         built._write(file)
@@ -57,5 +58,5 @@ def index(
         [summary],
         {"rows": rows.n, "metric": metric, "recall": recall},
         as_json,
-        data_on_stdout=output == "-",
+        written=[output],
     )

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lowdim.files.options import READERS, TABLE_FORMATS, WRITERS, ReadOptions
+from lowdim.files.options import READERS, TABLE_FORMATS, TABLE_WRITERS, WRITERS, ReadOptions
 
 METHODS = ("auto", "gaussian", "sign", "sparse", "orthogonal", "hadamard")
 
@@ -52,7 +52,10 @@ def eps_option(help: str) -> Any:
 
 
 Files = Annotated[
-    list[str], typer.Argument(metavar="FILE...", help="One data set; - is standard input.")
+    list[str],
+    typer.Argument(
+        metavar="FILE...", help="One data set, in files or folders; - is standard input."
+    ),
 ]
 File = Annotated[str, typer.Argument(metavar="FILE", help="The data; - is standard input.")]
 Eps = Annotated[float | None, eps_option("Keep distances within a factor of 1 +- E.")]
@@ -89,7 +92,7 @@ TableOutput = Annotated[
 ]
 _TO = "The output's format, if not by its name"
 OutputFormat = Annotated[str | None, one_of("--to", WRITERS, _TO, "FORMAT")]
-TableFormat = Annotated[str | None, one_of("--to", TABLE_FORMATS, _TO, "FORMAT")]
+TableFormat = Annotated[str | None, one_of("--to", TABLE_WRITERS, _TO, "FORMAT")]
 RECORD_FORMATS = ("text", *TABLE_FORMATS)  # for the commands that read keys or texts
 
 
@@ -122,6 +125,10 @@ _READING = {
     "delimiter": _text_option(
         "--delimiter", metavar="CHAR", help="Between cells, such as ';' or tab."
     ),
+    "quote": _text_option(
+        "--quote", metavar="CHAR", help="Round cells, or none if quote marks are plain text."
+    ),
+    "sheet": _text_option("--sheet", metavar="NAME", help="Of a workbook."),
     "decimal": _text_option("--decimal", metavar="CHAR", help="The decimal mark: '.' or ','."),
     "encoding": _text_option(
         "--encoding", metavar="NAME", help="Of text that is not UTF-8 or UTF-16."

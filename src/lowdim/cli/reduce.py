@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import time
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -137,7 +138,8 @@ def reduce(
             else:
                 outcome = run_job(collection, chosen, outputs, drafts, request, check, seed)
         if save:
-            columns = fingerprint(collection.sources[0].dimension_names)
+            outcome.projection._column_names = collection.dimension_names
+            columns = fingerprint(collection.dimension_names)
             with open_output(save, drafts) as file:
                 SavedMap(outcome.projection, outcome.plan, outcome.rows, columns).write(file)
         if report and outcome.report:
@@ -150,7 +152,7 @@ def reduce(
         outcome,
         time.perf_counter() - started,
         as_json,
-        "-" in (output, save, report),
+        [output, save, report],
     )
     exit_if_failed(outcome.report)
 
@@ -176,10 +178,12 @@ def _outputs(collection: "Collection", output: str, format: str | None) -> "list
             raise UsageError(
                 "-o DIR/ names each output after its input, and standard input has no name."
             )
-        fallback = "parquet" if source.columns else "npy"
+        fallback = "parquet" if source.columns or source.constants else "npy"
         chosen = format or (source.format if source.format in WRITERS else fallback)
-        stem = split_suffixes(source.input.given_path)[0]
-        name = f"{stem}.{'vec' if chosen == 'word2vec' else chosen}"
+        path = source.input.given_path
+        # Shards in different folders may share a name.
+        parts = [*PurePath(getattr(path, "within", "")).parts, split_suffixes(path)[0]]
+        name = f"{'-'.join(parts)}.{'vec' if chosen == 'word2vec' else chosen}"
         outputs.append(Output(Destination(os.path.join(output, name), chosen), [source]))
     return outputs
 
@@ -190,7 +194,7 @@ def _summarise(
     outcome: "Outcome",
     seconds: float,
     as_json: bool,
-    data_on_stdout: bool,
+    written: list[str | None],
 ) -> None:
     from lowdim.checking.report import advise
     from lowdim.reduction.reduce import basis_of
@@ -212,6 +216,6 @@ def _summarise(
         "input": collection.record(),
         "outputs": [each.destination.path for each in outputs],
     }
-    show(lines, record, as_json, data_on_stdout=data_on_stdout)
+    show(lines, record, as_json, written=written)
     if report and report.ok is False:
         note(f"warning: The check failed, but the output was written. {advise(report)}")

@@ -43,6 +43,7 @@ def search(
     collection = Collection.open([queries], reading)
     note(*collection.describe())
     collection.require_width(opened.d, f"the index {index}")
+    collection.match_columns(opened._column_names, f"the index {index}")
     labels = opened._labels.split(b"\n") if opened._labels else []
     measure = "product" if opened.metric == "dot" else "distance"
 

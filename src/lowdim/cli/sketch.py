@@ -113,5 +113,5 @@ def save_sketch(
         [f"{deed} into {made}, of {byte_size(made.nbytes)}."],
         record,
         as_json,
-        data_on_stdout=output == "-",
+        written=[output],
     )

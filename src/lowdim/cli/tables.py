@@ -1,10 +1,12 @@
 """Results that are tables, such as clusters or neighbours."""
 
+import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from lowdim._core.descriptors import is_standard_output
 from lowdim.cli.console import UsageError
-from lowdim.files.options import TABLE_FORMATS
+from lowdim.files.options import TABLE_WRITERS
 
 if TYPE_CHECKING:
     from lowdim.files.transport.output import Destination
@@ -20,9 +22,9 @@ def table_destination(
         destination = Destination.of(output, format, "jsonl" if as_json else "csv")
     except ValueError:
         destination = None
-    if destination is None or destination.format not in TABLE_FORMATS:
+    if destination is None or destination.format not in TABLE_WRITERS:
         raise UsageError(
-            f"The result is a table. End the output's name in .{', .'.join(TABLE_FORMATS)}, "
+            f"The result is a table. End the output's name in .{', .'.join(TABLE_WRITERS)}, "
             "or give --to."
         )
     require_safe([output], inputs)
@@ -32,15 +34,13 @@ def table_destination(
 def write_table(
     destination: "Destination", parts: Iterable[dict[str, list[Any]]], types: dict[str, Any]
 ) -> None:
-    import sys
-
     import numpy as np
 
     from lowdim._core.atomic_writes import Drafts
     from lowdim._core.messages import printable
     from lowdim.files.interfaces import Schema
 
-    is_on_screen = destination.path == "-" and sys.stdout.isatty()
+    is_on_screen = is_standard_output(destination.path) and os.isatty(1)
     with (
         Drafts() as drafts,
         destination.open(Schema(0, np.dtype("f8"), None, types), drafts) as sink,

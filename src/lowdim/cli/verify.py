@@ -58,5 +58,5 @@ def verify(
     if report:
         with Drafts() as drafts:
             write_page(report, drafts, found, None, ids, described)
-    show(report_lines(found, ids), report_record(found, ids), as_json, data_on_stdout=report == "-")
+    show(report_lines(found, ids), report_record(found, ids), as_json, written=[report])
     exit_if_failed(found)

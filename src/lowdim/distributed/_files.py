@@ -15,6 +15,7 @@ from lowdim._core.threads import as_worker
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
 from lowdim.files.joined_inputs import Collection
 from lowdim.files.options import ReadOptions
+from lowdim.files.transport.folders import Shard
 from lowdim.jobs.dedup import summarise_share
 from lowdim.jobs.reduce import Outcome, Output, conclude, new_witness, reduce_file, survey_file
 from lowdim.jobs.rows_to_check import SampledRows
@@ -51,11 +52,12 @@ def _connected(address: str) -> Iterator[Any]:
 
 
 def _shared(path: str) -> str:
-    if path == "-" or not os.path.isfile(path):
+    if path == "-" or not (os.path.isfile(path) or os.path.isdir(path)):
         raise ValueError(
             f"Workers read their own files, so --scheduler cannot take {path!r}, which is not one."
         )
-    return os.path.abspath(path)
+    whole = os.path.abspath(path)
+    return Shard.at(whole, path.within) if isinstance(path, Shard) else whole
 
 
 def _on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:

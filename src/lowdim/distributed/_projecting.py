@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from lowdim._core.arguments import choice
+from lowdim._core.column_names import in_order, names_of
 from lowdim._core.errors import RowError, warn
 from lowdim._core.inputs import as_rows, as_table, float_type, is_sparse
 from lowdim._core.rows import ALL, Csr, Rows, SparseRows
@@ -24,10 +25,10 @@ def _chunk_rows(chunk: Any) -> Rows:
     return as_table(chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk)
 
 
-def _stack_vectors(series: Any, width: int, dtype: np.dtype[Any]) -> Array:
-    if not len(series):
+def _stack_vectors(part: Any, width: int, dtype: np.dtype[Any]) -> Array:
+    if not len(part):
         return np.empty((0, width), dtype)
-    rows = as_table(series.tolist())
+    rows = as_table(part.tolist() if part.ndim == 1 else part)
     rows.require_width(width, "a column whose first vector is that long")
     return rows.dense(ALL).astype(dtype, copy=False)
 
@@ -48,14 +49,17 @@ def _as_array(X: Any, column: str | None) -> Any:
             [column] if column else [name for name in first if np.ndim(first[name].iloc[0]) == 1]
         )
         if not names and all(dtype.kind in "biuf" for dtype in first.dtypes):
-            return X.to_dask_array()
+            return _from_partitions(X, as_table(first))
         if len(names) != 1 or names[0] not in first:
             raise ValueError(
                 f"Name the column of vectors with column=, from {list(first)}. If Dask made text "
                 "of it, build the frame under dask.config.set({'dataframe.convert-string': False})."
             )
         X, first = X[names[0]], first[names[0]]
-    example = as_table(first.tolist())
+    return _from_partitions(X, as_table(first.tolist()))
+
+
+def _from_partitions(X: Any, example: Rows) -> Any:
     stack, shape = dask.delayed(_stack_vectors, pure=True), (np.nan, example.width)
     parts = [
         da.from_delayed(stack(part, example.width, example.dtype), shape, example.dtype)
@@ -102,7 +106,7 @@ def project(f: Projection, X: Any, *, column: str | None = None) -> Any:
     """
     if not isinstance(f, Projection):
         raise TypeError(f"f must be a projection, not {type(f).__name__}.")
-    X = _as_array(X, column)
+    X = _as_array(X if column else in_order(X, f._column_names, "X", "this projection"), column)
     if f.d not in (None, X.shape[1]):
         raise ValueError(f"X has {X.shape[1]:,} columns, but this projection takes {f.d:,}.")
     job = dask.delayed(_Job(f, *(np.cumsum((0, *sizes)) for sizes in X.chunks)), traverse=False)
@@ -156,7 +160,8 @@ def reduce(
     Reduction
         Whose `points` are a Dask array.
     """
-    check, X = choice("check", check, ("sample", "none")), _as_array(X, column)
+    check, names = choice("check", check, ("sample", "none")), names_of(X)
+    X = _as_array(X, column)
     if math.isnan(X.shape[0]):
         X = X.copy().compute_chunk_sizes()
     n, d = map(int, X.shape)
@@ -165,6 +170,7 @@ def reduce(
     per_row = sample.nonzeros / max(1, sample.n) if isinstance(sample, SparseRows) else None
     promised = Request(eps, k, delta, method, squared).plan_for(Shape(n, d, per_row))
     f, report = promised.projection(seed=seed), None
+    f._column_names = names if names and len(names) == d and not column else None
     if check == "sample":
         try:
             after = as_rows(f(sample))

@@ -75,6 +75,8 @@ class Source(ABC):
         self.id_column: str | None = None
         # The ids and the other columns, each with its Python or Arrow type; object means JSON.
         self.columns: dict[str, Any] = {}
+        self.constants: dict[str, str | None] = {}  # columns that its folder's name stands for
+        self.order: list[int] | None = None  # in which its dimensions are taken, if not their own
         self.vector_name: str | None = None  # if one column holds the whole vector
         self.dimension_names: list[str] | None = None  # if each dimension is a named column
         self.vector_note = "every column"

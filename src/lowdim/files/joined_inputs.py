@@ -6,17 +6,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from lowdim._core.column_names import Names, matching_order
 from lowdim._core.errors import RowError
 from lowdim._core.gathering import Pile
 from lowdim._core.inputs import as_rows
 from lowdim._core.memory import require_memory
 from lowdim._core.messages import counted, listed, printable, quoted
 from lowdim._core.progress import Progress
-from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
+from lowdim._core.rows import ALL, HASHED_WIDTH, Rows, SparseRows
 from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import PathLike
-from lowdim.files.detection import open_source
 from lowdim.files.interfaces import ABSENT, Batch, Piece, Source, WholeSource, as_list
+from lowdim.files.opening import open_sources
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import FileError
 
@@ -41,7 +42,7 @@ class Collection:
     def open(cls, paths: Sequence[PathLike], options: ReadOptions) -> "Collection":
         if list(paths).count("-") > 1:
             raise ValueError("Standard input ('-') can be given only once.")
-        return cls([_transposed_if_asked(open_source(path, options)) for path in paths])
+        return cls(list(map(_transposed_if_asked, open_sources(paths, options))))
 
     def survey(self, *, is_n_needed: bool = True) -> None:
         for source in self.sources:
@@ -68,9 +69,19 @@ class Collection:
         for source in sources:
             if not self.is_open_ended:
                 _require_alike(first, source)
-            for name, kind in source.columns.items():
-                known = self.columns.setdefault(name, kind)
-                self.columns[name] = kind if str(known) == str(kind) else object
+            for name, kind in (source.columns | dict.fromkeys(source.constants, str)).items():
+                self.columns[name] = _common_type(self.columns.get(name, kind), kind)
+
+    @property
+    def dimension_names(self) -> list[str] | None:
+        """In the order that the rows have."""
+        names, order = self.sources[0].dimension_names, self.sources[0].order
+        return [names[place] for place in order] if names and order else names
+
+    def match_columns(self, wanted: Names, owner: str) -> None:
+        """Takes named dimensions in the order of something made earlier."""
+        for source in self.sources:
+            source.order = matching_order(source.dimension_names, wanted, source.input.name, owner)
 
     def require_width(self, d: int | None, owner: str) -> None:
         """For rows that go to something made earlier, which takes d columns or (None) any."""
@@ -125,7 +136,7 @@ class Collection:
 
         def parse_and_run(piece: Piece) -> Batch | tuple[Batch, Result]:
             with source.input.explaining(source.format):
-                batch = self._conform(piece())
+                batch = self._conform(piece(), source)
             # Working on a batch at once finds it still in the cache.
             return batch if most_rows and batch.rows.n > 2 * most_rows else run(batch)
 
@@ -138,9 +149,9 @@ class Collection:
                 else:
                     yield result
 
-    def _conform(self, batch: Batch) -> Batch:
+    def _conform(self, batch: Batch, source: Source) -> Batch:
         """Gives a batch the type, the width and the columns of the whole."""
-        rows = batch.rows
+        rows = _reordered(batch.rows, source.order) if source.order else batch.rows
         if isinstance(rows, SparseRows) and rows.width > self.width:
             if len(beyond := np.flatnonzero(rows.source.columns >= self.width)):
                 raise RowError(
@@ -151,12 +162,14 @@ class Collection:
                     "were expected. Give all the files together, or use --method sparse with -k.",
                 )
         rows.dtype, rows.width = self.dtype, self.width
-        absent = {name: [ABSENT] * rows.n for name in self.columns if name not in batch.columns}
-        return batch._replace(columns=batch.columns | absent)
+        lacking = (name for name in self.columns if name not in batch.columns)
+        filled = {name: [source.constants.get(name, ABSENT)] * rows.n for name in lacking}
+        return batch._replace(rows=rows, columns=batch.columns | filled)
 
     def gather(self, *, may_spill: bool = True, with_columns: bool = True) -> Gathered:
         """All the rows at once: mapped if the file allows, else in memory or a temporary file."""
-        if len(self.sources) == 1 and (mapped := self.sources[0].mapped()) is not None:
+        is_plain = len(self.sources) == 1 and not self.columns
+        if is_plain and (mapped := self.sources[0].mapped()) is not None:
             rows = as_rows(mapped, self.name)
             rows.largest_magnitude()
             return Gathered(rows, {}, [])
@@ -209,6 +222,30 @@ class Collection:
         if skipped := [note for source in self.sources for note in source.skipped]:
             lines.append(f"  Skipped: {listed(map(printable, skipped))}.")
         return lines
+
+
+def _common_type(first: Any, second: Any) -> Any:
+    """Of a column in two files: one that holds the values of both, or else object."""
+    if str(first) == str(second) or object in (first, second):
+        return first if str(first) == str(second) else object
+    import pyarrow as pa
+
+    from lowdim.files.formats.arrow_writers import arrow_type
+
+    kinds = [arrow_type(first), arrow_type(second)]
+    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    try:
+        schemas = [pa.schema([("", kind)]) for kind in kinds]
+        return pa.unify_schemas(schemas, promote_options="permissive")[0].type
+    except pa.ArrowException:
+        return object
+
+
+def _reordered(rows: Rows, order: list[int]) -> Rows:
+    if isinstance(rows, SparseRows):
+        csr = rows.source._replace(columns=np.argsort(order)[rows.source.columns])
+        return SparseRows(rows.name, csr, rows.width, rows.dtype)
+    return as_rows(rows.dense(ALL).take(order, axis=1), rows.name)
 
 
 def _require_alike(first: Source, other: Source) -> None:

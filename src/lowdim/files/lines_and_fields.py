@@ -11,9 +11,11 @@ from lowdim._core.messages import quoted
 from lowdim._core.native import kernels
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
-from lowdim.files.detection import SIGNATURES, SUFFIXES, open_source
+from lowdim.files.detection import signed_format
+from lowdim.files.foreign_files import refuse_foreign
 from lowdim.files.interfaces import ABSENT, Batch, Source, as_list
-from lowdim.files.options import TABLE_FORMATS, ReadOptions
+from lowdim.files.opening import open_source
+from lowdim.files.options import SUFFIXES, TABLE_FORMATS, ReadOptions
 from lowdim.files.transport.decoding import Chunk, TextInput
 from lowdim.files.transport.streams import Input
 
@@ -24,10 +26,10 @@ def line_spans(chunk: Chunk) -> Array:
 
 def open_lines(input: Input, options: ReadOptions, flag: str) -> TextInput:
     """Refuses what is plainly a table, whose whole lines would be a silent mistake."""
-    start = input.peek(8)
-    is_binary = any(start.startswith(signature) for signature in SIGNATURES)
+    if options.format != "text":
+        refuse_foreign(input)
     if options.format != "text" and (
-        is_binary or options.format or SUFFIXES.get(input.suffix) in TABLE_FORMATS
+        signed_format(input) or options.format or SUFFIXES.get(input.suffix) in TABLE_FORMATS
     ):
         raise input.error(
             f"this is a table. Name its column with {flag}, or take whole lines with --format text."
@@ -68,11 +70,13 @@ class Columns:
         return values
 
 
-def copy_kept(source: TextInput | Columns, is_kept: Array, file: Any) -> None:
+def copy_kept(source: TextInput | Columns, is_kept: Array, file: Any, suffix: str) -> None:
     """Writes a file again with only some of its records, and those untouched."""
     table: Any = source.source if isinstance(source, Columns) else None
-    if table and table.format in ("parquet", "arrow"):
-        table.copy_kept(is_kept, file)
+    if table and table.format in ("xlsx", "arff"):
+        raise table.input.error(f"lowdim cannot write {table.format}. Save the table as CSV first.")
+    if hasattr(table, "copy_kept"):
+        table.copy_kept(is_kept, file, suffix)
         return
     text: TextInput = source if isinstance(source, TextInput) else table.text
     encoder = codecs.getincrementalencoder(text.encoding)()

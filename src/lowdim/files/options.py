@@ -10,11 +10,16 @@ READERS = {
     "parquet": "arrow:ParquetSource",
     "arrow": "arrow:ArrowSource",
     "jsonl": "json_lines:JsonLinesSource",
+    "json": "json_documents:open_json",
+    "json-rows": "json_documents:open_json",
+    "json-columns": "json_documents:open_json",
+    "xlsx": "excel:open_workbook",
+    "arff": "arff:open_arff",
     "svmlight": "svmlight:SvmlightSource",
     "mtx": "matrix_market:open_matrix_market",
-    "fvecs": "vecs:VecsSource",
-    "bvecs": "vecs:VecsSource",
-    "fbin": "vecs:FbinSource",
+    "safetensors": "safetensors:SafetensorsSource",
+    **dict.fromkeys(("fvecs", "ivecs", "bvecs"), "vecs:VecsSource"),
+    **dict.fromkeys(("fbin", "ibin", "u8bin", "i8bin"), "vecs:BinSource"),
     "word2vec": "word_vectors:WordTextSource",
     "word2vec-binary": "word_vectors:WordBinarySource",
     "glove": "word_vectors:WordTextSource",
@@ -26,14 +31,34 @@ WRITERS = {
     "npz": "npz:NpzWriter",
     "csv": "delimited:CsvWriter",
     "tsv": "delimited:TsvWriter",
-    "parquet": "arrow:ParquetWriter",
-    "arrow": "arrow:ArrowWriter",
-    "jsonl": "json_lines:JsonLinesWriter",
+    "parquet": "arrow_writers:ParquetWriter",
+    "arrow": "arrow_writers:ArrowWriter",
+    "arrows": "arrow_writers:ArrowStreamWriter",
+    "jsonl": "json_writers:JsonLinesWriter",
+    "json": "json_writers:JsonWriter",
     "fvecs": "vecs:FvecsWriter",
     "fbin": "vecs:FbinWriter",
     "word2vec": "word_vectors:WordTextWriter",
 }
-TABLE_FORMATS = ("csv", "tsv", "jsonl", "parquet", "arrow")  # those with named columns
+# Those with named columns.
+TABLE_FORMATS = ("csv", "tsv", "jsonl", "json", "parquet", "arrow", "xlsx", "arff")
+TABLE_WRITERS = ("csv", "tsv", "jsonl", "json", "parquet", "arrow", "arrows")
+_HAVE_NO_SUFFIX = ("text", "word2vec-binary", "json-rows", "json-columns")
+SUFFIXES = {
+    **{f".{name}": name for name in READERS if name not in _HAVE_NO_SUFFIX},
+    **dict.fromkeys((".tab",), "tsv"),
+    **dict.fromkeys((".pq", ".parq"), "parquet"),
+    **dict.fromkeys((".feather", ".ipc", ".arrows"), "arrow"),
+    **dict.fromkeys((".ndjson", ".json"), "jsonl"),
+    **dict.fromkeys((".svm", ".libsvm"), "svmlight"),
+    **dict.fromkeys((".h5", ".hdf", ".h5ad"), "hdf5"),
+    **dict.fromkeys((".vec", ".w2v"), "word2vec"),
+}
+# The formats that have no signature, with the type of their values.
+VALUE_TYPES = {
+    **{"fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"},
+    **{"fbin": "<f4", "ibin": "<i4", "u8bin": "u1", "i8bin": "i1"},
+}
 
 
 @dataclass(frozen=True)
@@ -49,5 +74,7 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    quote: str | None = None
+    sheet: str | None = None
     # For commands that want these columns of a table, and no vector.
     fields: tuple[str, ...] = ()

@@ -65,6 +65,8 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    quote: str | None = None,
+    sheet: str | None = None,
 ) -> Dataset:
     """Read vectors from a file of any supported format, plain or compressed.
 
@@ -74,13 +76,12 @@ def read(
     Parameters
     ----------
     path : str, path-like, or a list of them
-        Several files are one data set. "-" is standard input.
+        Several files, or a folder of them, are one data set. "-" is standard input.
     format : str, optional
-        npy, npz, csv, tsv, parquet, arrow, jsonl, svmlight, mtx, fvecs, bvecs, fbin, word2vec,
-        word2vec-binary, glove, hdf5 or text.
+        One of those in docs/files.md, such as "csv".
     vector : str, int or a list of them, optional
         The columns of the vector: names, positions from 1, or ranges such as "v0:v99". Also the
-        array of an .npz file, or the dataset of an HDF5 file.
+        array of an .npz, safetensors, HDF5 or JSON file.
     ids : str or int, optional
         The column that names the rows.
     exclude : str, int or a list of them, optional
@@ -91,6 +92,10 @@ def read(
         Whether a table starts with the names of its columns.
     delimiter, decimal, encoding : str, optional
         Such as ";", "," and "cp1251".
+    quote : str, optional
+        The mark round a table's cells, or "none" if quote marks are plain text.
+    sheet : str, optional
+        Of a workbook.
 
     Returns
     -------
@@ -106,6 +111,8 @@ def read(
         delimiter=delimiter,
         decimal=decimal,
         encoding=encoding,
+        quote=quote,
+        sheet=sheet,
     )
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths:

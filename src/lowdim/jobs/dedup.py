@@ -8,15 +8,15 @@ from lowdim._core.types import Array
 from lowdim._core.utf8 import decoded
 from lowdim.files.interfaces import as_list
 from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
+from lowdim.files.opening import open_input
 from lowdim.files.options import ReadOptions
-from lowdim.files.transport.streams import Input
 from lowdim.similarity.matching import Duplicates
 from lowdim.similarity.texts import Shingler, Summaries, in_batches, match_texts, summarise_all
 
 
 class Corpus:
     def __init__(self, path: str, options: ReadOptions, column: str | None) -> None:
-        self.input = Input(path)
+        self.input = open_input(path)
         if not self.input.is_rereadable:
             with self.input.explaining("a stream"):
                 self.input.make_seekable()

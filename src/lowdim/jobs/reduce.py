@@ -59,8 +59,10 @@ def choose_map(collection: Collection, request: Request, n: int | None, seed: in
 
 def require_fit(collection: Collection, saved: SavedMap, name: str) -> None:
     collection.require_width(saved.projection.d, f"the projection in {name}")
-    columns = fingerprint(collection.sources[0].dimension_names)
-    if None not in (columns, saved.columns) and columns != saved.columns:
+    columns = fingerprint(collection.dimension_names)
+    if saved.projection._column_names:
+        collection.match_columns(saved.projection._column_names, f"the projection in {name}")
+    elif None not in (columns, saved.columns) and columns != saved.columns:
         warn(
             f"The columns of {collection.name} are not named or ordered as those that {name} was "
             "saved with. If they are not the same dimensions, the rows are not in the same space."
@@ -88,7 +90,7 @@ def _promise_after(saved: SavedMap, rows: int, request: Request) -> Plan | None:
 
 
 def schema_of(collection: Collection, sources: Sequence[Source], k: int) -> Schema:
-    names = {name for source in sources for name in source.columns}
+    names = {name for source in sources for name in (*source.columns, *source.constants)}
     columns = {name: kind for name, kind in collection.columns.items() if name in names}
     first = sources[0]
     return Schema(k, collection.dtype, first.id_column, columns, first.vector_name or "vector")
@@ -227,6 +229,7 @@ def reduce_file(
     collection = Collection.open([path], options)
     collection.sources[0].columns = whole["columns"]
     vars(collection).update(whole)
+    collection.match_columns(f._column_names, "the projection")
     witness = new_witness(collection, f, check, seed)
     with Drafts() as drafts:
         rows = write_outputs(

@@ -24,14 +24,13 @@ class SavedMap(NamedTuple):
     projection: Projection
     plan: Plan | None = None  # None if it was saved from Python
     rows: int = 0  # how many were projected with it then
-    columns: int | None = None  # their fingerprint
+    columns: int | None = None  # their fingerprint, which is all that older files have
 
     def write(self, file: BinaryIO) -> None:
         assert self.plan
         use = {"plan": dataclasses.asdict(self.plan), "rows": self.rows, "columns": self.columns}
-        projection = self.projection
-        fields = projection._saved_fields() | {"use": use}
-        write_container(file, projection._kind, fields, projection._saved_arrays())
+        fields, arrays = self.projection._snapshot()
+        write_container(file, self.projection._kind, fields | {"use": use}, arrays)
 
     @classmethod
     def read(cls, path: str) -> "SavedMap":

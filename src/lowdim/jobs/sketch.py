@@ -6,13 +6,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from lowdim._core.keys import TextKeys
-from lowdim._core.messages import quoted
+from lowdim._core.messages import printable, quoted
 from lowdim._core.progress import Progress
 from lowdim._core.threads import ordered_map
 from lowdim._core.utf8 import decoded
 from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
+from lowdim.files.opening import open_input
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.decoding import TextInput
+from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import Input
 from lowdim.sketches.base import Sketch
 
@@ -58,7 +60,15 @@ class Feed(NamedTuple):
 
     def pour(self, path: str, sketch: Sketch) -> int:
         """Returns the number of updates."""
-        input = Input(path)
+        files = files_in(path)
+        if not files:
+            raise ValueError(f"{printable(path)} is a folder with no data files.")
+        inputs = map(open_input, files)
+        return sum(
+            self._pour(input, sketch) for input in inputs if files == [path] or input.peek(1)
+        )
+
+    def _pour(self, input: Input, sketch: Sketch) -> int:
         with Progress("Sketching", None, "updates") as progress, input.explaining("text"):
             count = 0
             updates = (

@@ -1,12 +1,14 @@
 """What every projection does: checks its input and output, compares, saves and pickles."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
-from lowdim._core.container import Contents, Saveable
+from lowdim._core.column_names import Names, in_order, restored_names, saved_names
+from lowdim._core.container import Contents, Pieces, Saveable
 from lowdim._core.inputs import as_rows
 from lowdim._core.memory import allocate
 from lowdim._core.rows import HASHED_WIDTH, DenseRows, Rows
@@ -29,6 +31,8 @@ class Projection(Saveable):
     method : str
         The name of this kind of map.
     """
+
+    _column_names: Names = None  # of the table that it was made for
 
     def __init__(self, d: int | None, k: int) -> None:
         self._d = None if d is None else whole_number("d", d, 1, COLUMN_LIMIT)
@@ -71,7 +75,7 @@ class Projection(Saveable):
         ndarray of shape (n, k) or (k,)
             float32 for float32 and narrower input, else float64.
         """
-        rows = as_rows(X)
+        rows = as_rows(in_order(X, self._column_names, "X", "this projection"))
         if isinstance(X, list | tuple) and not X:
             rows = DenseRows("X", np.empty((0, 0)), rows.dtype)
         elif self._d is not None:
@@ -143,6 +147,9 @@ class Projection(Saveable):
             units = np.eye(span.stop - span.start, self._k, span.start)
             self._apply_adjoint(as_rows(units), out[span], thread_count())
 
+    def _snapshot(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
+        return self._saved_fields() | saved_names(self._column_names), self._saved_arrays()
+
     def _known_width(self, action: str) -> int:
         if self._d is None:
             raise ValueError(f"{action} needs a width. Make the same projection with a d.")
@@ -213,7 +220,10 @@ class RandomProjection(Projection):
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
-        return cls(**{name: value for name, value in contents.fields.items() if name != "use"})
+        fields = contents.fields
+        projection = cls(**{name: fields[name] for name in fields.keys() - {"use", "column_names"}})
+        projection._column_names = restored_names(fields)
+        return projection
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RandomProjection):

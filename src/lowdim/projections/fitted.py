@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from lowdim._core.column_names import restored_names
 from lowdim._core.container import Contents
 from lowdim._core.errors import RowError
 from lowdim._core.inputs import as_rows
@@ -106,7 +107,9 @@ class Fitted(Projection):
             stage = contents.array("columns", (None,), np.int64)
             if stage[0] < 0 or (stage[1:] <= stage[:-1]).any() or stage[-1] >= (d or math.inf):
                 raise ValueError("its columns do not ascend within its width")
-        return cls(d, contents.array("table", (None, None), np.float64), stage)
+        fitted = cls(d, contents.array("table", (None, None), np.float64), stage)
+        fitted._column_names = restored_names(contents.fields)
+        return fitted
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Fitted):

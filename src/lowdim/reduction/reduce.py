@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lowdim._core.arguments import choice
+from lowdim._core.column_names import names_of
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.types import Array
@@ -101,6 +102,7 @@ def reduce(
     rows = as_table(X)
     promised = Request(eps, k, delta, method, squared).plan_for(Shape.of(rows))
     projection = promised.projection(seed=seed)
+    projection._column_names = names_of(X)
     points = projection(rows)
     report = None
     if check != "none":

@@ -129,10 +129,11 @@ class Coder:
             values /= np.maximum(lengths, SMALLEST)[numbers]
             squares = np.ones(rows.n) if self.metric == "cosine" else squares
             block = csr._replace(values=values).to_scipy(self.width)
-        if len(zero := np.flatnonzero(lengths < SMALLEST)):
-            raise RowError(
-                rows.name, int(zero[0]), "it is all zeros, and so has no cosine. Drop it."
-            )
+        # A row of zeros seems nearer here than the 1 that its exact value is, so it is never lost.
+        short = np.flatnonzero(lengths < SMALLEST)
+        for row in short.tolist() if len(short) and rows.take(short).largest_magnitude() else ():
+            if rows.run(slice(row, row + 1)).largest_magnitude():
+                raise RowError(rows.name, row, "it is too small to have a cosine. Scale it.")
         if not self.dimensions:
             return np.empty((rows.n, 0), np.float32), squares, along
         narrow = self._narrowing(block) if self._narrowing else block

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from lowdim._core.arguments import choice, fraction, real_number, valid_seed, whole_number
+from lowdim._core.column_names import in_order, names_of, restored_names, saved_names
 from lowdim._core.container import Contents, Pieces, Saveable
 from lowdim._core.errors import RowError
 from lowdim._core.exact_rows import exact_form, require_in_range
@@ -67,6 +68,7 @@ class Index(Saveable):
             raise ValueError("X has no columns. For an empty index, give an array of shape (0, d).")
         self._lock = threading.Lock()
         self._labels: bytes = b""  # the ids that `lowdim index` read, as lines of JSON
+        self._column_names = names_of(X)
         self._state = _build(rows, *settings)
 
     @property
@@ -100,7 +102,7 @@ class Index(Saveable):
         width = self._state.coder.width
         if isinstance(X, list | tuple) and not X:
             X = np.empty((0, 0))
-        rows = as_rows(X, name)
+        rows = as_rows(in_order(X, self._column_names, name, "this index"), name)
         if rows.n and (width != HASHED_WIDTH or not isinstance(rows, SparseRows)):
             rows.require_width(width, "this index")
         require_in_range(rows)
@@ -181,17 +183,21 @@ class Index(Saveable):
 
     def _saved_fields(self) -> dict[str, Any]:
         names = ("metric", "recall", "seed", "width", "is_sparse", "exponent")
-        return {name: getattr(self._state.coder, name) for name in names}
+        fields = {name: getattr(self._state.coder, name) for name in names}
+        return fields | saved_names(self._column_names)
 
     def _saved_arrays(self) -> dict[str, Array | Pieces]:
         coder, codes, originals = self._state
         return {
             "centre": coder.centre,
-            "bits": codes.bits[: codes.blocks],
-            "factors": codes.factors[: codes.blocks],
+            **codes.arrays(),
             "labels": np.frombuffer(self._labels, np.uint8),
             **originals.arrays(),
         }
+
+    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Array | Pieces]]:
+        with self._lock:
+            return self._saved_fields(), self._saved_arrays()
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
@@ -217,6 +223,7 @@ class Index(Saveable):
             threading.Lock(),
             contents.array("labels", (None,), np.uint8).tobytes(),
         )
+        index._column_names = restored_names(fields)
         index._state = _State(
             coder, codes, Originals.restore(contents, n, coder.width, coder.is_sparse)
         )

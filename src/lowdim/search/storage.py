@@ -42,6 +42,14 @@ class Codes:
         self.factors[blocks, :, rows] = encoded.factors
         return float(np.nan_to_num(abs(encoded.factors[:, 0])).max(initial=0))
 
+    def arrays(self) -> dict[str, Pieces]:
+        """The last block is copied, since `add` writes into its spare places."""
+        full, found = self.n // BLOCK_ROWS, {}
+        for name, part in (("bits", self.bits), ("factors", self.factors)):
+            pieces = (part[:full], part[full : self.blocks].copy())
+            found[name] = Pieces(part.dtype, (self.blocks, *part.shape[1:]), pieces)
+        return found
+
     def for_kernel(self) -> tuple[Array, Array, int]:
         bits, factors = (
             part.reshape(len(part), part.shape[1] * BLOCK_ROWS)

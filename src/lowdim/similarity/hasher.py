@@ -9,6 +9,17 @@ from lowdim._core.container import Contents, Saveable
 from lowdim._core.types import Array
 
 
+def _as_integers(values: Any, dtype: type, fallback: Array) -> Array:
+    """NumPy would make floats of a list that holds both small integers and those past 2**63."""
+    items = np.asarray(values, object)
+    if fallback.dtype == dtype or set(map(type, items.flat)) != {int}:
+        return fallback
+    try:
+        return items.astype(dtype)
+    except OverflowError:
+        return fallback
+
+
 class Hasher(Saveable):
     """Makes signatures whose slots agree more often the more similar two items are."""
 
@@ -31,6 +42,8 @@ class Hasher(Saveable):
 
     def _checked(self, signatures: Any, name: str) -> Array:
         (length, dtype), array = self._layout, np.asarray(signatures)
+        if not isinstance(signatures, np.ndarray):
+            array = _as_integers(signatures, dtype, array)
         if array.dtype != dtype or array.shape[-1:] != (length,):
             raise ValueError(
                 f"{name} must be signatures from {self}: {length} values of {np.dtype(dtype)} "

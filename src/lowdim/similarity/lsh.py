@@ -138,7 +138,9 @@ class LSH(Saveable):
                 f"Cannot merge indexes that differ in {name} ({ours[name]} and "
                 f"{theirs.get(name)}). Make them all with the same arguments."
             )
-        self._append(_Run.of(*other._runs), len(other))
+        with other._lock:
+            runs, count = other._runs, len(other)
+        self._append(_Run.of(*runs), count)
 
     def _settings(self) -> dict[str, Any]:
         hasher = {"hasher": self._hasher._kind, **self._hasher._saved_fields()}
@@ -153,6 +155,10 @@ class LSH(Saveable):
 
     def _saved_arrays(self) -> dict[str, Array]:
         return _Run.of(*self._runs)._asdict()
+
+    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        with self._lock:
+            return self._saved_fields(), self._saved_arrays()
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:

@@ -1,6 +1,7 @@
 """Signatures of sets."""
 
 import itertools
+import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -33,6 +34,24 @@ def _sparse_batches(matrix: Any) -> Iterator[Sets]:
         assert isinstance(block, Csr)
         starts, columns, values = block.canonical()
         yield np.append(0, np.cumsum(values != 0))[starts], IntegerKeys(columns[values != 0]).hashes
+
+
+def _is_indicator_matrix(sets: Any) -> bool:
+    """Rows of three or more zeros and ones repeat a member, so they are not lists of members."""
+    if isinstance(sets, list | tuple):
+        if not sets or not isinstance(first := sets[0], list | tuple | np.ndarray):
+            return False
+        if not all(
+            isinstance(value, numbers.Real | np.bool_) and value in (0, 1) for value in first
+        ):
+            return False
+        if not all(hasattr(row, "__len__") and len(row) == len(first) for row in sets):
+            return False
+    elif is_sparse(sets) or len(getattr(sets, "shape", ())) != 2:
+        return False
+    matrix = np.asarray(sets)
+    is_wide = matrix.ndim == 2 and (matrix.shape[1] > 2 or matrix.dtype.kind in "bf")
+    return is_wide and matrix.dtype.kind in "biufO" and bool(((matrix == 0) | (matrix == 1)).all())
 
 
 def _as_list(members: Any, row: int) -> list[Any]:
@@ -136,15 +155,19 @@ class MinHash(Hasher):
 
         Parameters
         ----------
-        sets : iterable of iterables of str, bytes or int; or a sparse matrix
+        sets : iterable of iterables of str, bytes or int; or a sparse or 0/1 matrix
             A row of a matrix is the set of the columns in which it is not zero.
 
         Returns
         -------
         uint64 ndarray of shape (n, size)
         """
+        if _is_indicator_matrix(sets):
+            sets = Csr.from_dense(matrix := np.asarray(sets, bool)).to_scipy(matrix.shape[1])
         if isinstance(sets, list | tuple) and set(map(type, sets)) <= _CONTAINERS:
             return self._sign_held(sets)
+        if hasattr(sets, "columns"):
+            raise TypeError("sets is a data frame, and not of zeros and ones. Give one column.")
         batches = _sparse_batches(sets) if is_sparse(sets) else _batches(sets)
         return np.concatenate(
             [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]

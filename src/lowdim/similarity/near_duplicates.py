@@ -1,6 +1,7 @@
 """The public face of near-duplicate detection."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,14 @@ def _decoded(items: list[Any]) -> Iterator[str]:
         yield item if isinstance(item, str) else decoded(item)
 
 
+def _as_list(texts: Any) -> list[Any]:
+    if isinstance(texts, Mapping) and not all(isinstance(v, Real) for v in texts.values()):
+        return list(texts.values())  # The keys are ids, unless they are texts with their counts.
+    if hasattr(texts, "to_pylist"):
+        return list(texts.to_pylist())
+    return texts if isinstance(texts, list) else list(texts)
+
+
 def near_duplicates(
     texts: Any,
     threshold: float = 0.8,
@@ -49,7 +58,8 @@ def near_duplicates(
     texts : iterable of str, or array-like of shape (n, d)
         Texts are compared by the Jaccard similarity of their shingles, after Unicode
         normalisation and case folding. Dense, sparse and {name: weight} rows are compared by
-        their cosine. Empty texts and zero rows match nothing.
+        their cosine. Empty texts and zero rows match nothing. Of {id: text}, the values are
+        compared, and numbered in their order.
     threshold : float in (0, 1], default 0.8
     recall : float in (0, 1), default 0.99
     shingle : int, default 3
@@ -73,15 +83,9 @@ def near_duplicates(
     length, characters = whole_number("shingle", shingle, 1, 10**6), flag("characters", characters)
     if isinstance(texts, str | bytes):
         raise TypeError("texts is one string. Give a list of texts.")
-    if is_sparse(texts) or getattr(texts, "ndim", 1) == 2:
+    if is_sparse(texts) or len(getattr(texts, "shape", ())) == 2:
         return match_vectors(as_table(texts), threshold, recall, seed)
-    items = (
-        texts.to_pylist()
-        if hasattr(texts, "to_pylist")
-        else texts
-        if isinstance(texts, list)
-        else list(texts)
-    )
+    items = _as_list(texts)
     if items and isinstance(items[0], Mapping | list | tuple | np.ndarray):
         return match_vectors(as_table(items), threshold, recall, seed)
     shingler = Shingler.plan(threshold, recall, length, characters, seed)

@@ -1,10 +1,12 @@
 """Near-duplicate texts, in two passes: band keys of all, then the shingles of the candidates."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
 
+from lowdim._core.errors import warn
 from lowdim._core.gathering import GrowingArray
 from lowdim._core.keys import spans_between
 from lowdim._core.native import kernels
@@ -19,10 +21,15 @@ from lowdim.similarity.minhash import MOST_SLOTS, MinHash
 _USUAL_SLOTS, _AFFORDABLE_SLOTS = 128, 1024
 _BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 19
 
+# Thai, Lao, Tibetan, Burmese, Khmer, Japanese or Chinese, in a run far longer than any word.
+_SCRIPTS = r"\u0e00-\u109f\u1780-\u17ff\u3001-\u30ff\u3400-\u9fff"
+_UNSPACED = re.compile(rf"(?:[{_SCRIPTS}][^\s{_SCRIPTS}]*+){{20}}")
+
 
 class Summaries(NamedTuple):
     keys: Array  # uint32, one for each band
     digests: Array  # equal for texts with the same words; 0 for an empty text
+    unspaced: int = 0  # how many texts are written without spaces between their words
 
 
 class Shingler(NamedTuple):
@@ -69,7 +76,12 @@ class Shingler(NamedTuple):
         starts, hashes, digests = self.shingles(texts, as_sets=False)
         hasher = MinHash(self.banding.bands * self.banding.rows, seed=self.seed)
         keys = self.banding.keys(hasher._sign((starts, hashes))).astype(np.uint32)
-        return Summaries(keys, np.where(np.diff(starts) > 0, digests | np.uint64(1), np.uint64(0)))
+        digests = np.where(np.diff(starts) > 0, digests | np.uint64(1), np.uint64(0))
+        return Summaries(keys, digests, 0 if self.by_character else _count_unspaced(texts))
+
+
+def _count_unspaced(texts: list[str]) -> int:
+    return sum(not text.isascii() and bool(_UNSPACED.search(text, 0, 200)) for text in texts)
 
 
 def in_batches(texts: Iterable[str]) -> Iterator[list[str]]:
@@ -100,12 +112,19 @@ def match_texts(
         GrowingArray(np.uint32, may_spill=False),
         GrowingArray(np.uint64, may_spill=False),
     )
+    unspaced = 0
     for part in summaries:
+        unspaced += part.unspaced
         all_keys.append(part.keys)
         all_digests.append(part.digests)
     keys, digests = all_keys.finish().reshape(-1, shingler.banding.bands), all_digests.finish()
     if len(digests) >= 2**32:
         raise ValueError(f"There are {len(digests):,} texts; the most is 2**32 - 1.")
+    if 4 * unspaced > len(digests):
+        warn(
+            f"{unspaced:,} of the {len(digests):,} texts have no spaces between their words, so "
+            "near-copies will be missed. Give --characters (characters=True), and --shingle 5."
+        )
     originals = np.where(digests == 0, -1, first_copies(digests))
     candidates = candidate_rows(keys, np.flatnonzero(originals == np.arange(len(originals))))
 

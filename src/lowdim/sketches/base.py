@@ -107,7 +107,7 @@ class Sketch(Saveable):
         self._fractional: Array | None = None
         self._ceiling = 0  # No integer counter is larger than this in size.
         self._may_be_negative = False  # whether any weight has been taken away
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     @property
     def width(self) -> int:
@@ -214,23 +214,28 @@ class Sketch(Saveable):
 
     def _combine(self, other: "Sketch", sign: int) -> Self:
         self._require_alike(other, "add" if sign > 0 else "subtract")
-        result, operation = copy.copy(self), np.add if sign > 0 else np.subtract
-        result._ceiling += other._ceiling
-        result._may_be_negative |= other._may_be_negative or sign < 0
-        if result._ceiling <= _LIMIT:
-            operation(result._whole, other._whole, out=result._whole)
+        result = copy.copy(self)
+        with other._lock:
+            result._absorb(other, sign)
+        return result
+
+    def _absorb(self, other: "Sketch", sign: int) -> None:
+        operation = np.add if sign > 0 else np.subtract
+        self._ceiling += other._ceiling
+        self._may_be_negative |= other._may_be_negative or sign < 0
+        if self._ceiling <= _LIMIT:
+            operation(self._whole, other._whole, out=self._whole)
         else:
             ours, theirs = self._whole, other._whole
-            result._whole = _joined(
+            self._whole = _joined(
                 operation(ours >> 32, theirs >> 32),
                 operation(ours & 0xFFFFFFFF, theirs & 0xFFFFFFFF),
             )
-            result._ceiling = _magnitude(result._whole)
+            self._ceiling = _magnitude(self._whole)
         if other._fractional is not None:
-            result._fractional = operation(
+            self._fractional = operation(
                 0 if self._fractional is None else self._fractional, other._fractional
             )
-        return result
 
     def __add__(self, other: "Sketch") -> Self:
         return self._combine(other, 1) if isinstance(other, Sketch) else NotImplemented
@@ -244,8 +249,9 @@ class Sketch(Saveable):
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self), _lock=threading.Lock(), _whole=self._whole.copy())
-        twin._fractional = None if self._fractional is None else self._fractional.copy()
+        with self._lock:
+            vars(twin).update(vars(self), _lock=threading.RLock(), _whole=self._whole.copy())
+            twin._fractional = None if self._fractional is None else self._fractional.copy()
         return twin
 
     def __eq__(self, other: object) -> bool:
@@ -262,6 +268,9 @@ class Sketch(Saveable):
         return {"whole": self._whole} | (
             {} if self._fractional is None else {"fractional": self._fractional}
         )
+
+    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return self._saved_fields(), copy.copy(self)._saved_arrays()
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:

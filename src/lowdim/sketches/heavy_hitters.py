@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import fraction, whole_number
+from lowdim._core.errors import warn
 from lowdim._core.keys import HASHED, NATURAL, NEGATIVE, TEXT, Keys, hash_keys
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose
@@ -194,6 +195,12 @@ class HeavyHitters(SignedSketch):
                         estimate,
                     )
                 )
+        prefixes = [key for key, _ in heavy if isinstance(key, KeyPrefix)]
+        if len(set(prefixes)) < len(prefixes):
+            warn(
+                f"Some heavy keys are longer than {self._longest} bytes, and start alike. To tell "
+                "them apart, sketch again with a larger --max-key-bytes (max_key_bytes)."
+            )
         return sorted(heavy, key=lambda entry: (-abs(entry[1]), str(entry[0])))
 
     def _mend(self, key: KeyPrefix, key_hash: Any, estimate: float) -> KeyPrefix:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.errors import warn
+from lowdim._core.inputs import is_instance
 from lowdim._core.keys import Keys, key_batches
 from lowdim._core.types import Array
 
@@ -52,10 +54,28 @@ def as_weights(weights: Any) -> Array:
     return array.astype(np.int64) if are_whole else array
 
 
+def _holds_counts(series: Any) -> bool:
+    """Whether it is what `value_counts` gives. It warns of others that may be totals."""
+    index = series.index
+    if series.dtype.kind not in "iuf" or is_instance(index, "pandas", "RangeIndex"):
+        return False
+    if series.name in ("count", "proportion") and index.is_unique:
+        return True
+    if (index.dtype.kind == "O" or index.name is not None) and index.is_unique:
+        warn(
+            "This Series has numbers under a labelled index, and the numbers are counted as keys. "
+            "For totals by label, give update(s.index, s); for keys, update(s.to_numpy())."
+        )
+    return False
+
+
 def weighted_batches(keys: Any, weights: Any) -> Iterator[tuple[Keys, Array]]:
     """Each batch has a weight for every key, or a single one for all."""
+    has_no_weights = isinstance(weights, int) and weights == 1
+    if has_no_weights and is_instance(keys, "pandas", "Series") and _holds_counts(keys):
+        keys, weights = keys.index, keys.to_numpy()
     if isinstance(keys, Mapping):
-        if not (isinstance(weights, int) and weights == 1):
+        if not has_no_weights:
             raise TypeError("A mapping holds its own weights, so give no others.")
         keys, weights = list(keys), list(keys.values())
     weights, done = as_weights(weights), 0

@@ -1,7 +1,9 @@
 """CSV, TSV and other delimited tables."""
 
+import dataclasses
 import json
 import re
+import shlex
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, BinaryIO, ClassVar
@@ -26,9 +28,11 @@ from lowdim.files.interfaces import (
     number_lists,
 )
 from lowdim.files.options import ReadOptions
-from lowdim.files.tables.column_roles import OWN_PREFIX, Column, lay_out
-from lowdim.files.tables.delimiter_and_header import DELIMITERS, TableSurvey
-from lowdim.files.tables.vector_cells import list_length, parse_lists
+from lowdim.files.tables.column_roles import Layout, lay_out
+from lowdim.files.tables.columns import OWN_PREFIX, Column
+from lowdim.files.tables.delimiter_and_quotes import DELIMITERS, RowSwallower
+from lowdim.files.tables.survey import TableSurvey
+from lowdim.files.tables.vector_cells import parse_cells
 from lowdim.files.transport.decoding import Chunk, Fault, TextInput
 from lowdim.files.transport.streams import FileError, Input
 
@@ -36,6 +40,7 @@ _LOCATED, _ALWAYS_EMPTY = -1, -2
 # Text that a spreadsheet would run, after any apostrophes. One more apostrophe makes it inert,
 # and taking one away restores it.
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
+_NO_QUOTES = "If quote marks are plain text, give --quote none."
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
 _SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -48,48 +53,27 @@ def unescape_formula(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-class DelimitedSource(Source):
+class CellSource(Source):
+    """Records of cells, whose columns and dialect a subclass finds."""
+
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
         self.text = TextInput(input, options.encoding)
-        survey = TableSurvey(self.text, options, "\t" if self.format == "tsv" else ",")
-        columns = [
-            Column(name and unescape_formula(name), column.kind, column.numbers, column.is_distinct)
-            for column in survey.columns()
-            for name in [column.name]
-        ]
-        layout = lay_out(self, columns)
-        self.format = "tsv" if survey.delimiter == "\t" else "csv"
-        self.columns = dict.fromkeys(layout.carried.values(), str)
-        self.body_start = survey.body_start
-        self._names = [column.name for column in columns]
-        self._has_header = survey.header_line is not None
+        self.body_start, self.decimal, self._has_header = 0, ".", True
+        self._dialect = (ord(","), ord("."), ord('"'))
+        self._swallower: RowSwallower | None = None
 
-        self._roles = np.full(survey.width, _ALWAYS_EMPTY, np.int32)
+    def _lay_out(self, columns: list[Column], cells: int) -> Layout:
+        """Of a record's cells, those past the columns must be empty."""
+        layout = lay_out(self, columns)
+        self.columns = dict.fromkeys(layout.carried.values(), str)
+        self._names, self._carried = [column.name for column in columns], layout.carried
+        self._roles = np.full(cells, _ALWAYS_EMPTY, np.int32)
         self._roles[: len(columns)] = _LOCATED
         self._list_column = None if self.vector_name is None else layout.vector[0]
         if self._list_column is None:
             self._roles[layout.vector] = np.arange(len(layout.vector))
-        else:
-            self.width = list_length(survey.first_cell(self._list_column))
-        self._carried = layout.carried
-        numeric = layout.vector
-        # A command's first field is its key or its text; any others are numbers.
-        numeric = numeric or [i for i, name in layout.carried.items() if name in self.fields[1:]]
-        decimal = survey.decimal(numeric if self._list_column is None else [])
-        self.decimal = decimal
-        self._dialect = (ord(survey.delimiter), ord(decimal), True)
-
-        header = f"header on line {survey.header_line}" if self._has_header else "no header"
-        self.notes += [
-            f"{DELIMITERS.get(survey.delimiter, quoted(survey.delimiter))}-separated",
-            header,
-        ]
-        self.notes += ["decimal commas"] * (decimal == ",")
-        self.notes += [self.text.encoding] * (self.text.encoding != "utf-8")
-        if survey.titles:
-            titles = listed(map(quoted, survey.titles), 3)
-            self.skipped.append(f"{counted(len(survey.titles), 'line')} above the table ({titles})")
+        return layout
 
     def chunks(self) -> Iterator[Chunk]:
         def end_of_records(data: bytearray) -> int:
@@ -118,12 +102,13 @@ class DelimitedSource(Source):
         if fault:
             raise self._explain(Fault(fault), chunk, *where)
         lines = records[:, 0] + chunk.first_line
+        self._refuse_swallowed_rows(data, records, lines)
         columns = {}
         for place, column in enumerate(located):
             spans = cells[:, 3 * place : 3 * place + 3]
             if column == self._list_column:
                 place_of = partial(lambda at, row: self._place(int(lines[row]), at), column)
-                numbers = parse_lists(data, spans[:, :2], self.width, self.input, place_of)
+                numbers = parse_cells(data, spans[:, :2], self.width, self.input, place_of)
             else:
                 columns[self._carried[column]] = self._texts(data, spans)
         if any(texts and _TOTAL.fullmatch(texts[-1]) for texts in columns.values()):
@@ -133,10 +118,24 @@ class DelimitedSource(Source):
             )
         return dense_batch(self.input, numbers, columns)._replace(lines=lines, spans=records[:, 1:])
 
+    def _refuse_swallowed_rows(self, data: bytearray, records: Array, lines: Array) -> None:
+        if self._swallower is None or not len(records) or self._dialect[2] not in data:
+            return
+        for row in [*np.flatnonzero(np.diff(lines) > 1).tolist(), len(lines) - 1]:
+            if self._swallower.swallows(bytes(data[records[row, 1] : records[row, 2]])):
+                raise self.input.error(
+                    "a quote opens here and closes on a later line, with what look like rows "
+                    "between. If quote marks are plain text, give --quote none; if this is one "
+                    f"cell, --quote {shlex.quote(chr(self._dialect[2]))}.",
+                    f"line {lines[row]}",
+                )
+
     def _texts(self, data: bytearray, spans: Array) -> list[str]:
-        decode = self.text.decode
+        decode, mark = self.text.decode, chr(self._dialect[2])
         texts = [
-            decode(data[begin:end]).replace('""', '"') if is_quoted else decode(data[begin:end])
+            decode(data[begin:end]).replace(2 * mark, mark)
+            if is_quoted
+            else decode(data[begin:end])
             for begin, end, is_quoted in spans.tolist()
         ]
         return list(map(unescape_formula, texts)) if b"'" in data else texts
@@ -155,9 +154,11 @@ class DelimitedSource(Source):
                 f"the row ends after {counted(column, 'cell')}; the others have {expected}."
             ),
             Fault.TOO_MANY: f"{quoted(value)} lies beyond the {expected} that the other rows have.",
-            Fault.OPEN_QUOTE: "a quote opens here and never closes. The file may be cut short.",
+            Fault.OPEN_QUOTE: (
+                f"a quote opens here and never closes. The file may be cut short. {_NO_QUOTES}"
+            ),
             Fault.TEXT_AFTER_QUOTE: (
-                "text follows a closing quote. Write a quote inside a cell as two."
+                f"text follows a closing quote. Write a quote inside a cell as two. {_NO_QUOTES}"
             ),
         }.get(fault) or self._explain_value(value, column, chunk.first_line + line)
         return self.input.error(problem, self._place(chunk.first_line + line, column))
@@ -182,6 +183,37 @@ class DelimitedSource(Source):
     def _handle(self, column: int) -> str:
         name = self._names[column]
         return quoted(name) if name else str(column + 1)
+
+
+class DelimitedSource(CellSource):
+    def __init__(self, input: Input, options: ReadOptions) -> None:
+        super().__init__(input, options)
+        survey = TableSurvey(self.text, options, "\t" if self.format == "tsv" else ",")
+        cells, header = survey.cells, survey.header
+        columns = [
+            dataclasses.replace(column, name=column.name and unescape_formula(column.name))
+            for column in survey.columns()
+        ]
+        layout = self._lay_out(columns, survey.width)
+        self.format = "tsv" if cells.delimiter == "\t" else "csv"
+        self.body_start, self._has_header = survey.body_start, header.line is not None
+        # A command's first field is its key or its text; any others are numbers.
+        weights = [i for i, name in layout.carried.items() if name in self.fields[1:]]
+        self.decimal = survey.decimal([] if self.vector_name else layout.vector or weights)
+        self._dialect = cells.dialect(self.decimal)
+        if cells.quote and options.quote is None:
+            self._swallower = RowSwallower(cells)
+
+        self.notes += [
+            f"{DELIMITERS.get(cells.delimiter, quoted(cells.delimiter))}-separated",
+            f"header on line {header.line}" if self._has_header else "no header",
+        ]
+        self.notes += ["decimal commas"] * (self.decimal == ",")
+        self.notes += ["quote marks as text"] * (not cells.quote)
+        self.notes += [self.text.encoding] * (self.text.encoding != "utf-8")
+        if header.titles:
+            titles = listed(map(quoted, header.titles), 3)
+            self.skipped.append(f"{counted(len(header.titles), 'line')} above the table ({titles})")
 
 
 class CsvWriter(Writer):

@@ -1,4 +1,4 @@
-"""HDF5: a named dataset, or the X of an AnnData (.h5ad) file with its cells' annotations."""
+"""HDF5: a named dataset, the X of an AnnData (.h5ad) file, or the counts of a 10x Genomics one."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -23,7 +23,21 @@ def _text(value: Any) -> str:
     return decoded(value) if isinstance(value, bytes) else str(value)
 
 
+def _is_tenx(node: Any) -> bool:
+    parts = ("data", "indices", "indptr", "shape", "barcodes")
+    return hasattr(node, "keys") and all(part in node for part in parts)
+
+
+def _shape(node: Any) -> Any:
+    if _is_tenx(node):
+        return node["shape"][:2][::-1]
+    is_sparse = _sparse_layout(node)
+    return node.attrs.get("shape", node.attrs.get("h5sparse_shape")) if is_sparse else node.shape
+
+
 def _sparse_layout(node: Any) -> str | None:
+    if _is_tenx(node):
+        return "csr"  # Its genes by cells in columns are cells by genes in rows.
     layout = _text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format", "")))[:3]
     return layout if layout in ("csr", "csc") else None
 
@@ -61,12 +75,7 @@ class Hdf5Source(WholeSource):
             node = file[self._path]
             self.vector_note = f"the dataset {printable(self._path)}"
             self._layout = _sparse_layout(node)
-            shape = (
-                node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
-                if self._layout
-                else node.shape
-            )
-            self.n, self.width = map(int, shape)
+            self.n, self.width = map(int, _shape(node))
             stored = (
                 [node[part] for part in ("data", "indices", "indptr")] if self._layout else [node]
             )
@@ -124,7 +133,14 @@ class Hdf5Source(WholeSource):
 
     def _find_columns(self, file: Any) -> None:
         cells = file.get("obs")
-        if cells is not None and "_index" in cells.attrs and not self._path.startswith("var"):
+        if _is_tenx(node := file[self._path]):
+            self.id_column, self._paths = "barcode", {"barcode": f"{self._path}/barcodes"}
+            self.notes.append("10x Genomics, as cells by genes")
+            genes = node.get("features/id", node.get("genes"))
+            if getattr(genes, "shape", None) == (self.width,):
+                self._require_written(genes)
+                self.dimension_names = _values(genes, slice(None))
+        elif cells is not None and "_index" in cells.attrs and not self._path.startswith("var"):
             index = _text(cells.attrs["_index"])
             names = [index, *map(_text, cells.attrs.get("column-order", ()))]
             self.id_column = "id" if index == "_index" and "id" not in names else index

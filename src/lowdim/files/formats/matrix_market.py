@@ -28,7 +28,12 @@ _BANNER = re.compile(
 def open_matrix_market(input: Input, options: ReadOptions) -> Source:
     source = WholeSource(input, options)
     source.refuse_column_options()
-    text = TextInput(input, options.encoding)
+    source.hold(read_matrix_market(source))
+    return source
+
+
+def read_matrix_market(source: Source) -> Any:
+    input, text = source.input, TextInput(source.input, source.options.encoding)
     banner = _BANNER.match(text.sample()[0])
     if not banner or banner[2].lower() not in (b"real", b"double", b"integer", b"pattern"):
         raise input.error(
@@ -45,12 +50,10 @@ def open_matrix_market(input: Input, options: ReadOptions) -> Source:
     if layout == "array":
         count = n * (n + mirror) // 2 if mirror else n * width
         values = _read_entries(text, banner.end(), 1, count)[:, 0]
-        source.hold(_from_columns(values, n, width, mirror))
-    else:
-        entries = _read_entries(text, banner.end(), 2 if field == "pattern" else 3, int(banner[6]))
-        require_memory(8 * n, f"{input.name}, which claims {n:,} rows,", "It may be damaged.")
-        source.hold(_from_entries(input, entries, (n, width), mirror))
-    return source
+        return _from_columns(values, n, width, mirror)
+    entries = _read_entries(text, banner.end(), 2 if field == "pattern" else 3, int(banner[6]))
+    require_memory(8 * n, f"{input.name}, which claims {n:,} rows,", "It may be damaged.")
+    return _from_entries(input, entries, (n, width), mirror)
 
 
 def _read_entries(text: TextInput, skip: int, per_line: int, count: int) -> Array:

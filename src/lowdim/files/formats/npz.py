@@ -17,8 +17,13 @@ from lowdim.files.formats._binary_rows import csr_pieces, dense_pieces, read_val
 from lowdim.files.formats.npy import NpyHeader, NpyWriter
 from lowdim.files.interfaces import ABSENT, Piece, Schema, Source, WholeSource, Writer, as_list
 from lowdim.files.options import ReadOptions
-from lowdim.files.tables.column_roles import Column, lay_out
+from lowdim.files.tables.column_roles import lay_out
+from lowdim.files.tables.columns import Column
 from lowdim.files.transport.streams import Input
+
+_ARROW_NUMBERS = {"halffloat": "f2", "float": "f4"} | {
+    name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
+}
 
 
 class _Archive:
@@ -33,9 +38,7 @@ class _Archive:
                 if not header.dtype.hasobject and header.nbytes > member.file_size:
                     raise input.cut_short(f"an array of shape {header.shape}")
         if not self.headers:
-            raise input.error(
-                "this zip file holds no NumPy arrays. Unpack it, or save a spreadsheet as CSV."
-            )
+            raise input.error("this zip file holds no NumPy arrays.")
 
     @contextmanager
     def open(self, name: str) -> Iterator[Any]:
@@ -163,15 +166,21 @@ class NpzWriter(Writer):
                 # Whoever unpacks the archive must not be led outside its folder.
                 safe = name.replace("/", "_").replace("\\", "_") + "_" * (name == "vectors")
                 with archive.open(f"{safe}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, _without_objects(values), allow_pickle=False)
+                    array = _without_objects(values, self.schema.columns[name])
+                    np.lib.format.write_array(member, array, allow_pickle=False)
 
     def abandon(self) -> None:
         self._vectors.file.close()
 
 
-def _without_objects(values: list[Any]) -> Array:
-    if set(map(type, values)) in ({int}, {float}, {bool}):
-        array = np.array(values)
+def _without_objects(values: list[Any], kind: Any) -> Array:
+    """Numbers keep their type, and a missing float is NaN. All else is text."""
+    types = set(map(type, values))
+    if types - {type(None), type(ABSENT)} == {float}:
+        numbers = [np.nan if value is None or value is ABSENT else value for value in values]
+        return np.array(numbers, _ARROW_NUMBERS.get(str(kind), float))
+    if types in ({int}, {bool}):
+        array = np.array(values, _ARROW_NUMBERS.get(str(kind)))
         if array.dtype != object and array.tolist() == values:
             return array
     texts = ["" if value is None or value is ABSENT else str(value) for value in values]

@@ -1,4 +1,4 @@
-"""The formats of nearest-neighbour benchmarks: fvecs, bvecs and fbin."""
+"""The formats of nearest-neighbour benchmarks: fvecs, fbin and their relatives."""
 
 import struct
 from collections.abc import Iterator
@@ -8,11 +8,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lowdim._core.errors import RowError
-from lowdim._core.inputs import FLOAT32
+from lowdim._core.inputs import float_type
 from lowdim._core.types import Array
 from lowdim.files.formats._binary_rows import dense_batch, dense_pieces
 from lowdim.files.interfaces import Batch, Piece, Schema, Source, Writer, batch_rows
-from lowdim.files.options import ReadOptions
+from lowdim.files.options import VALUE_TYPES, ReadOptions
 from lowdim.files.transport.streams import Input, read_up_to
 
 WIDEST = 1 << 24
@@ -35,8 +35,8 @@ class VecsSource(Source):
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
         self.refuse_column_options()
-        (self.width,), self.dtype = _header(self, "<i"), FLOAT32
-        value = "<f4" if self.format == "fvecs" else "u1"
+        value = np.dtype(VALUE_TYPES[self.format])
+        (self.width,), self.dtype = _header(self, "<i"), float_type(value, input.name)
         self._row = np.dtype([("width", "<i4"), ("values", value, (self.width,))])
         if input.size is not None:
             self.n = self._whole_rows(input.size)
@@ -62,26 +62,27 @@ class VecsSource(Source):
         return dense_batch(self.input, rows["values"])
 
 
-class FbinSource(Source):
+class BinSource(Source):
     """The number of rows and the width as uint32, then all the values."""
 
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
         self.refuse_column_options()
-        (self.n, self.width), self.dtype = _header(self, "<II"), FLOAT32
-        size = 8 + 4 * self.n * self.width
-        if input.size is not None and input.size < size:
+        self._value = np.dtype(VALUE_TYPES[self.format])
+        (self.n, self.width), self.dtype = _header(self, "<II"), float_type(self._value, input.name)
+        self._size = 8 + self._value.itemsize * self.n * self.width
+        if input.size is not None and input.size < self._size:
             raise input.cut_short(f"{self.n:,} x {self.width:,} values")
 
     def mapped(self) -> Array | None:
-        if not self.n or self.input.size != 8 + 4 * self.n * self.width:
+        if not self.n or self.input.size != self._size or self._value != self.dtype:
             return None
-        return np.memmap(self.input.path, "<f4", "r", 8, (self.n, self.width))
+        return np.memmap(self.input.path, self._value, "r", 8, (self.n, self.width))
 
     def pieces(self) -> Iterator[Piece]:
         with self.input.open() as stream:
             stream.read(8)
-            yield from dense_pieces(self, stream, np.dtype("<f4"))
+            yield from dense_pieces(self, stream, self._value)
             if stream.read(1):
                 raise self.input.error(
                     f"there is more than the {self.n:,} rows that its header claims."

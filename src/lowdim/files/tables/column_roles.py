@@ -4,67 +4,34 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.messages import counted, listed, printable, quoted
+from lowdim._core.messages import counted, quoted
 from lowdim._core.types import Array
 from lowdim.files.interfaces import Source
+from lowdim.files.tables.columns import (
+    ID_NAME,
+    LABEL_NAME,
+    NAMING_NAME,
+    OWN_PREFIX,
+    ROW_NUMBER_NAME,
+    Column,
+    describe,
+    family_of,
+    is_named_as_vector,
+    names_no_dimension,
+    plain_name,
+)
 
-# lowdim names the columns that it writes so, and knows them again.
-OWN_PREFIX = "lowdim_"
-VECTOR_NAMES = {"vector", "vectors", "embedding", "embeddings", "emb", "features", "values", "vec"}
-
-_ID = re.compile(r"(.*_)?(id|ids|uuid|guid)|id_.*|(doc|row|user|item)id|key|pk|barcode")
-_ROW_NUMBER = re.compile(r"|index|idx|row(_?(no|num|number|index|idx))?|unnamed_0|(index_)?level_0")
-_LABEL = re.compile(r"(.*_)?(label|labels|class|target|category|cluster)|y|qid|fold|split")
-_DATE = re.compile(r"(.*_)?(date|datetime|timestamp)|(created|updated)_at")
-_NAME = re.compile(r"(.*_)?(name|word|token|term|gene|symbol|sample|cell|file|filename|path|url)")
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str | None  # None without a header
-    kind: Literal["number", "vector", "other"]
-    numbers: Array | None = None  # from the first rows
-    is_distinct: bool = False  # text that does not repeat in the first rows
+_LONG_RUN = 7
 
 
 class Layout(NamedTuple):
     vector: list[int]
     ids: int | None
     carried: dict[int, str]  # every column outside the vector, with a name that is unique
-
-
-def _plain(name: str) -> str:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
-    return re.sub(r"[\W_]+", "_", words).strip("_")
-
-
-def names_no_dimension(name: str) -> bool:
-    """Whether a column of this name holds ids, row numbers, labels or dates."""
-    return any(pattern.fullmatch(_plain(name)) for pattern in (_ID, _ROW_NUMBER, _LABEL, _DATE))
-
-
-def looks_like_a_heading(text: str) -> bool:
-    return names_no_dimension(text) or bool(_NAME.fullmatch(_plain(text)))
-
-
-def _family(name: str) -> str | None:
-    """What v0, v1 and v2 have in common."""
-    stem = re.sub(r"\d+", "#", name)
-    return stem if stem != name else None
-
-
-def describe(names: Sequence[str]) -> str:
-    """Numbered runs are shortened, so that any column that is unlike the rest shows."""
-    parts = []
-    for family, members in itertools.groupby(names, _family):
-        run = [printable(name[:40]) for name in members]
-        parts += [f"{run[0]} to {run[-1]}"] if family and len(run) > 2 else run
-    return listed(parts, 12) if len(parts) <= 12 else f"{listed(parts[:-1], 10)}, and {parts[-1]}"
 
 
 def _is_whole(numbers: Array | None) -> bool:
@@ -75,6 +42,13 @@ def _counts_up(numbers: Array | None) -> bool:
     if numbers is None or len(numbers) < 4:
         return False
     return _is_whole(numbers) and bool((np.diff(numbers) == 1).all())
+
+
+def _dwarfs(numbers: Array | None, others: list[Array | None]) -> bool:
+    known = [other for other in others if other is not None and len(other)]
+    if numbers is None or len(numbers) < 4 or len(known) < _LONG_RUN:
+        return False
+    return bool(0 < 50 * max(float(abs(other).max()) for other in known) < np.median(abs(numbers)))
 
 
 class _Chooser:
@@ -144,19 +118,74 @@ class _Chooser:
     def guess_vector(self, free: list[int]) -> list[int]:
         if own := [i for i in free if re.fullmatch(rf"{OWN_PREFIX}\d+", self.names[i])]:
             return own
-        lists = [i for i in free if self.columns[i].kind == "vector"]
-        if len(lists) > 1:
-            if len(named := [i for i in lists if self.names[i].lower() in VECTOR_NAMES]) == 1:
-                return named
+        columns = self.columns
+        free = [i for i in free if not columns[i].is_index]
+        numbers = [i for i in free if columns[i].kind == "number" and not self.is_named_apart(i)]
+        runs = Counter(filter(None, (family_of(columns[i].name or "") for i in numbers)))
+        flags = [
+            i
+            for i in free
+            if columns[i].may_be_dimension and runs[family_of(self.names[i]) or ""] > 2
+        ]
+        numbers = sorted(numbers + flags)
+        lists = [i for i in free if columns[i].kind == "vector"]
+        lists = [i for i in lists if not self.is_side_list(i, numbers, lists)]
+        named = [i for i in lists if is_named_as_vector(self.names[i])]
+        if len(lists) > 1 and len(named) != 1:
             names = describe([self.names[i] for i in lists])
             raise self.source.input.error(f"{names} all hold vectors. Choose one with --vector.")
-        if lists:
-            return lists
-        vector = [
-            i for i in free if self.columns[i].kind == "number" and not self.is_named_apart(i)
-        ]
-        self.refuse_suspects(vector)
-        return vector
+        if lists and not named:
+            self.refuse_short_list(lists[0], numbers, max(runs.values(), default=0))
+        width = columns[(named or lists)[0]].length if lists else len(numbers)
+        if not named and (width or not lists):
+            self.refuse_unread([i for i in free if columns[i].kind == "unread"], width)
+        if not lists:
+            self.refuse_suspects(numbers)
+        return named or lists or numbers
+
+    def handle(self, index: int) -> str:
+        """A column as a flag takes it."""
+        name = self.columns[index].name
+        return quoted(name) if name else str(index + 1)
+
+    def span(self, vector: list[int]) -> str:
+        first, last = (self.columns[index].name for index in (vector[0], vector[-1]))
+        if first and last:
+            return quoted(f"{first}:{last}", 99)
+        return f"{vector[0] + 1}:{vector[-1] + 1}"
+
+    def is_side_list(self, index: int, numbers: list[int], lists: list[int]) -> bool:
+        column = self.columns[index]
+        if is_named_as_vector(column.name):
+            return False
+        if column.is_last_resort:
+            has_rival = not all(self.columns[i].is_last_resort for i in lists)
+            return (
+                has_rival or len(numbers) > 1 or (bool(numbers) and self.is_fractional(numbers[0]))
+            )
+        may_be_tags = column.is_weak or names_no_dimension(column.name or "")
+        rivals = [self.columns[i].length for i in lists if not self.columns[i].is_weak]
+        return may_be_tags and 0 < column.length < max([len(numbers), *rivals])
+
+    def is_fractional(self, index: int) -> bool:
+        return not _is_whole(self.columns[index].numbers)
+
+    def refuse_short_list(self, index: int, numbers: list[int], longest_run: int) -> None:
+        length = self.columns[index].length
+        if 0 < length < max(longest_run, min(8, len(numbers))):
+            raise self.source.input.error(
+                f"the vector could be the {counted(length, 'value')} in column "
+                f"{self.handle(index)}, or {counted(len(numbers), 'column')} of numbers. Say which "
+                f"with --vector {self.handle(index)} or --vector {self.span(numbers)}."
+            )
+
+    def refuse_unread(self, unread: list[int], width: int) -> None:
+        for index in (index for index in unread if self.columns[index].length > width):
+            raise self.source.input.error(
+                f"column {self.handle(index)} looks like vectors, in a form that lowdim does not "
+                "read. Save each as one flat list of numbers, or if it is no vector, give "
+                f"--exclude {self.handle(index)}."
+            )
 
     def is_named_apart(self, index: int) -> bool:
         name = self.columns[index].name
@@ -170,8 +199,9 @@ class _Chooser:
         """Stops at a column that may be no dimension, though nothing in its name says so."""
         if len(vector) < 3:
             return
-        families = [_family(self.columns[i].name or "") for i in vector]
-        family, size = Counter(families).most_common(1)[0]
+        families = [family_of(self.columns[i].name or "") for i in vector]
+        sizes = Counter(families)
+        family, size = sizes.most_common(1)[0]
         is_numbered = family is not None and size >= max(3, 0.75 * len(vector))
         has_header = self.columns[vector[0]].name is not None
         inner = [self.columns[i].numbers for i in vector[1:-1]]
@@ -181,7 +211,11 @@ class _Chooser:
             if is_numbered and own_family == family and family != "#":
                 continue
             if is_numbered and own_family != family:
-                reason = "whole numbers, and is named unlike the rest" * _is_whole(numbers)
+                is_stray = size >= _LONG_RUN and (own_family is None or sizes[own_family] < 3)
+                what = "whole numbers" if _is_whole(numbers) else "numbers" * is_stray
+                reason = what and f"{what}, and is named unlike the rest"
+            elif index in ends and (is_numbered or not has_header) and _dwarfs(numbers, inner):
+                reason = "numbers far larger than the rest"
             elif index not in ends or numbers is None or not _is_whole(numbers):
                 continue
             elif _counts_up(numbers) and not any(map(_counts_up, inner)):
@@ -193,10 +227,7 @@ class _Chooser:
             else:
                 continue
             if reason:
-                name = self.names[index]
-                given = quoted(name) if has_header else str(index + 1)
-                span = f"{self.names[vector[0]]}:{self.names[vector[-1]]}"
-                span = quoted(span, 99) if has_header else f"{vector[0] + 1}:{vector[-1] + 1}"
+                given, span = self.handle(index), self.span(vector)
                 raise self.source.input.error(
                     f"column {given} holds {reason}, so it may be ids or labels. Keep it out of "
                     f"the vector with --ids {given} or --exclude {given}, or in with "
@@ -205,14 +236,20 @@ class _Chooser:
 
     def guess_ids(self, outside: list[int]) -> int | None:
         columns = self.columns
-        plain = {i: _plain(name) for i in outside if (name := columns[i].name) is not None}
+        plain = {i: plain_name(name) for i in outside if (name := columns[i].name) is not None}
         texts = [i for i in outside if columns[i].is_distinct]
         candidates = itertools.chain(
             (i for i, name in plain.items() if name == "id"),
-            (i for i, name in plain.items() if _ID.fullmatch(name)),
-            (i for i in texts if _NAME.fullmatch(plain.get(i, ""))),
-            (i for i, name in plain.items() if _ROW_NUMBER.fullmatch(name)),
-            (i for i in texts if i == 0 and not _LABEL.fullmatch(plain.get(i, ""))),
+            (i for i, name in plain.items() if ID_NAME.fullmatch(name)),
+            (
+                i
+                for i in outside
+                if columns[i].is_index and not ROW_NUMBER_NAME.fullmatch(plain.get(i, ""))
+            ),
+            (i for i in texts if NAMING_NAME.fullmatch(plain.get(i, ""))),
+            (i for i, name in plain.items() if ROW_NUMBER_NAME.fullmatch(name)),
+            (i for i in outside if columns[i].is_index),
+            (i for i in texts if i == 0 and not LABEL_NAME.fullmatch(plain.get(i, ""))),
         )
         return next(candidates, None)
 
@@ -226,7 +263,8 @@ def lay_out(source: Source, columns: Sequence[Column]) -> Layout:
         layout.carried[chooser.find(field, "this command")] for field in source.options.fields
     ]
     names = [chooser.names[index] for index in layout.vector]
-    if len(names) == 1 and columns[layout.vector[0]].kind == "vector":
+    if len(names) == 1 and columns[layout.vector[0]].kind in ("vector", "unread"):
+        source.width = columns[layout.vector[0]].length
         source.vector_name, source.vector_note = names[0], f"the lists in {quoted(names[0])}"
     else:
         source.width = len(names)

@@ -1,4 +1,4 @@
-"""Vectors that are written as lists of numbers inside a line."""
+"""Vectors that are written as lists of numbers inside a line or a cell."""
 
 import re
 from collections.abc import Callable
@@ -6,15 +6,86 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.errors import RowError
+from lowdim._core.keys import spans_between
 from lowdim._core.messages import counted, quoted
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.files.transport.decoding import Fault
 from lowdim.files.transport.streams import Input
 
+_VALUE = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
+_BARE = re.compile(rb"\s*%s(?:(?:\s*,\s*|\s+)%s)++\s*" % (_VALUE, _VALUE), re.IGNORECASE)
+# Brackets that open on a number and close only at the end, or that open on several numbers.
+_BRACKETED = re.compile(
+    rb"[\[({]\s*(?:%s[^\[\](){}]*+[\])}]$|(?:%s[,\s]+){2}%s)" % ((_VALUE,) * 3), re.IGNORECASE
+)
+_DECIMALS = re.compile(rb"([-+]?\d*\.\d[-+\de]*,?\s*){4}", re.IGNORECASE)
+_CALL = re.compile(
+    rb"\s*[\w.]*(?:array|tensor|Vector)\((\[.*\])(?:,\s*\w+=[^\[\]]*)?\)\s*", re.DOTALL
+)
+_NESTED = re.compile(rb"\s*[\[(]\s*([\[(][^\[\]()]*[\])])\s*,?\s*[\])]\s*")
+_NUMPY_SCALAR = re.compile(rb"np\.\w+\(([^()]*)\)")
+_TO_COMMAS = bytes.maketrans(b"|;", b",,")
+_LONE_NUMBER = re.compile(rb"(?<![\w.])[-+]?\d+(\.\d+)?(?:[eE][-+]?\d+)?(?![\w.])")
+_GLANCE = 2000
+
+
+def respelled(text: bytes) -> bytes:
+    """With commas or spaces between plain numbers, in at most one pair of brackets."""
+    if b"(" in text:
+        text = _NUMPY_SCALAR.sub(rb"\1", text)
+        text = call[1] if (call := _CALL.fullmatch(text)) else text
+    text = nested[1] if (nested := _NESTED.fullmatch(text)) else text
+    return text if b"," in text else text.translate(_TO_COMMAS).rstrip(b",")
+
 
 def list_length(text: bytes) -> int:
-    return len(re.findall(rb"[^\s,\[\](){}]+", text))
+    return len(re.findall(rb"[^\s,\[\](){}]+", respelled(text)))
+
+
+def is_plainly_a_list(text: bytes) -> bool:
+    """In brackets, or a run of decimals. A flaw further on is an error, and makes it no text."""
+    return bool(_DECIMALS.match(text) or _BRACKETED.match(respelled(text)))
+
+
+def may_be_a_list(text: bytes) -> bool:
+    """Also numbers joined in any one way, though two whole ones may be one with a decimal comma."""
+    if is_plainly_a_list(text):
+        return True
+    start = respelled(text[:_GLANCE])
+    start = start if len(text) <= _GLANCE else start.rstrip(b"0123456789.eE+-naif").rstrip(b", ")
+    return bool(_BARE.fullmatch(start)) and (b"." in start or list_length(start) > 2)
+
+
+def hidden_numbers(text: bytes) -> int:
+    """How many numbers a text holds, if it is mostly those and so looks like a vector."""
+    found = list(_LONE_NUMBER.finditer(glance := text[:_GLANCE]))
+    decimals = sum(bool(number[1]) for number in found)
+    is_bracketed = glance[:1] in b"[{(" and text[-1:] in b"]})"
+    is_mostly = 3 * sum(len(number[0]) + 1 for number in found) > len(glance)
+    is_run = decimals >= 4 or (is_bracketed and len(found) >= 8)
+    return len(found) * len(text) // len(glance) if is_run and is_mostly else 0
+
+
+def parse_cells(
+    data: Any, spans: Array, width: int, input: Input, place_of: Callable[[int], str]
+) -> Array:
+    """As parse_lists, for any spelling."""
+    first = bytes(data[slice(*spans[0])]) if len(spans) else b""
+    if respelled(first) != first:
+        return parse_texts(
+            [bytes(data[begin:end]) for begin, end in spans.tolist()], width, input, place_of
+        )
+    return parse_lists(data, spans, width, input, place_of)
+
+
+def parse_texts(
+    texts: list[bytes], width: int, input: Input, place_of: Callable[[int], str] | None
+) -> Array:
+    texts = list(map(respelled, texts))
+    spans = spans_between(np.cumsum([0, *map(len, texts)]))
+    return parse_lists(b"".join(texts), spans, width, input, place_of)
 
 
 def parse_lists(
@@ -22,10 +93,10 @@ def parse_lists(
     spans: Array,
     width: int,
     input: Input,
-    place_of: Callable[[int], str],
+    place_of: Callable[[int], str] | None,
     noun: str = "vector",
 ) -> Array:
-    """Row i is the list between the offsets spans[i]. `place_of(i)` names it in an error."""
+    """Row i is the list within spans[i]. `place_of(i)` names it in an error."""
     spans = np.ascontiguousarray(spans, np.int64).reshape(-1, 2)
     # A list too short for its row is an error anyway; nothing after it needs room.
     too_short = np.flatnonzero(spans[:, 1] - spans[:, 0] < width)
@@ -36,8 +107,8 @@ def parse_lists(
         value = re.match(rb"[^\s\])}]*", bytes(data[begin : min(end, begin + 60)]))
         text = value[0].rstrip(b",").decode("utf-8", "replace") if value else ""
         problem = f"value {count + 1} of the {noun}, {quoted(text)}, is not a finite number."
-        raise input.error(problem, place_of(row))
-    if fault:
+    elif fault:
         problem = f"the {noun} has {counted(count, 'value')}, where {width:,} are expected."
-        raise input.error(problem, place_of(row))
-    return vectors
+    else:
+        return vectors
+    raise input.error(problem, place_of(row)) if place_of else RowError(input.name, row, problem)

@@ -16,15 +16,19 @@ import numpy as np
 
 from lowdim._core.arguments import choice
 from lowdim._core.atomic_writes import Drafts
+from lowdim._core.descriptors import named_descriptor
 from lowdim._core.errors import RowError, warn
 from lowdim._core.messages import listed, printable, quoted
 from lowdim._core.rows import all_finite, kernel_array
 from lowdim._core.types import Array
 from lowdim._lazy_imports import resolve
-from lowdim.files.detection import SUFFIXES
 from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
-from lowdim.files.options import WRITERS
+from lowdim.files.options import SUFFIXES, WRITERS
+from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import KeptOpen, compressed, split_suffixes
+
+_UNNAMED = ("word2vec", "json")  # .json is JSON Lines, which programs may rely on
+_WRITTEN_AS = SUFFIXES | {".arrows": "arrows"}
 
 
 def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -38,7 +42,8 @@ def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) ->
         is_file = os.path.isfile(f"/dev/fd/{descriptor}" if path == "-" else path)
         return (found.st_dev, found.st_ino) if is_file else (path, descriptor)
 
-    taken = {identity(path, 0): "an input" for path in inputs if path is not None}
+    files = [file for path in inputs if path is not None for file in files_in(path)]
+    taken = {identity(path, 0): "an input" for path in files}
     for path in (path for path in outputs if path is not None):
         if (key := identity(path, 1)) in taken:
             raise ValueError(
@@ -57,12 +62,15 @@ def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) ->
 def open_output(path: str, drafts: Drafts) -> Iterator[Any]:
     """Standard output for "-", or else a draft. It is compressed if its name says so."""
     with ExitStack() as stack:
+        if path == "-" and sys.stdout is None:
+            raise ValueError("Standard output is closed, so nothing can be written to it.")
         file: Any = sys.stdout.buffer if path == "-" else stack.enter_context(drafts.open(path))
         if compression := split_suffixes(path)[2]:
-            yield stack.enter_context(compressed(KeptOpen(file), compression, "wb"))
+            with compressed(KeptOpen(file), compression, "wb") as packed:
+                yield packed
         else:
             yield file
-            file.flush()
+        file.flush()
 
 
 @dataclass(frozen=True)
@@ -74,14 +82,14 @@ class Destination:
     def of(cls, path: str, format: str | None, fallback: str | None = None) -> "Destination":
         """`fallback` is for standard output and devices, whose names say nothing."""
         suffix = split_suffixes(path)[1]
-        is_stream = path == "-" or (os.path.exists(path) and not os.path.isfile(path))
-        format = (
-            format or SUFFIXES.get(suffix) or (fallback if is_stream or suffix == ".txt" else None)
-        )
+        is_device = os.path.exists(path) and not os.path.isfile(path)
+        is_stream = path == "-" or is_device or named_descriptor(path) is not None
+        usual = fallback if is_stream or suffix == ".txt" else None
+        format = format or _WRITTEN_AS.get(suffix) or usual
         if format is None:
             raise ValueError(
                 f"The name {quoted(path, 99)} does not say which format to write. End it in "
-                f"{', '.join('.' + name for name in WRITERS if name != 'word2vec')} or .vec, "
+                f"{', '.join('.' + name for name in WRITERS if name not in _UNNAMED)} or .vec, "
                 f"or give --to."
             )
         return cls(path, choice("The output format", format, WRITERS))

@@ -34,6 +34,10 @@ class FileError(ValueError):
     """Bad input in a file that the message names."""
 
 
+class NoRowsError(FileError):
+    """A file without rows, which is allowed among others."""
+
+
 def split_suffixes(name: str) -> tuple[str, str, str | None]:
     """The stem, the format's suffix in lower case, and the compression that a name implies."""
     path = Path(name)
@@ -115,11 +119,14 @@ class Input:
         self.is_rereadable = self.path != "-" and stat.S_ISREG(os.stat(self.path).st_mode)
         self.compression: str | None = None
         self.first_compression: str | None = None  # before any plain copy was made
+        self._member: str | None = None  # the one file inside a zip
         self._raw: Any = None
         self._pipe: Any = None
         self._head = b""
         self._held = ExitStack()
         weakref.finalize(self, self._held.close)
+        if self.path == "-" and sys.stdin is None:
+            raise self.error("it is closed.")
         if not self.is_rereadable:
             self._pipe = self._held.enter_context(self._decompressed())
 
@@ -131,6 +138,15 @@ class Input:
 
     def error(self, problem: str, place: str = "") -> FileError:
         return FileError(f"{self.name}{', ' * bool(place)}{place}: {problem}")
+
+    def no_rows(self, problem: str) -> FileError:
+        return NoRowsError(f"{self.name}: {problem}")
+
+    def enter(self, member: str) -> None:
+        """From here on, the content is that member of this zip file."""
+        self.make_seekable()
+        self._member, self.suffix = member, split_suffixes(member)[1]
+        self.compression = self.first_compression = "zip"
 
     def cut_short(self, claim: str) -> FileError:
         return self.error(f"the file is cut short: its header claims {claim}, more than it holds.")
@@ -183,18 +199,23 @@ class Input:
     def make_seekable(self) -> str:
         """The path of the plain content. Pipes and compressed files are copied to a temporary."""
         if self.size is None:
-            copy = self._held.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            try:
-                with self.open() as stream:
-                    shutil.copyfileobj(stream, copy, 1 << 20)
-                copy.flush()
-            except OSError as error:
-                error.filename = error.filename or (error.errno and tempfile.gettempdir())
-                raise
-            # The copy has no name, so that nothing is left behind however the run ends.
-            self.path = f"/dev/fd/{copy.fileno()}"
-            self.is_rereadable, self.compression, self._raw = True, None, None
+            with self.rewriting() as copy, self.open() as stream:
+                shutil.copyfileobj(stream, copy, 1 << 20)
         return self.path
+
+    @contextmanager
+    def rewriting(self) -> Iterator[BinaryIO]:
+        """A temporary file to write, which is the content from then on."""
+        copy = self._held.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        try:
+            yield copy
+            copy.flush()
+        except OSError as error:
+            error.filename = error.filename or (error.errno and tempfile.gettempdir())
+            raise
+        # The copy has no name, so that nothing is left behind however the run ends.
+        self.path, self.is_rereadable = f"/dev/fd/{copy.fileno()}", True
+        self.compression = self._raw = self._member = None
 
     @contextmanager
     def _decompressed(self) -> Iterator[Any]:
@@ -203,8 +224,13 @@ class Input:
             raw: Any = sys.stdin.buffer if is_stdin else stack.enter_context(open(self.path, "rb"))
             if self.is_rereadable:
                 raw.seek(0)
-            start = raw.read(10)
             self._raw = raw
+            if self._member is not None:
+                import zipfile
+
+                archive = stack.enter_context(zipfile.ZipFile(raw))
+                raw = stack.enter_context(archive.open(self._member))
+            start = raw.read(10)
             if self.is_rereadable:
                 raw.seek(0)
             else:

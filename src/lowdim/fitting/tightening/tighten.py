@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import flag, fraction, valid_seed
+from lowdim._core.column_names import names_of
 from lowdim._core.eps_limits import ratio_limits
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
@@ -83,6 +84,7 @@ def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -
         rows.n, planned.d, found.projection.k, eps, 0.0, squared, "tightened", "certified"
     )
     report = summarise(found.tally, rows.n, rows.n, eps, squared)
+    found.projection._column_names = names_of(X)
     return Reduction(found.points, found.projection, certificate, report)
 
 

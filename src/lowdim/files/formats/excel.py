@@ -1,0 +1,81 @@
+"""Excel's .xlsx. A sheet is written out as CSV, and then understood as any other table is."""
+
+import codecs
+import csv
+import dataclasses
+import warnings
+from typing import Any
+
+from lowdim._core.messages import listed, quoted
+from lowdim.files.formats.delimited import DelimitedSource, escape_formula
+from lowdim.files.interfaces import Source
+from lowdim.files.options import ReadOptions
+from lowdim.files.readings import Reading, settle
+from lowdim.files.transport.streams import Input
+
+_MOST_ROWS = 1 << 20  # Excel's own limit
+# A cell far from the others makes all those between, which take no room in the file.
+_CELLS_A_BYTE, _FREE_CELLS = 50, 1 << 21
+
+
+def open_workbook(input: Input, options: ReadOptions) -> Source:
+    try:
+        import openpyxl
+    except ImportError:
+        raise input.error(
+            "reading .xlsx needs openpyxl. Install it, or lowdim's extra: pip install '.[excel]'"
+        ) from None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
+        book = openpyxl.load_workbook(input.hold_open(), read_only=True, data_only=True)
+        sheet = _choose_sheet(input, book.worksheets, options)
+        others = [other.title for other in book.worksheets if other is not sheet]
+        with input.rewriting() as file:
+            _write_csv(input, sheet, file)
+    as_csv = {"format": "csv", "delimiter": ",", "quote": '"', "encoding": "utf-8"}
+    source = DelimitedSource(input, dataclasses.replace(options, **as_csv))  # type: ignore[arg-type]
+    source.format, source.options, source.notes[0] = "xlsx", options, f"sheet {quoted(sheet.title)}"
+    source.skipped += [f"the sheet {quoted(title)}" for title in others]
+    return source
+
+
+def _choose_sheet(input: Input, sheets: list[Any], options: ReadOptions) -> Any:
+    for sheet in sheets:
+        sheet.reset_dimensions()  # Some programs write them wrongly, which would cut the table.
+    if options.sheet is not None:
+        sheets, titles = [s for s in sheets if s.title == options.sheet], [s.title for s in sheets]
+        if not sheets:
+            held = listed(map(quoted, titles), 12)
+            raise input.error(f"there is no sheet {quoted(options.sheet)}. It has {held}.")
+    if len(sheets) == 1:
+        return sheets[0]
+    wanted = (str,) if options.fields else (int, float)
+    readings = []
+    for sheet in sheets:
+        rows = sheet.iter_rows(max_row=50, values_only=True)
+        filled = sum(any(type(value) in wanted or _is_list(value) for value in row) for row in rows)
+        unexplained = None if filled > 1 else "no sheet holds a table. Name one with --sheet."
+        readings.append(Reading(sheet, f"--sheet {quoted(sheet.title)}", unexplained))
+    return settle(input, readings or [Reading(None, "", "the workbook has no sheets.")])
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, str) and value.startswith("[")
+
+
+def _write_csv(input: Input, sheet: Any, file: Any) -> None:
+    room = _FREE_CELLS + _CELLS_A_BYTE * (input.size or 0)
+    width = max(map(_filled_width, sheet.iter_rows(max_row=50, values_only=True)), default=0)
+    writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"))
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        room -= max(len(row), width * bool(row))
+        if room < 0 or number > _MOST_ROWS:
+            raise input.error(
+                "the sheet has far more cells than it fills, which is over the limit."
+            )
+        cells = [escape_formula(cell) if str(cell).startswith("'") else cell for cell in row]
+        writer.writerow((cells + [None] * width)[: max(width, _filled_width(row))] if row else ())
+
+
+def _filled_width(row: tuple[Any, ...]) -> int:
+    return next((at for at in range(len(row), 0, -1) if row[at - 1] is not None), 0)

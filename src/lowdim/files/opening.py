@@ -1,0 +1,94 @@
+"""From paths to sources: folders, zip files, and the reader for each format."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+
+from lowdim._core.arguments import choice
+from lowdim._core.messages import byte_size, listed, printable
+from lowdim._core.types import PathLike
+from lowdim._lazy_imports import resolve
+from lowdim.files.detection import detect, is_zip, zip_members
+from lowdim.files.foreign_files import refuse_foreign_archive, refuse_pointer
+from lowdim.files.formats.tenx_folders import find_tenx_files
+from lowdim.files.interfaces import Source
+from lowdim.files.options import READERS, ReadOptions
+from lowdim.files.transport.folders import Shard, files_in, is_data
+from lowdim.files.transport.streams import FileError, Input, NoRowsError
+
+# Tables of numbers pack to a tenth or so. Past both of these, a zip may be made to fill the disk.
+_MOST_EXPANSION, _HARMLESS_BYTES = 200, 1 << 24
+
+
+def open_input(path: PathLike) -> Input:
+    """The content of a file, or of the one data file in a zip."""
+    input = Input(path)
+    refuse_pointer(input)
+    if not is_zip(input):
+        return input
+    sizes = zip_members(input)
+    names = list(filter(is_data, sizes))
+    if sum(name.endswith(".npy") for name in names) > (input.suffix == ".zip"):
+        return input  # NumPy's own zip
+    refuse_foreign_archive(input, list(sizes))
+    unpacked = sum(sizes.values())
+    if unpacked > max(_HARMLESS_BYTES, _MOST_EXPANSION * (input.size or 0)):
+        raise input.error(
+            f"it would unpack to {byte_size(unpacked)}, over the limit of {_MOST_EXPANSION} times "
+            "its size. If that is right, unpack it yourself, or save it as CSV."
+        )
+    if "xl/workbook.xml" in sizes or any(name.endswith(".npy") for name in names):
+        return input
+    if len(names) != 1:
+        held = listed(map(printable, names)) or "no data"
+        raise input.error(f"this zip file holds {held}, and not one file. Unpack it.")
+    input.enter(names[0])
+    refuse_pointer(input)
+    return input
+
+
+def open_source(input: Input, options: ReadOptions) -> Source:
+    if not input.peek(1):
+        raise input.no_rows("the file is empty.")
+    name = choice("format", options.format, READERS) if options.format else detect(input, options)
+    if options.sheet is not None and name != "xlsx":
+        raise input.error(f"{name} files have no sheets for --sheet.")
+    with input.explaining(name):
+        reader = resolve(f"lowdim.files.formats.{READERS[name]}")
+        source: Source = reader(input, dataclasses.replace(options, format=name))
+    if isinstance(input.given_path, Shard):
+        found = input.given_path.columns()
+        source.constants = {name: found[name] for name in found if name not in source.columns}
+    return source
+
+
+def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source]:
+    """Files without rows are left out, unless there are no others."""
+    sources, empty = [], []
+    for path in (os.fspath(each) for each in paths):
+        found = []
+        for opened in _open_each(path, options):
+            empty += [opened] if isinstance(opened, NoRowsError) else []
+            found += [] if isinstance(opened, NoRowsError) else [opened]
+        if len(formats := sorted({source.format for source in found})) > 1:
+            raise FileError(
+                f"{printable(path)} holds files of different formats ({listed(formats)}). "
+                "Name the ones to read, such as with *.parquet."
+            )
+        sources += found
+    if not sources:
+        raise empty[0]
+    return sources
+
+
+def _open_each(path: str, options: ReadOptions) -> Iterator[Source | NoRowsError]:
+    if not (files := files_in(path)):
+        raise FileError(f"{printable(path)} is a folder with no data files.")
+    if tenx := find_tenx_files(files):
+        yield tenx.open(path, options)
+        return
+    for file in files:
+        try:
+            yield open_source(open_input(file), options)
+        except NoRowsError as error:
+            yield error
