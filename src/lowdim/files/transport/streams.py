@@ -229,7 +229,9 @@ class Input:
                 import zipfile
 
                 archive = stack.enter_context(zipfile.ZipFile(raw))
-                raw = stack.enter_context(archive.open(self._member))
+                with self.explaining("a zip file"):
+                    raw = stack.enter_context(archive.open(self._member))
+                    raw.peek(10)
             start = raw.read(10)
             if self.is_rereadable:
                 raw.seek(0)
