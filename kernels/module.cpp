@@ -31,6 +31,7 @@ LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     lowdim::bind_common(module);
     lowdim::bind_files(module);
     lowdim::bind_clustering(module);
+    lowdim::bind_compression(module);
     lowdim::bind_fitting(module);
     lowdim::bind_search(module);
     lowdim::bind_sketches(module);

@@ -123,3 +123,52 @@ def minhash(hashes, seed, size):
         places = (mixed >> 32) * size >> 32 if step < size else np.full(len(hashes), step - size)
         np.minimum.at(slots, places, step << 46 | mixed * np.uint64(0x9E3779B97F4A7C15) >> 18)
     return slots
+
+
+def small_float(code, fraction_bits, bias):
+    exponent, fraction = divmod(code, 2**fraction_bits)
+    return math.ldexp(fraction / 2**fraction_bits + (exponent > 0), max(exponent, 1) - bias)
+
+
+def decode(code, fields, arrays):
+    """One code, from the fields and arrays of a saved codec."""
+    bits = iter(np.unpackbits(code, bitorder="little").tolist())
+
+    def take(count):
+        return sum(next(bits) << place for place in range(count))
+
+    centre_bits, length_bits, along_bits, exponent_bits, fraction_bits, groups = fields["header"]
+    centre, length = take(centre_bits), small_float(take(11 + length_bits), length_bits, 1023)
+    along, _ = (take(along_bits) + 0.5) * 2.5 / 2**along_bits - 1.25, take(5)
+    bias = 2 ** (exponent_bits - 1) + 2
+    lengths = [
+        small_float(take(exponent_bits + fraction_bits), fraction_bits, bias) for _ in range(groups)
+    ]
+    runs = [(range(int(r[1]), int(r[1] + r[2])), int(r[3]), r[4], r[5]) for r in arrays["runs"]]
+    path, numbers, levels = [0] * 5, np.zeros(fields["d"]), np.zeros(fields["d"])
+    for i in (i for run in runs for i in run[0]):
+        path.append(take(1))
+        numbers[i] = path[-4] + 2 * (path[-1] ^ path[-3] ^ path[-6])
+    for places, depth, slope, bend in runs:
+        for plane in range(depth - 1):
+            numbers[places] += [take(1) << 2 + plane for _ in places]
+        t = (numbers[places] + 0.5) / 2**depth - 1
+        levels[places] = slope * t / (1 - bend * t**2)
+    seeds = stream(key_for(fields["seed"], 20), 0, groups, "<u8").tolist()
+    row = np.concatenate(
+        [
+            hadamard(np.eye(len(part)), seed, len(part)) @ part * size / (math.hypot(*part) or 1)
+            for part, size, seed in zip(
+                np.split(levels, arrays["edges"][1:-1]), lengths, seeds, strict=True
+            )
+        ]
+    )
+    if "basis_right" in arrays:
+        row = row - arrays["basis"] @ (arrays["basis_right"] @ row)
+    elif "basis" in arrays:
+        row = arrays["basis"] @ row
+    if not centre:
+        return length * row
+    point = arrays["centres"][centre - 1].astype(float)
+    unit = point / (math.hypot(*point) or 1)
+    return point + length * (row + (along - row @ unit) * unit)

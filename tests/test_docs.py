@@ -76,6 +76,9 @@ def public_surface():
     lines = []
     for name, value in PUBLIC.items():
         is_result = name.rpartition(".")[2] in (
+            "Codec",
+            "Compressed",
+            "CompressionReport",
             "Dataset",
             "Duplicates",
             "Plan",

@@ -4,7 +4,10 @@ import argparse
 import dataclasses
 import itertools
 
+import numpy as np
+
 import lowdim
+from benchmarks.calibration.code_intervals import miss_rates
 from benchmarks.calibration.hadamard_tails import tails_over_law
 from benchmarks.calibration.sparse_tails import budget, exact_tails_over_budget, sampled_tail
 from benchmarks.harness import print_header, print_row
@@ -19,6 +22,8 @@ SPARSE_PLANS = [
     *[(4000, 0.2, True, 0.01), (4000, 0.1, False, 0.01), (54_000, 0.11, False, 0.01)],
     *[(100_000, 0.05, False, 0.01), (10_000, 0.5, False, 0.01), (10**9, 0.2, False, 1e-9)],
 ]
+DELTAS = (0.1, 0.01, 0.001)
+CODE_SHAPES = [(16, 12), (100, 33), (384, 24), (384, 104), (384, 392), (1536, 200)]
 
 
 def verdict(passed: bool) -> str:
@@ -68,6 +73,21 @@ def sparse_samples(samples: int) -> bool:
     return passed
 
 
+def interval_row(d: int, size: int, fit: bool, seeds: int, rotate: bool = True) -> bool:
+    rates = miss_rates(d, size, fit, DELTAS, seeds, rotate=rotate)
+    worst = np.max(list(rates.values()), axis=0) / DELTAS
+    hardest = max(rates, key=lambda name: (rates[name] / DELTAS).max())
+    name = f"{d:,} in {size:,} bytes" + ", fitted" * fit + ", no rotation (control)" * (not rotate)
+    print_row(name, *(f"{ratio:.2g}" for ratio in worst), hardest, verdict(worst.max() <= 1))
+    return bool(worst.max() <= 1)
+
+
+def intervals(seeds: int) -> list[bool]:
+    print_header("Codes", *(f"Worst at {delta:g}" for delta in DELTAS), "Hardest input", "Verdict")
+    passed = [interval_row(*shape, fit, seeds) for shape in CODE_SHAPES for fit in (False, True)]
+    return [*passed, not interval_row(384, 104, False, 1, rotate=False)]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=10**8, help="ratios for each hard input")
@@ -88,6 +108,8 @@ def main() -> int:
     passed += [sparse_row(plan) for plan in plans]
     passed.append(not sparse_row(dataclasses.replace(plans[0], nonzeros=8), " (control)"))
     passed += [sparse_grid(), sparse_samples(samples // 4)]
+    print()
+    passed += intervals(max(1, samples // 10**6))
     return 0 if all(passed) else 1
 
 

@@ -1,5 +1,7 @@
+#include "checking/byte_table_fields.hpp"
 #include "checking/distance_ratios.hpp"
 #include "checking/distances.hpp"
+#include "checking/nearest_rows.hpp"
 #include "common/array_views.hpp"
 
 namespace lowdim {
@@ -73,6 +75,22 @@ size_t screen(GramFields<T> before, GramFields<T> after, Array1<const T> marks, 
                         view(unsure));
 }
 
+template <class T>
+void round_table(Array2<const T> rows, ByteTableFieldsOf<uint16_t, float> fields) {
+    const auto table = byte_table_of(fields, rows.shape(1));
+    require(table.rows == rows.shape(0));
+    fill_byte_table(rows.data(), table);
+}
+
+void nearest(Array2<const float> rows, Array1<const float> own, Array2<const float> queries,
+             ByteTableFields fields, Array2<double> values, Array2<int64_t> numbers) {
+    const ByteTable table = byte_table_of(fields, rows.shape(1));
+    require(own.size() == rows.shape(0) && queries.shape(1) == table.width && values.shape(1) > 0);
+    require(queries.shape(0) == table.rows && values.shape(0) == table.rows);
+    require(numbers.shape(0) == table.rows && numbers.shape(1) == values.shape(1));
+    insert_nearest(view(rows), own.data(), view(queries), table, view(values), view(numbers));
+}
+
 }  // namespace
 
 void bind_checking(nb::module_& module) {
@@ -83,6 +101,8 @@ void bind_checking(nb::module_& module) {
            centre<double, float>, centre<double, double>);
     define(module, "sparse_gram", gram<float, float>, gram<float, double>, gram<double, float>,
            gram<double, double>);
+    define(module, "fill_byte_table", round_table<float>, round_table<double>);
+    define(module, "insert_nearest", nearest);
     define(module, "screen_pairs", screen<float>, screen<double>);
 }
 

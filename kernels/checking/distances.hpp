@@ -40,6 +40,17 @@ LOWDIM_INLINE double sum_of_squares(size_t count, Term term) {
 struct SquaredDistance {
     double value;
     int32_t exponent;
+
+    double times_square_of(double scale) const {
+        if (exponent) scale = std::ldexp(scale, exponent);
+        return value * scale * scale;
+    }
+
+    bool operator<(const SquaredDistance& other) const {
+        if (exponent == other.exponent || value == 0 || other.value == 0)
+            return value < other.value;
+        return std::ldexp(value, 2 * (exponent - other.exponent)) < other.value;
+    }
 };
 
 template <class T>

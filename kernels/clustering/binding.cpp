@@ -1,3 +1,4 @@
+#include "checking/byte_table_fields.hpp"
 #include "clustering/kmeans.hpp"
 #include "common/array_views.hpp"
 
@@ -12,16 +13,20 @@ Assignments assignments(const Array2<int32_t>& nearest, const Array1<double>& di
 }
 
 template <class T>
-void assign_array(Array2<const T> rows, Array2<const T> centres,
-                  std::tuple<Array2<T>, Array1<const T>, Array1<const T>, double> gram,
+void assign_array(Array2<const T> rows, Array2<const T> centres, ByteTableFields fields,
                   Array2<int32_t> nearest, Array1<double> distances) {
-    const auto& [products, row_squares, centre_squares, error] = gram;
-    const size_t n = rows.shape(0), count = centres.shape(0);
-    require(centres.shape(1) == rows.shape(1) && products.shape(0) == n);
-    require(products.shape(1) == count && row_squares.size() == n &&
-            centre_squares.size() == count);
-    assign_dense(view(rows), view(centres), view(products), row_squares.data(),
-                 centre_squares.data(), T(error), assignments(nearest, distances, n, count));
+    const ByteTable table = byte_table_of(fields, rows.shape(1));
+    require(centres.shape(1) == table.width && centres.shape(0) == table.rows);
+    assign_dense(view(rows), view(centres), table,
+                 assignments(nearest, distances, rows.shape(0), table.rows));
+}
+
+void gains(Array2<const float> rows, ByteTableFields fields, Array1<const double> weights,
+           Array1<const double> nearest, Array1<float> out) {
+    const ByteTable table = byte_table_of(fields, rows.shape(1));
+    require(weights.size() == rows.shape(0) && nearest.size() == rows.shape(0));
+    require(out.size() == table.padded_rows());
+    add_seed_gains(view(rows), table, weights.data(), nearest.data(), out.data());
 }
 
 template <class T>
@@ -59,6 +64,7 @@ void add(Array2<const T> rows, Array1<const int64_t> members, Array1<const int32
 
 void bind_clustering(nb::module_& module) {
     define(module, "assign_dense", assign_array<float>, assign_array<double>);
+    define(module, "seed_gains", gains);
     define(module, "assign_sparse", assign_csr<float>, assign_csr<double>);
     define(module, "choose_among", choose<float>, choose<double>);
     define(module, "add_to_clusters", add<float>, add<double>);

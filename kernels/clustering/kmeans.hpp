@@ -4,7 +4,7 @@
 #include <limits>
 #include <vector>
 
-#include "checking/distances.hpp"
+#include "checking/byte_products.hpp"
 
 namespace lowdim {
 
@@ -49,44 +49,61 @@ class Ranking {
     Scratch<Bits> keys_;
 };
 
-// Finds each row's nearest centre exactly. The inner products, of shifted rows and centres, only
-// rule out the centres that their rounding error cannot have misplaced.
+// Finds each row's nearest centre exactly. The table of the centres only rules out those that its
+// rounding cannot have misplaced.
 template <class T>
-void assign_dense(Matrix<const T> rows, Matrix<const T> centres, Matrix<T> products,
-                  const T* row_squares, const T* centre_squares, T relative_error,
+void assign_dense(Matrix<const T> rows, Matrix<const T> centres, const ByteTable& table,
                   Assignments out) {
-    const size_t count = centres.rows;
-    Ranking<T> ranking(count);
-    for (size_t row = 0; row < rows.rows; ++row) {
-        T* __restrict scores = products[row];
-        for (size_t c = 0; c < count; ++c)
-            scores[c] = row_squares[row] + centre_squares[c] - 2 * scores[c];
-        int32_t* nearest = out.nearest[row];
-        ranking.list_lowest(scores, nearest, out.nearest.columns);
+    Ranking<float> ranking(centres.rows);
+    Scratch<float> scores(table.padded_rows());
+    const auto row_at = [&](size_t row) { return rows[row]; };
+    scan_byte_products(
+        rows.rows, row_at, table, [&](size_t row, Rounded rounded, const float* products) {
+            for (size_t at = 0; at < centres.rows; at += lanes<float>)
+                store(&scores[at], table.distances(rounded, at, products));
+            int32_t* nearest = out.nearest[row];
+            ranking.list_lowest(scores.data(), nearest, out.nearest.columns);
 
-        const auto exact = [&](size_t c) {
-            const SquaredDistance found = squared_distance(rows[row], centres[c], rows.columns);
-            return found.exponent ? std::ldexp(found.value, 2 * found.exponent) : found.value;
-        };
-        const auto error = [&](size_t c) {
-            return relative_error * (row_squares[row] + centre_squares[c]) +
-                   std::numeric_limits<T>::min();
-        };
-        const size_t first = nearest[0];
-        const T ceiling = scores[first] + error(first);
-        uint32_t rivals = 0;
-        for (size_t c = 0; c < count; ++c) rivals += scores[c] - error(c) <= ceiling;
-        size_t best = first;
-        double least = exact(first);
-        for (size_t c = 0; rivals > 1 && c < count; ++c) {
-            if (c == first || scores[c] - error(c) > ceiling) continue;
-            const double distance = exact(c);
-            if (distance < least || (distance == least && c < best)) least = distance, best = c;
-        }
-        std::replace(nearest, nearest + out.nearest.columns, int32_t(best), int32_t(first));
-        nearest[0] = int32_t(best);
-        out.distances[row] = least;
-    }
+            const auto exact = [&](size_t c) {
+                return squared_distance(rows[row], centres[c], rows.columns);
+            };
+            const size_t first = nearest[0];
+            size_t best = first;
+            SquaredDistance least = exact(first);
+            const auto ceiling = [&] {
+                return broadcast(float(least.times_square_of(table.scale)));
+            };
+            Vector<float> limit = ceiling();
+            for (size_t at = 0; at < centres.rows; at += lanes<float>) {
+                const Vector<float> lower = load(&scores[at]) - table.distance_errors(rounded, at);
+                for_each_bit(lanes_not_above(lower, limit), [&](size_t lane) {
+                    const size_t c = at + lane;
+                    if (c == first || c >= centres.rows) return;
+                    const SquaredDistance distance = exact(c);
+                    if (distance < least || (!(least < distance) && c < best))
+                        least = distance, best = c, limit = ceiling();
+                });
+            }
+            std::replace(nearest, nearest + out.nearest.columns, int32_t(best), int32_t(first));
+            nearest[0] = int32_t(best);
+            out.distances[row] = least.times_square_of(1);
+        });
+}
+
+// Adds to each table row's gain how far it would lower the rows' weighted squared distances.
+inline void add_seed_gains(Matrix<const float> rows, const ByteTable& table, const double* weights,
+                           const double* nearest, float* gains) {
+    const auto row_at = [&](size_t row) { return rows[row]; };
+    scan_byte_products(
+        rows.rows, row_at, table, [&](size_t row, Rounded rounded, const float* products) {
+            const float weight = float(weights[row]), before = float(nearest[row]);
+            for (size_t at = 0; at < table.rows; at += lanes<float>) {
+                const Vector<float> after =
+                    greater(table.distances(rounded, at, products), Vector<float>{});
+                store(gains + at,
+                      load(gains + at) + weight * greater(before - after, Vector<float>{}));
+            }
+        });
 }
 
 // `centres` has a row for each column of the data. Rows must have no repeated columns.

@@ -105,6 +105,7 @@ void bind_checking(nb::module_& module);
 void bind_common(nb::module_& module);
 void bind_files(nb::module_& module);
 void bind_clustering(nb::module_& module);
+void bind_compression(nb::module_& module);
 void bind_fitting(nb::module_& module);
 void bind_search(nb::module_& module);
 void bind_sketches(nb::module_& module);

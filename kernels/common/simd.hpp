@@ -97,6 +97,16 @@ LOWDIM_INLINE Vector<T> broadcast(T value) {
     return value - Vector<T>{};
 }
 
+// The same vector, worked out here and now. GCC would otherwise do all the products or lookups of
+// an unrolled loop first, and spill them.
+template <class V>
+LOWDIM_INLINE V settled(V vector) {
+#if defined(__x86_64__)
+    asm volatile("" : "+v"(vector));
+#endif
+    return vector;
+}
+
 // Lane i of the result is lane Pattern::source(i) of a followed by b.
 template <class Pattern, class T, size_t... lane>
 LOWDIM_INLINE Vector<T> shuffle_lanes(Vector<T> a, Vector<T> b, std::index_sequence<lane...>) {
@@ -110,6 +120,17 @@ LOWDIM_INLINE Vector<T> shuffle_lanes(Vector<T> a, Vector<T> b, std::index_seque
 template <class Pattern, class T>
 LOWDIM_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
     return shuffle_lanes<Pattern, T>(a, b, std::make_index_sequence<lanes<T>>{});
+}
+
+// Lane i of the result is lane index[i] of the table.
+LOWDIM_INLINE Vector<float> pick(Vector<float> table, Vector<uint32_t> index) {
+#if defined(__clang__)
+    Vector<float> found;
+    for (size_t i = 0; i < lanes<float>; ++i) found[i] = table[index[i] % lanes<float>];
+    return found;
+#else
+    return __builtin_shuffle(table, index);
+#endif
 }
 
 template <size_t stride>
@@ -157,6 +178,52 @@ LOWDIM_INLINE uint64_t top_bits(Vector<uint64_t> words) {
     return uint32_t(_mm256_movemask_pd((__m256d)words));
 #else
     return words[0] >> 63 | words[1] >> 63 << 1;
+#endif
+}
+
+// One bit for each lane that is not above its limit. NaN is not above it.
+LOWDIM_INLINE uint32_t lanes_not_above(Vector<float> values, Vector<float> limits) {
+#if defined(__AVX512F__)
+    return _mm512_cmp_ps_mask(values, limits, _CMP_NGT_UQ);
+#elif defined(__AVX2__)
+    return _mm256_movemask_ps(_mm256_cmp_ps(values, limits, _CMP_NGT_UQ));
+#else
+    uint32_t mask = 0;
+    for (size_t i = 0; i < lanes<float>; ++i) mask |= uint32_t(!(values[i] > limits[i])) << i;
+    return mask;
+#endif
+}
+
+template <class Visit>
+LOWDIM_INLINE void for_each_bit(uint64_t bits, Visit visit) {
+    for (; bits; bits &= bits - 1) visit(size_t(__builtin_ctzll(bits)));
+}
+
+// Each gives b for NaN. GCC would blend on the comparison, which is slower.
+LOWDIM_INLINE Vector<float> lesser(Vector<float> a, Vector<float> b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return _mm256_min_ps(a, b);
+#else
+    return a < b ? a : b;
+#endif
+}
+
+LOWDIM_INLINE Vector<float> greater(Vector<float> a, Vector<float> b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return _mm256_max_ps(a, b);
+#else
+    return a > b ? a : b;
+#endif
+}
+
+LOWDIM_INLINE Vector<float> square_roots(Vector<float> squares) {
+#if defined(__AVX512F__)
+    return _mm512_sqrt_ps(squares);
+#elif defined(__AVX2__)
+    return _mm256_sqrt_ps(squares);
+#else
+    for (size_t i = 0; i < lanes<float>; ++i) squares[i] = __builtin_sqrtf(squares[i]);
+    return squares;
 #endif
 }
 

@@ -7,6 +7,7 @@
 #include "checking/distances.hpp"
 #include "common/inner_products.hpp"
 #include "common/xxh64.hpp"
+#include "search/exact.hpp"
 
 namespace lowdim {
 
@@ -42,41 +43,30 @@ inline double cosine_distance(double product, double row_square, double query_sq
     return std::min(2.0, std::max(0.0, 1 - cosine));
 }
 
-// The rows are in up to two parts: those that the index began with, and those added since.
 template <class T>
-class DenseExact {
+class DenseExact final : public Exact {
   public:
-    DenseExact(Metric metric, Matrix<const T> first, Matrix<const T> added, Seal seal,
-               Matrix<const double> queries)
-        : metric_(metric), first_(first), added_(added), seal_(seal), queries_(queries) {
+    DenseExact(Metric metric, TwoParts<T> rows, Seal seal, Matrix<const double> queries)
+        : metric_(metric), rows_(rows), seal_(seal), queries_(queries) {
         for (size_t q = 0; q < queries.rows; ++q)
             squares_.push_back(dense_sums<false>(queries[q], queries[q], queries.columns).first);
     }
 
-    void prefetch(size_t row) const {
-        const char* bytes = reinterpret_cast<const char*>(values(row));
-        for (size_t at = 0; at < std::min<size_t>(first_.columns * sizeof(T), 4096);
-             at += cache_line)
-            __builtin_prefetch(bytes + at, 0, 2);
-    }
+    void prefetch(size_t row) const override { rows_.prefetch(row); }
 
-    double operator()(size_t query, size_t row) const {
-        const T* x = values(row);
-        seal_.check(x, first_.columns * sizeof(T));
+    double operator()(size_t query, size_t row) const override {
+        const T* x = rows_[row];
+        seal_.check(x, queries_.columns * sizeof(T));
         if (metric_ == Metric::l2)
-            return dense_sums<true>(x, queries_[query], first_.columns).first;
-        const auto [product, square] = dense_sums<false>(x, queries_[query], first_.columns);
+            return dense_sums<true>(x, queries_[query], queries_.columns).first;
+        const auto [product, square] = dense_sums<false>(x, queries_[query], queries_.columns);
         return metric_ == Metric::dot ? -product
                                       : cosine_distance(product, square, squares_[query]);
     }
 
   private:
-    const T* values(size_t row) const {
-        return row < first_.rows ? first_[row] : added_[row - first_.rows];
-    }
-
     Metric metric_;
-    Matrix<const T> first_, added_;
+    TwoParts<T> rows_;
     Seal seal_;
     Matrix<const double> queries_;
     std::vector<double> squares_;
@@ -84,7 +74,7 @@ class DenseExact {
 
 // Neither the rows nor the queries may repeat a column.
 template <class T>
-class SparseExact {
+class SparseExact final : public Exact {
   public:
     SparseExact(Metric metric, SparseRows<T> first, SparseRows<T> added, Seal column_seal,
                 Seal value_seal, SparseRows<double> queries)
@@ -105,9 +95,9 @@ class SparseExact {
         }
     }
 
-    void prefetch(size_t) const {}
+    void prefetch(size_t) const override {}
 
-    double operator()(size_t query, size_t row) const {
+    double operator()(size_t query, size_t row) const override {
         const SparseRows<T>& rows = row < first_.rows ? first_ : added_;
         row -= row < first_.rows ? 0 : first_.rows;
         const size_t start = rows.starts[row], count = rows.starts[row + 1] - start;

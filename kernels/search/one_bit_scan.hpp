@@ -36,19 +36,6 @@ LOWDIM_INLINE Vector<uint8_t> look_up(const uint8_t* table, Vector<uint8_t> indi
 #endif
 }
 
-// One bit for each lane that is not above the limit. NaN is not above it.
-LOWDIM_INLINE uint32_t lanes_not_above(Vector<float> values, float limit) {
-#if defined(__AVX512F__)
-    return _mm512_cmp_ps_mask(values, broadcast(limit), _CMP_NGT_UQ);
-#elif defined(__AVX2__)
-    return _mm256_movemask_ps(_mm256_cmp_ps(values, broadcast(limit), _CMP_NGT_UQ));
-#else
-    uint32_t mask = 0;
-    for (size_t i = 0; i < lanes<float>; ++i) mask |= uint32_t(!(values[i] > limit)) << i;
-    return mask;
-#endif
-}
-
 // The inner product of the query with a row's signs is about step * (sum of entries) + offset.
 struct QueryTables {
     float step, offset;
@@ -71,13 +58,18 @@ inline QueryTables fill_tables(const float* query, size_t dimensions, uint8_t* t
         return {0, 0, float(total)};
     }
     const float step = widest / largest_entry;
+    typedef float Entries __attribute__((vector_size(64)));
+    typedef int32_t Numbers __attribute__((vector_size(64)));
+    Entries signs[4];
+    for (size_t i = 0; i < 4; ++i)
+        for (size_t bits = 0; bits < 16; ++bits) signs[i][bits] = bits >> i & 1 ? 1 : -1;
     for (size_t at = 0; at < dimensions; at += 4) {
-        for (size_t bits = 0; bits < 16; ++bits) {
-            float above_least = 0;
-            for (size_t i = 0; i < 4; ++i)
-                above_least += std::max(0.f, bits >> i & 1 ? query[at + i] : -query[at + i]);
-            tables[4 * at + bits] = uint8_t(above_least * (2 / step) + 0.5f);
-        }
+        Entries twice_above_least = {};
+        for (size_t i = 0; i < 4; ++i)
+            twice_above_least += signs[i] * query[at + i] + std::abs(query[at + i]);
+        const Numbers entries =
+            __builtin_convertvector(twice_above_least * (1 / step) + 0.5f, Numbers);
+        for (size_t bits = 0; bits < 16; ++bits) tables[4 * at + bits] = uint8_t(entries[bits]);
     }
     // Each of the dimensions / 4 entries is off by at most half a step.
     return {step, float(-total), step * std::sqrt(float(dimensions)) / 2};
@@ -85,10 +77,9 @@ inline QueryTables fill_tables(const float* query, size_t dimensions, uint8_t* t
 
 // Calls visit(query, first_row, sums) for each vector of rows in a block, and each query.
 template <size_t queries, class Visit>
-LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uint8_t* tables,
+LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uint8_t* const* tables,
                               Visit visit) {
     using Words = Vector<uint16_t>;
-    const size_t table_bytes = 32 * code_bytes;
     for (size_t position = 0; position < block_rows; position += vector_bytes) {
         // `both` sums pairs of bytes as one word; taking `odd` out of it leaves the even ones.
         Words both[queries] = {}, odd[queries] = {};
@@ -106,11 +97,8 @@ LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uin
                                       high = (Vector<uint8_t>)((Words)line >> 4) & 15;
 #pragma GCC unroll 8
                 for (size_t q = 0; q < queries; ++q) {
-                    const uint8_t* table = tables + q * table_bytes + 32 * byte;
-                    sums[q] += look_up(table, low) + look_up(table + 16, high);
-#if defined(__x86_64__)
-                    asm("" : "+v"(sums[q]));  // Stops GCC doing all lookups first, and spilling.
-#endif
+                    const uint8_t* table = tables[q] + 32 * byte;
+                    sums[q] = settled(sums[q] + (look_up(table, low) + look_up(table + 16, high)));
                 }
             }
 #pragma GCC unroll 8
@@ -125,6 +113,7 @@ LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uin
             totals[q][0] = (Vector<uint32_t>)(both[q] - (odd[q] << 8));
             totals[q][1] = (Vector<uint32_t>)odd[q];
         }
+#pragma GCC unroll 8
         for (size_t q = 0; q < queries; ++q) {
 #pragma GCC unroll 4
             for (size_t part = 0; part < 4; ++part) {

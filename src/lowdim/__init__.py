@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from lowdim._loading import load
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
+    from lowdim.compression.codec import Codec
+    from lowdim.compression.compress import Compressed, compress
+    from lowdim.compression.report import CompressionReport
     from lowdim.files.reading import Dataset, read
     from lowdim.fitting.tightening.tighten import tighten
     from lowdim.planning.plan import Plan, plan
@@ -43,6 +46,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "LSH",
+    "Codec",
+    "Compressed",
+    "CompressionReport",
     "CountMin",
     "CountSketch",
     "Dataset",
@@ -62,6 +68,7 @@ __all__ = [
     "SimHash",
     "Sparse",
     "Subspace",
+    "compress",
     "load",
     "near_duplicates",
     "plan",
@@ -100,6 +107,10 @@ _HOMES = {
     "reduce": "lowdim.reduction.reduce:reduce",
     "tighten": "lowdim.fitting.tightening.tighten:tighten",
     "verify": "lowdim.checking.verify:verify",
+    "Codec": "lowdim.compression.codec:Codec",
+    "Compressed": "lowdim.compression.compress:Compressed",
+    "CompressionReport": "lowdim.compression.report:CompressionReport",
+    "compress": "lowdim.compression.compress:compress",
     "estimators": "lowdim.estimators",
     "random_projection": "lowdim.random_projection",
     "geometry": "lowdim.geometry",

@@ -13,6 +13,8 @@ _KINDS = {
     "orthogonal": "lowdim.projections.orthogonal:Orthogonal",
     "hadamard": "lowdim.projections.hadamard:Hadamard",
     "tightened": "lowdim.projections.fitted:Fitted",
+    "codec": "lowdim.compression.codec:Codec",
+    "compressed": "lowdim.compression.compress:Compressed",
     "index": "lowdim.search.index:Index",
     "count-min": "lowdim.sketches.counting:CountMin",
     "count-sketch": "lowdim.sketches.counting:CountSketch",

@@ -117,7 +117,8 @@ void internals() {
     std::vector<uint8_t> tables(32 * code_bytes);
     std::vector<float> sums(block_rows);
     fill_tables(values.data(), 8 * code_bytes, tables.data());
-    scan_block<1>(reinterpret_cast<const uint8_t*>(codes.data()), code_bytes, tables.data(),
+    const uint8_t* const table = tables.data();
+    scan_block<1>(reinterpret_cast<const uint8_t*>(codes.data()), code_bytes, &table,
                   [&](size_t, size_t row, Vector<float> found) { store(&sums[row], found); });
     print("scan", sums);
 }

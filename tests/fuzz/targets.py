@@ -21,7 +21,10 @@ from lowdim.files.transport.streams import FileError
 from lowdim.sketches.base import Sketch
 
 # Libraries parse the other formats.
-FORMATS = [None, *(name for name in READERS if name not in ("parquet", "arrow", "hdf5", "xlsx"))]
+FORMATS = [
+    None,
+    *(name for name in READERS if name not in ("parquet", "arrow", "hdf5", "xlsx", "lowdim")),
+]
 SUFFIXES = ["", ".csv", ".jsonl", ".svm", ".vec", ".fvecs", ".fbin", ".txt"]
 _MOST_VALUES = 1 << 18
 # A reader that lets one of these out has a fault, even though the user gets a sentence.
@@ -106,7 +109,16 @@ def _use(thing):
     if isinstance(thing, lowdim.Projection) and thing.d:
         thing.adjoint(np.ones(thing.k))
     elif isinstance(thing, lowdim.Index):
-        thing.add(rows), thing.search(rows, min(3, len(thing))), thing.within(rows, 9)
+        kind = thing._state.ids.kind
+        thing.add(rows, ids={"numbers": None, "integers": [-77], "text": ["new"]}[kind])
+        thing.search(rows, min(3, len(thing))), thing.within(rows, 9)
+        thing.remove(thing.ids[:1]), thing.search(rows, 1, among=thing.ids), thing.neighbors(1)
+    elif isinstance(thing, lowdim.Codec):
+        thing.decode(codes := thing.encode(rows)), thing.compare(rows, codes, metric="cosine")
+    elif isinstance(thing, lowdim.Compressed) and thing.codec.d <= 2000:
+        thing.codec.decode(thing.codes), thing._repr_html_(), _use(thing.codec)
+        with suppress(TypeError):  # Its ids may be of any kind.
+            _use(lowdim.Index(thing))
     elif isinstance(thing, lowdim.LSH):
         length, dtype = thing.hasher._layout
         thing.add(np.ones(length, dtype)), thing.query(np.ones(length, dtype))

@@ -61,6 +61,10 @@ def by_command(line):
         return Path("saved").read_bytes()
 
 
+def compressed():
+    return lowdim.compress(rows(300, 40) / np.arange(1, 41), 20, seed=1)
+
+
 MAKERS = {
     "gaussian": lambda: lowdim.Gaussian(None, 5, seed=1),
     "sign": lambda: lowdim.Sign(70, 5, seed=1),
@@ -78,6 +82,15 @@ MAKERS = {
     "index-exact": lambda: lowdim.Index(rows(9, 3), recall=1),
     "index-named": lambda: lowdim.Index(named(9), metric="cosine"),
     "index-command": lambda: by_command("index in.csv -o saved"),
+    "index-text-ids": lambda: filled(
+        lowdim.Index(rows(9, 24), ids=list("abcdéfghi")), "remove", "d"
+    ),
+    "index-removed": lambda: filled(lowdim.Index(rows(9, 24)), "remove", [3, 8]),
+    "index-compressed": lambda: lowdim.Index(compressed(), ids=np.arange(300) * -7),
+    "index-tuned": lambda: filled(lowdim.Index(rows(8200, 2).astype("f4"), recall=0.9), "tune"),
+    "codec": lambda: lowdim.compress(rows(1, 70), 30, fit=False, seed=1).codec,
+    "compressed": compressed,
+    "compress-command": lambda: by_command("compress in.csv -o saved"),
     "count-min": lambda: sketch(lowdim.CountMin, 0.2),
     "count-sketch": lambda: filled(sketch(lowdim.CountSketch, 0.5), "update", "home", -0.25),
     "norm-sketch": lambda: sketch(lowdim.NormSketch, 0.4),
@@ -181,9 +194,15 @@ def answers(thing):
         found |= {name: getattr(thing, name)() for name in ("norm", "top") if hasattr(thing, name)}
         found |= {"estimates": thing.estimate(KEYS)} if hasattr(thing, "estimate") else {}
     elif isinstance(thing, lowdim.Index):
-        thing.add(X[1:])
+        thing.add(X[1:], ids={"text": ["new"], "integers": [1]}.get(thing._state.ids.kind))
         found = dict(zip(("values", "ids"), thing.search(X, 3), strict=True))
         found["codes"] = int(thing._state.codes.bits.sum())
+    elif isinstance(thing, lowdim.Codec):
+        codes = thing.encode(X)
+        found = {"codes": codes, "rows": thing.decode(codes), "values": thing.compare(X, codes)}
+    elif isinstance(thing, lowdim.Compressed):
+        found = {"rows": thing.codec.decode(thing.codes[:2]), "ids": thing._ids()}
+        found |= {"error": thing.report.error, "recall": thing.report.recall}
     elif isinstance(thing, lowdim.LSH):
         signatures = thing.hasher(X if d else sets(first=10)[:2])
         thing.add(signatures[1])

@@ -149,7 +149,7 @@ def test_a_saved_index_is_read_only_where_needed_and_checked_there(rng, tmp_path
     index.add(X[3000:])
     index.save(path)
     opened = lowdim.load(path)
-    assert not opened._state.originals.stored[0]._checked.any()
+    assert not opened._state.store.originals.stored[0]._checked.any()
     for twin in (opened, pickle.loads(pickle.dumps(index))):
         np.testing.assert_array_equal(twin.search(X[::99]), index.search(X[::99]))
     opened.add(X[:1] * 9)

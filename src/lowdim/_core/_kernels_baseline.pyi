@@ -11,6 +11,7 @@ _Csr: TypeAlias = tuple[Array, Array, Array]
 _HadamardMap: TypeAlias = tuple[int, int, int, Array]
 _SparseMap: TypeAlias = tuple[int, int, int]
 _Gram: TypeAlias = tuple[Array, Array, Array, float]
+_ByteTable: TypeAlias = tuple[int, float, Array, Array, Array]
 
 def supported_isas() -> list[str]: ...
 
@@ -40,6 +41,10 @@ def centre_rows(
     rows: Array, scale: float, centre: Array, out: Array, squares: Array, /
 ) -> None: ...
 def sparse_gram(a: _Csr, b: _Csr, scale: float, out: Array, /) -> None: ...
+def fill_byte_table(rows: Array, table: _ByteTable, /) -> None: ...
+def insert_nearest(
+    rows: Array, own: Array, queries: Array, table: _ByteTable, values: Array, numbers: Array, /
+) -> None: ...
 def screen_pairs(
     before: _Gram,
     after: _Gram,
@@ -82,7 +87,10 @@ def word_columns(text: Any, starts: Array, columns: Array, /) -> int: ...
 
 # Clustering
 def assign_dense(
-    rows: Array, centres: Array, gram: _Gram, nearest: Array, distances: Array, /
+    rows: Array, centres: Array, table: _ByteTable, nearest: Array, distances: Array, /
+) -> None: ...
+def seed_gains(
+    rows: Array, table: _ByteTable, weights: Array, nearest: Array, gains: Array, /
 ) -> None: ...
 def assign_sparse(
     rows: _Csr, centres: Array, squares: Array, nearest: Array, distances: Array, /
@@ -98,16 +106,24 @@ def add_to_clusters(
 def gap_products(points: Array, motion: Array, i: Array, j: Array, out: Array, /) -> None: ...
 
 # Search. Arrays that kernels return are bytes, to be viewed as their type.
-def search(
-    codes: tuple[Array, Array, int],
-    queries: tuple[Array, Array, int, Array],
-    metric: int,
-    first: Array | _Csr,
-    added: Array | _Csr,
-    seals: tuple[Any, ...],
-    exact: Array | _Csr,
-    /,
+_Exact: TypeAlias = tuple[Any, ...]
+_Wishes: TypeAlias = tuple[Any, ...]
+_Codes: TypeAlias = tuple[Array, Array, int, Array | None]
+
+def search_codes(
+    exact: _Exact, wishes: _Wishes, codes: _Codes, rotated: Array, cells: tuple[Any], /
 ) -> Array: ...
+def search_surely(
+    exact: _Exact, wishes: _Wishes, table: _ByteTable, chosen: tuple[Array | None], /
+) -> Array: ...
+def search_postings(
+    exact: _Exact, wishes: _Wishes, runs: list[Any], queries: _Csr, ties: int, /
+) -> Array: ...
+def join_later(
+    exact: _Exact, codes: _Codes, queries: tuple[Array, Array, Array], limits: Array, /
+) -> Array: ...
+def insert_pairs(pairs: Array, values: Array, others: Array, /) -> None: ...
+def gather_codes(codes: _Codes, places: Array, bits: Array, factors: Array, /) -> None: ...
 
 # Sketches. Integer weights and counters are passed as uint64.
 _Row: TypeAlias = tuple[int, int, bool]
@@ -144,3 +160,25 @@ def check_band(
     parents: tuple[Array | None],
     /,
 ) -> Array: ...
+
+# Compression
+_CodeLayout: TypeAlias = tuple[Array, Array, int, int]
+
+def trellis_encode(
+    layout: _CodeLayout, rows: Array, codes: Array, lengths: Array, cosines: Array, sines: Array, /
+) -> None: ...
+def trellis_decode(
+    layout: _CodeLayout, codes: Array, lengths: Array, out: Array, scales: Array, /
+) -> None: ...
+def residuals(
+    rows: Array,
+    centres: Array,
+    units: Array,
+    labels: Array,
+    directions: Array,
+    lengths: Array,
+    alongs: Array,
+    /,
+) -> None: ...
+def place_rows(rows: Array, moves: tuple[Array, ...], excess: Array, /) -> None: ...
+def multiply_panels(rows: Array, panels: Array, out: Array, /) -> None: ...

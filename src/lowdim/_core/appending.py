@@ -10,7 +10,7 @@ from lowdim._core.types import Array
 _CACHE_LINE = 64
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     """Starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
@@ -24,7 +24,7 @@ def with_room(buffer: Array, used: int, needed: int) -> Array:
     """
     if len(buffer) >= needed and buffer.flags.writeable:
         return buffer
-    larger = _aligned_zeros((max(needed, used + used // 4), *buffer.shape[1:]), buffer.dtype)
+    larger = aligned_zeros((max(needed, used + used // 4), *buffer.shape[1:]), buffer.dtype)
     larger[:used] = buffer[:used]
     return larger
 

@@ -20,6 +20,7 @@ MAGIC = b"\x89LOWDIM\n"
 VERSION = 1
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, header size, header checksum
 _BLOCK_BYTES = 1 << 16
+_BLOCKS_KEPT = 1024
 _ALIGNMENT = 64
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "<u4", "<u8", "|u1")
 
@@ -85,14 +86,25 @@ def _damaged(name: str, problem: str) -> ValueError:
 class StoredArray:
     """An array in a mapped file. Each block is checked when it is first read."""
 
-    def __init__(self, name: str, unchecked: Array, checksums: Array, first_seed: int) -> None:
-        self.unchecked = unchecked
+    def __init__(
+        self, name: str, unchecked: Array, checksums: Array, first_seed: int, file: Any
+    ) -> None:
+        self.unchecked, self._file = unchecked, file
         self._name, self._checksums, self._first_seed = name, checksums, first_seed
         self._checked = np.zeros(len(checksums), bool)
 
     def whole(self) -> Array:
-        self._check(np.arange(len(self._checked)))
+        if not self._checked.all():
+            self._check(np.arange(len(self._checked)))
         return self.unchecked
+
+    def rows(self, span: slice) -> Array:
+        """Checks only the blocks that hold them."""
+        size = self.unchecked[:1].nbytes
+        self._check(
+            np.arange(span.start * size // _BLOCK_BYTES, -(-span.stop * size // _BLOCK_BYTES))
+        )
+        return self.unchecked[span]
 
     def seal(self) -> tuple[Array, Array, Array, int]:
         """What a kernel needs to check the blocks that it reads."""
@@ -111,6 +123,8 @@ class StoredArray:
             if _checksum(content, self._first_seed + block) != int(self._checksums[block]):
                 raise _damaged(self._name, "its data does not match its checksum")
             self._checked[block] = True
+            if block % _BLOCKS_KEPT == _BLOCKS_KEPT - 1 and isinstance(self._file, mmap.mmap):
+                self._file.madvise(mmap.MADV_DONTNEED)  # Reading through a file then stays flat.
 
 
 class Contents(NamedTuple):
@@ -130,13 +144,13 @@ class Contents(NamedTuple):
         return self.arrays[name]
 
 
-def open_container(path: PathLike) -> Contents:
+def open_container(path: PathLike, name: str | None = None) -> Contents:
     with open(os.fspath(path), "rb") as file:
         try:
             data: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         except (ValueError, OSError):  # an empty file, or a pipe
             data = file.read()
-    return parse_container(data, os.fspath(path))
+    return parse_container(data, name or os.fspath(path))
 
 
 def parse_container(data: Any, name: str) -> Contents:
@@ -169,7 +183,7 @@ def parse_container(data: Any, name: str) -> Contents:
             raise _damaged(name, "its padding was changed")
         values = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
         checksums = np.frombuffer(data, "<u8", blocks, offset + size)
-        arrays[array_name] = StoredArray(name, values, checksums, seed + 1)
+        arrays[array_name] = StoredArray(name, values, checksums, seed + 1, data)
         offset, seed = end, seed + blocks
     if len(data) != offset:
         raise _damaged(name, "it has extra bytes at its end")

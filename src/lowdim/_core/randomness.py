@@ -31,6 +31,10 @@ class Purpose(enum.IntEnum):
     MINHASH = 17
     SIMHASH = 18
     INDEX = 19
+    CODEC = 20
+    CODEC_SAMPLE = 21
+    PRINCIPAL_DIRECTIONS = 22
+    TUNING = 23
 
 
 def random_words(key: int, count: int, column: int = 0) -> Array:

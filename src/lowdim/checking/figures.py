@@ -1,4 +1,4 @@
-"""The two figures of a report, described once and drawn as SVG or with Matplotlib."""
+"""The figures of a report, described once and drawn as SVG or with Matplotlib."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +25,7 @@ class Figure:
     y: Array
     is_outside: Array
     band: list[tuple[float, float]]
+    is_curve: bool = False  # whether a line joins the dots
 
     @property
     def has_bars(self) -> bool:
@@ -80,8 +81,9 @@ def draw_with_matplotlib(drawn: list[Figure]) -> Any:
         ) from error
     if not drawn:
         raise ValueError("There are no pairs of distinct rows to plot.")
-    canvas, panels = plt.subplots(1, len(drawn), figsize=(10, 3.8), layout="constrained")
-    for figure, axes in zip(drawn, panels, strict=True):
+    size = (5 * len(drawn), 3.8)
+    canvas, panels = plt.subplots(1, len(drawn), figsize=size, layout="constrained", squeeze=False)
+    for figure, axes in zip(drawn, panels[0], strict=True):
         colours = np.where(figure.is_outside, OUTSIDE, INSIDE)
         if figure.band:
             axes.fill(*np.transpose(figure.band), color=BAND, alpha=0.15, label="within eps")
@@ -97,6 +99,9 @@ def draw_with_matplotlib(drawn: list[Figure]) -> Any:
                 color=colours,
                 edgecolor=edges,
             )
+        elif figure.is_curve:
+            axes.plot(figure.x, figure.y, color=INSIDE)
+            axes.scatter(figure.x, figure.y, c=colours, zorder=3)
         else:
             axes.scatter(figure.x, figure.y, s=6, c=colours, alpha=0.6, linewidths=0)
         axes.set(title=figure.title, xlabel=figure.x_label, ylabel=figure.y_label)

@@ -40,10 +40,16 @@ def draw(figure: Figure) -> str:
     if figure.band:
         corners = " ".join(f"{across(x):.1f},{down(y):.1f}" for x, y in figure.band)
         parts.append(f'<polygon points="{corners}" fill="{BAND}" fill-opacity=".16"/>')
+    if figure.is_curve:
+        path = " ".join(
+            f"{across(x):.1f},{down(y):.1f}" for x, y in zip(figure.x, figure.y, strict=True)
+        )
+        parts.append(f'<polyline points="{path}" fill="none" stroke="{INSIDE}"/>')
     for index, (x, y) in enumerate(zip(figure.x, figure.y, strict=False)):
         fill = f'fill="{OUTSIDE if figure.is_outside[index] else INSIDE}"'
         if not figure.has_bars:
             style = 'r="2.6"' if figure.is_outside[index] else 'r="1.6" fill-opacity=".55"'
+            style = 'r="4"' if figure.is_curve else style
             parts.append(f'<circle cx="{across(x):.1f}" cy="{down(y):.1f}" {style} {fill}/>')
         elif y > 0:
             height = max(2, _BOTTOM - down(y))  # Even one pair in millions should show.

@@ -7,7 +7,9 @@ from typer.core import TyperCommand
 
 from lowdim import __version__
 from lowdim.cli.cluster import cluster
+from lowdim.cli.compress import compress
 from lowdim.cli.console import guarded
+from lowdim.cli.decompress import decompress
 from lowdim.cli.dedup import dedup
 from lowdim.cli.demo import demo
 from lowdim.cli.index import index
@@ -74,6 +76,8 @@ for _command in (
     inspect,
     reduce,
     verify,
+    compress,
+    decompress,
     cluster,
     index,
     search,

@@ -46,8 +46,9 @@ def _tfidf(documents: list[list[str]]) -> Any:
 
 
 def demo(eps: Eps = None) -> None:
-    """Reduce the docstrings of Python's library, and check every pair."""
+    """Reduce the docstrings of Python's library, check every pair, and compress the result."""
     from lowdim.checking.verify import verify
+    from lowdim.compression.compress import compress
     from lowdim.reduction.reduce import reduce
 
     documents = _docstrings()
@@ -58,6 +59,7 @@ def demo(eps: Eps = None) -> None:
     result = reduce(X, eps, check="none")
     projected = time.perf_counter()
     report = verify(X, result.points, result.plan.eps)
+    compressed = compress(result.points, fit=False)
     lines = [
         f"Data     {counted(X.shape[0], 'docstring')} from Python's standard library, as tf-idf of "
         f"{X.shape[1]:,} words and word pairs.",
@@ -66,6 +68,8 @@ def demo(eps: Eps = None) -> None:
         f"Check    {report}",
         f"         The distortion is {report.distortion:.3f}, where the plan allows "
         f"{result.plan.distortion:.3f}. Checking took {time.perf_counter() - projected:.1f} s.",
+        f"Compress {compressed.report._sentences()[0]} From the codes alone, rows find "
+        f"{compressed.report.recall or 0:.0%} of their ten nearest.",
         "",
         "Try your own data: lowdim reduce FILE -o OUT --report report.html",
     ]

@@ -1,21 +1,27 @@
 """lowdim index"""
 
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
 from lowdim._core.messages import counted
-from lowdim.cli.console import note, show
-from lowdim.cli.options import Files, Json, Seed, is_share, one_of, reads
+from lowdim.cli.console import UsageError, load_as, note, show
+from lowdim.cli.options import IDS_HELP, Json, Seed, is_share, one_of, reads
 from lowdim.files.options import ReadOptions
 
 
 @reads()
 def index(
-    files: Files,
     output: Annotated[
-        str, typer.Option("-o", "--output", metavar="INDEX", help="The index to write.")
+        str, typer.Option("-o", "--output", metavar="INDEX", help="The index to write or change.")
     ],
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="FILE...", help="One data set, in files or folders; - is standard input."
+        ),
+    ] = None,
     metric: Annotated[
         str, one_of("--metric", ("l2", "cosine", "dot"), "What is near", "METRIC")
     ] = "l2",
@@ -29,34 +35,90 @@ def index(
         ),
     ] = 0.99,
     seed: Seed = 0,
+    tune: Annotated[
+        bool, typer.Option("--tune", help="Make searches skip most rows, at a sampled recall.")
+    ] = False,
+    update: Annotated[
+        bool, typer.Option("--update", help="Add the files' rows to the index.")
+    ] = False,
+    remove: Annotated[
+        str | None,
+        typer.Option("--remove", metavar="IDS", help=f"First remove these rows: {IDS_HELP}"),
+    ] = None,
     as_json: Json = False,
     *,
     reading: ReadOptions,
 ) -> None:
-    """Build a nearest-neighbour index of rows and their ids."""
+    """Build a nearest-neighbour index of rows and their ids, or change one.
+
+    Compressed files are indexed as their codes. --remove and --tune need no FILE.
+    """
+    if not (files or tune or remove is not None):
+        raise UsageError("Give the files to index, or --remove or --tune to change an index.")
+    if files and remove is not None and not update:
+        raise UsageError(
+            "--remove changes a saved index. To add these files to it too, give --update."
+        )
+    is_change = update or not files
+    if is_change and output == "-":
+        raise UsageError("An index on standard output cannot be changed. Give its file with -o.")
     from lowdim._core.atomic_writes import Drafts
-    from lowdim._core.rows import HASHED_WIDTH
-    from lowdim.files.formats.json_writers import json_text
-    from lowdim.files.interfaces import ABSENT
     from lowdim.files.joined_inputs import Collection
     from lowdim.files.transport.output import open_output, require_safe
+    from lowdim.jobs import index as jobs
     from lowdim.search.index import Index
 
-    require_safe([output], files)
-    collection = Collection.open(files, reading)
-    rows, _, ids = collection.gather(with_columns=False)
-    note(*collection.describe())
-    if collection.is_open_ended:
-        rows.width = HASHED_WIDTH  # Queries may have higher indices.
-    built = Index(rows, metric=metric, recall=recall, seed=seed)
-    built._column_names = collection.dimension_names
-    built._labels = b"\n".join(json_text(None if name is ABSENT else name) for name in ids)
-    with Drafts() as drafts, open_output(output, drafts) as file:
-        built._write(file)
-    summary = f"Indexed {counted(rows.n, 'row')} by {metric}, at a recall of {recall:g}."
-    show(
-        [summary],
-        {"rows": rows.n, "metric": metric, "recall": recall},
-        as_json,
-        written=[output],
-    )
+    require_safe([output], files or ())
+    collection = Collection.open(files, reading) if files else None
+    added = removed = 0
+    with jobs.sole_writer(output) if is_change else nullcontext():
+        if collection and not is_change:
+            built = jobs.build_index(collection, metric, recall, seed)
+        else:
+            built = load_as(output, Index, "an index")
+            if (
+                metric not in ("l2", built.metric)
+                or recall not in (0.99, built.recall)
+                or seed not in (0, built._state.coder.seed)
+            ):
+                raise UsageError(
+                    "An index keeps its --metric, --recall and --seed. Build it again for others."
+                )
+            if remove is not None:
+                ids, lacking = jobs.read_ids(built, remove, reading.encoding)
+                if lacking:
+                    raise ValueError(
+                        f"{jobs.lacking_message(lacking, remove)} Nothing was changed."
+                    )
+                removed = len(built)
+                built.remove(ids)
+                removed -= len(built)
+            if collection:
+                jobs.require_fit(collection, built, output)
+                jobs.add_files(built, collection)
+        if collection:
+            added = collection.n or 0
+            note(*collection.describe())
+        if tune:
+            built.tune()
+        with Drafts() as drafts, open_output(output, drafts) as file:
+            built._write(file)
+    change = f"Added {added:,} and removed {removed:,}. The index has" if is_change else "Indexed"
+    lines = [
+        f"{change} {counted(len(built), 'row')} by {built.metric}, "
+        f"at a recall of {built.recall:g} ({built.basis})."
+    ]
+    if (tuning := built._state.tuning) and tune:
+        lines.append(
+            f"A query now costs about {tuning.fitted_cost:.0%} of a scan."
+            if tuning.cells
+            else "The scan stays, as it is the quicker on these rows."
+        )
+    lines += ["The rows are compressed, so the values are estimates."] * built._has_estimates
+    record = {
+        "rows": len(built),
+        "metric": built.metric,
+        "recall": built.recall,
+        "basis": built.basis,
+    }
+    show(lines, record | {"added": added, "removed": removed}, as_json, written=[output])

@@ -93,6 +93,7 @@ TableOutput = Annotated[
 _TO = "The output's format, if not by its name"
 OutputFormat = Annotated[str | None, one_of("--to", WRITERS, _TO, "FORMAT")]
 TableFormat = Annotated[str | None, one_of("--to", TABLE_WRITERS, _TO, "FORMAT")]
+IDS_HELP = "a file with an id a line, a table with an id column, or ids between commas."
 RECORD_FORMATS = ("text", *TABLE_FORMATS)  # for the commands that read keys or texts
 
 

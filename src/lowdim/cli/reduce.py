@@ -197,7 +197,7 @@ def _summarise(
     written: list[str | None],
 ) -> None:
     from lowdim.checking.report import advise
-    from lowdim.reduction.reduce import basis_of
+    from lowdim.reduction.reduce import advise_compressing, basis_of
 
     report, promised, k = outcome.report, outcome.plan, outcome.projection.k
     names = listed([each.destination.name for each in outputs], 3)
@@ -207,6 +207,8 @@ def _summarise(
         f"Wrote {counted(outcome.rows, 'row')} of {counted(k, 'dimension')} to {names} in "
         f"{seconds:.1f} s.",
     ]
+    if advice := advise_compressing(collection.width, k, collection.nonzeros_per_row is not None):
+        lines.append(advice.replace("compress", "lowdim compress"))
     record = {
         "rows": outcome.rows,
         "k": k,

@@ -1,13 +1,13 @@
 """lowdim search"""
 
-import json
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any
 
 import typer
 
 from lowdim.cli.console import UsageError, load_as, note
-from lowdim.cli.options import Json, TableFormat, TableOutput, count, reads
+from lowdim.cli.options import IDS_HELP, Json, TableFormat, TableOutput, count, reads
 from lowdim.cli.tables import table_destination, write_table
 from lowdim.files.options import ReadOptions
 
@@ -16,14 +16,21 @@ from lowdim.files.options import ReadOptions
 def search(
     index: Annotated[str, typer.Argument(metavar="INDEX", help="From lowdim index.")],
     queries: Annotated[
-        str, typer.Argument(metavar="QUERIES", help="Rows to look up; - is standard input.")
-    ],
+        str | None,
+        typer.Argument(
+            metavar="[QUERIES]",
+            help="Rows to look up; - is standard input. Without, each row's neighbours.",
+        ),
+    ] = None,
     neighbours: Annotated[
         int | None, count("--count", help="Neighbours for each query; 10 by default.")
     ] = None,
     radius: Annotated[
         float | None,
         typer.Option("--radius", metavar="R", help="Find all rows this near, instead of --count."),
+    ] = None,
+    among: Annotated[
+        str | None, typer.Option("--among", metavar="IDS", help=f"Find only these rows: {IDS_HELP}")
     ] = None,
     output: TableOutput = "-",
     to: TableFormat = None,
@@ -34,47 +41,68 @@ def search(
     """Find each query's nearest rows in an index."""
     if neighbours is not None and radius is not None:
         raise UsageError("Give --count or --radius, and not both.")
+    if queries is None and (radius is not None or among is not None):
+        raise UsageError("--radius and --among need QUERIES.")
+    import numpy as np
+
+    from lowdim._core.threads import spans
     from lowdim.files.interfaces import Batch, as_list
     from lowdim.files.joined_inputs import Collection
+    from lowdim.jobs import index as jobs
+    from lowdim.search import naming
     from lowdim.search.index import Index
 
-    destination = table_destination(output, to, as_json, [index, queries])
+    inputs = [index, queries, among if among and os.path.exists(among) else None]
+    destination = table_destination(output, to, as_json, filter(None, inputs))
     opened = load_as(index, Index, "an index")
-    collection = Collection.open([queries], reading)
-    note(*collection.describe())
-    collection.require_width(opened.d, f"the index {index}")
-    collection.match_columns(opened._column_names, f"the index {index}")
-    labels = opened._labels.split(b"\n") if opened._labels else []
-    measure = "product" if opened.metric == "dot" else "distance"
+    note(*["The rows are compressed, so the values are estimates."] * opened._has_estimates)
+    measure, mask = "product" if opened.metric == "dot" else "distance", None
+    if among is not None:
+        ids, lacking = jobs.read_ids(opened, among, reading.encoding)
+        if lacking and not len(ids):
+            raise ValueError(jobs.lacking_message(lacking, among))
+        note(*[f"warning: {jobs.lacking_message(lacking, among)}"] if lacking else [])
+        mask = naming.allowed_slots(opened._state, ids)
+    candidates = (len(opened) if mask is None else int(mask.sum())) - (queries is None)
+    wanted = neighbours or max(1, min(10, candidates))
+
+    def table(names: Iterable[Any], values: Any, rows: Any) -> dict[str, list[Any]]:
+        return {
+            "query": [name for name, each in zip(names, rows, strict=True) for _ in each],
+            "rank": [rank for each in rows for rank in range(1, len(each) + 1)],
+            "id": jobs.shown_ids(opened, np.concatenate(rows)) if len(rows) else [],
+            measure: [value for each in values for value in each.tolist()],
+        }
 
     def find(batch: Batch) -> Any:
         if radius is not None:
-            return opened.within(batch.rows, radius)
-        return opened.search(batch.rows, neighbours or max(1, min(10, len(opened))))
+            return opened.within(batch.rows, radius, among=mask)
+        return opened.search(batch.rows, wanted, among=mask)
 
-    def tables() -> Iterator[dict[str, list[Any]]]:
-        done = 0
-        for batch, (values, rows) in collection.map(find, "Searching", most_rows=256):
-            names = (
-                as_list(batch.columns[collection.id_column])
-                if collection.id_column
-                else range(done, done + batch.rows.n)
+    def answers(collection: Collection) -> Iterator[dict[str, list[Any]]]:
+        done, column = 0, collection.id_column
+        for batch, found in collection.map(find, "Searching", most_rows=512):
+            yield table(
+                as_list(batch.columns[column]) if column else range(done, done + batch.rows.n),
+                *found,
             )
             done += batch.rows.n
-            found = [row for each in rows for row in each.tolist()]
-            yield {
-                "query": [name for name, each in zip(names, rows, strict=True) for _ in each],
-                "rank": [rank for each in rows for rank in range(1, len(each) + 1)],
-                "id": [json.loads(labels[row]) if row < len(labels) else row for row in found],
-                measure: [value for each in values for value in each.tolist()],
-            }
 
-    are_numbers = len(labels) in (0, len(opened)) and all(
-        name.isdigit() and len(name) < 19 for name in labels
-    )
-    query_type = collection.columns.get(collection.id_column or "", int)
+    def own_neighbours() -> Iterator[dict[str, list[Any]]]:
+        (values, rows), ids = opened.neighbors(wanted), opened.ids
+        for span in spans(len(ids), 4096):
+            yield table(jobs.shown_ids(opened, ids[span]), values[span], rows[span])
+
+    id_type = jobs.id_type(opened)
+    tables, query_type = own_neighbours(), id_type
+    if queries is not None:
+        collection = Collection.open([queries], reading)
+        note(*collection.describe())
+        jobs.require_fit(collection, opened, index)
+        tables, query_type = (
+            answers(collection),
+            collection.columns.get(collection.id_column or "", int),
+        )
     write_table(
-        destination,
-        tables(),
-        {"query": query_type, "rank": int, "id": int if are_numbers else object, measure: float},
+        destination, tables, {"query": query_type, "rank": int, "id": id_type, measure: float}
     )

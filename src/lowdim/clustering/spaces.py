@@ -10,6 +10,7 @@ from lowdim._core.native import kernels
 from lowdim._core.rows import BLOCK_VALUES, Csr, Rows, kernel_array
 from lowdim._core.threads import even_spans, run_blocks, spans, thread_count
 from lowdim._core.types import Array
+from lowdim.checking.byte_table import ByteTable
 from lowdim.checking.points import Points
 
 
@@ -20,6 +21,23 @@ class Assignment(NamedTuple):
     @property
     def labels(self) -> Array:
         return self.nearest[:, 0].copy()
+
+
+class Centres:
+    """Finds each dense row's exactly nearest centre, whatever rows are beside it."""
+
+    def __init__(self, centres: Array) -> None:
+        self.values, self.table = centres, ByteTable.of(centres)
+
+    def fill(self, block: Array, nearest: Array, distances: Array) -> None:
+        dtype = np.result_type(block, self.values)
+        block, centres = kernel_array(block, dtype), kernel_array(self.values, dtype)
+        kernels.assign_dense(block, centres, self.table, nearest, distances)
+
+    def labels(self, block: Array) -> Array:
+        nearest = np.empty((len(block), 1), np.int32)
+        self.fill(block, nearest, np.empty(len(block)))
+        return nearest[:, 0]
 
 
 class Space(ABC):
@@ -55,21 +73,15 @@ class Space(ABC):
 
 class DenseSpace(Space):
     def assign(self, centres: Array, candidates: int = 1) -> Assignment:
-        n, dtype = self.rows.n, self.rows.dtype.type
-        centres = kernel_array(centres, dtype)
+        n, chooser = self.rows.n, Centres(kernel_array(centres, self.rows.dtype))
         found = Assignment(np.empty((n, min(candidates, len(centres))), np.int32), np.empty(n))
-        shifted_centres, centre_squares = self.points.centred(centres, dtype)
-        table = np.ascontiguousarray(shifted_centres.T)
 
         def assign_block(span: slice) -> None:
-            block = self.rows.dense(span)
-            shifted, squares = self.points.centred(block, dtype)
-            with np.errstate(all="ignore"):
-                gram = (shifted @ table, squares, centre_squares, self.points.dense_error(dtype))
-            kernels.assign_dense(block, centres, gram, found.nearest[span], found.distances[span])
+            chooser.fill(self.rows.dense(span), found.nearest[span], found.distances[span])
 
-        size = max(128, BLOCK_VALUES // 4 // (self.rows.width + len(centres)))
-        run_blocks(assign_block, spans(n, size), blas=True)
+        width = self.rows.width
+        most = min(BLOCK_VALUES // width, 2**30 // (width * len(centres)))
+        run_blocks(assign_block, even_spans(n, max(24, most), 240))
         return found
 
     def choose(self, centres: Array, candidates: Array) -> tuple[Array, Array]:

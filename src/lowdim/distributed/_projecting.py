@@ -16,6 +16,7 @@ from lowdim._core.threads import as_worker
 from lowdim._core.types import Array
 from lowdim.checking.report import advise
 from lowdim.checking.verify import check_sample, sample_numbers
+from lowdim.compression.codec import Codec
 from lowdim.planning.method_choice import Request, Shape, checked_eps
 from lowdim.projections.base import Projection
 from lowdim.reduction.reduce import Reduction
@@ -71,7 +72,7 @@ def _from_partitions(X: Any, example: Rows) -> Any:
 class _Job(NamedTuple):
     """Travels once to each worker, and keeps the tasks themselves small and few."""
 
-    f: Projection
+    f: Projection | Codec
     first_rows: Array  # of each chunk; NaN where Dask does not know
     first_columns: Array
 
@@ -81,6 +82,8 @@ def _project_chunk(chunk: Any, job: _Job, block_id: tuple[int, ...]) -> Array:
     # Dask gives each worker as many tasks as it has cores, so a task uses one.
     with as_worker():
         try:
+            if isinstance(job.f, Codec):
+                return job.f.encode(_chunk_rows(chunk))[:, None]
             return job.f.partial(_chunk_rows(chunk), int(first_column))[:, None]
         except RowError as error:
             if math.isnan(first_row):
@@ -88,12 +91,12 @@ def _project_chunk(chunk: Any, job: _Job, block_id: tuple[int, ...]) -> Array:
             raise error.moved_by(int(first_row)) from None
 
 
-def project(f: Projection, X: Any, *, column: str | None = None) -> Any:
-    """Project lazily.
+def project(f: Projection | Codec, X: Any, *, column: str | None = None) -> Any:
+    """Project or encode lazily.
 
     Parameters
     ----------
-    f : Projection
+    f : Projection or Codec
     X : Dask array of shape (n, d), series or data frame
         An array may be chunked by rows, columns or both, and its chunks may be sparse.
     column : str, optional
@@ -101,17 +104,21 @@ def project(f: Projection, X: Any, *, column: str | None = None) -> Any:
 
     Returns
     -------
-    Dask array of shape (n, k)
+    Dask array of shape (n, k), or of codes of shape (n, size)
         With the row chunks of X.
     """
-    if not isinstance(f, Projection):
-        raise TypeError(f"f must be a projection, not {type(f).__name__}.")
-    X = _as_array(X if column else in_order(X, f._column_names, "X", "this projection"), column)
+    if not isinstance(f, Projection | Codec):
+        raise TypeError(f"f must be a projection or a codec, not {type(f).__name__}.")
+    owner = "this codec" if isinstance(f, Codec) else "this projection"
+    X = _as_array(X if column else in_order(X, f._column_names, "X", owner), column)
     if f.d not in (None, X.shape[1]):
-        raise ValueError(f"X has {X.shape[1]:,} columns, but this projection takes {f.d:,}.")
+        raise ValueError(f"X has {X.shape[1]:,} columns, but {owner} takes {f.d:,}.")
+    dtype, width = float_type(X.dtype, "X"), f.size if isinstance(f, Codec) else f.k
+    if isinstance(f, Codec):  # A code needs its whole row.
+        X, dtype = X.rechunk({1: -1}) if X.numblocks[1] > 1 else X, np.dtype(np.uint8)
     job = dask.delayed(_Job(f, *(np.cumsum((0, *sizes)) for sizes in X.chunks)), traverse=False)
-    meta = np.empty((0, 0, 0), float_type(X.dtype, "X"))
-    chunks = (X.chunks[0], (1,) * X.numblocks[1], (f.k,))
+    meta = np.empty((0, 0, 0), dtype)
+    chunks = (X.chunks[0], (1,) * X.numblocks[1], (width,))
     parts = X.map_blocks(_project_chunk, job, new_axis=2, chunks=chunks, meta=meta)
     if X.numblocks[1] > 1:
         return parts.sum(axis=1)

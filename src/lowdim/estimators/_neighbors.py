@@ -8,7 +8,6 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from lowdim._core.arguments import choice, whole_number
-from lowdim._core.types import Array
 from lowdim.estimators._common import Estimator, as_scikit_learn_would, seed_from
 from lowdim.search.index import Index
 
@@ -85,12 +84,7 @@ class ProjectedNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
         if X is not None:
             distances, ids = self.index_.search(self._validated(X, reset=False), count)
         else:
-            distances, ids = self.index_.search(self.index_._first_rows(), count + 1)
-            others: Array = ids != np.arange(len(ids))[:, None]
-            others[others.all(axis=1), -1] = (
-                False  # Its copies can crowd a row out of its own list.
-            )
-            distances, ids = (found[others].reshape(-1, count) for found in (distances, ids))
+            distances, ids = self.index_.neighbors(count)
         return (distances, ids) if return_distance else ids
 
     def kneighbors_graph(

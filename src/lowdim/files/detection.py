@@ -19,6 +19,7 @@ _SIGNATURES = {
     rb"PAR1\x15": "parquet",
     rb"ARROW1\0|\xff\xff\xff\xff": "arrow",
     rb"\x89HDF\r\n": "hdf5",
+    rb'(?s)\x89LOWDIM\n.{16}\{"kind": "compressed"': "lowdim",
     rb'(?s).{4}\0{4}\{\s*["}]': "safetensors",
 }
 BINARY_FORMATS = {*_SIGNATURES.values(), *VALUE_TYPES, "xlsx"}
@@ -26,7 +27,7 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 def signed_format(input: Input) -> str | None:
-    start = input.peek(16)
+    start = input.peek(64)
     return next((name for mark, name in _SIGNATURES.items() if re.match(mark, start)), None)
 
 

@@ -132,6 +132,7 @@ class Schema:
     id_column: str | None = None
     columns: dict[str, Any] = field(default_factory=dict)
     vector_name: str = "vector"
+    dimension_names: list[str] | None = None  # for formats that give each a column
 
 
 class Writer(ABC):

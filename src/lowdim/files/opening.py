@@ -50,6 +50,9 @@ def open_input(path: PathLike) -> Input:
 def open_source(input: Input, options: ReadOptions) -> Source:
     if not input.peek(1):
         raise input.no_rows("the file is empty.")
+    if options.rereads and not input.is_rereadable:
+        with input.explaining("a stream"):
+            input.make_seekable()
     name = choice("format", options.format, READERS) if options.format else detect(input, options)
     if options.sheet is not None and name != "xlsx":
         raise input.error(f"{name} files have no sheets for --sheet.")

@@ -24,6 +24,7 @@ READERS = {
     "word2vec-binary": "word_vectors:WordBinarySource",
     "glove": "word_vectors:WordTextSource",
     "hdf5": "hdf5:Hdf5Source",
+    "lowdim": "compressed:CompressedSource",
     "text": "plain_text:PlainTextSource",
 }
 WRITERS = {
@@ -43,7 +44,7 @@ WRITERS = {
 # Those with named columns.
 TABLE_FORMATS = ("csv", "tsv", "jsonl", "json", "parquet", "arrow", "xlsx", "arff")
 TABLE_WRITERS = ("csv", "tsv", "jsonl", "json", "parquet", "arrow", "arrows")
-_HAVE_NO_SUFFIX = ("text", "word2vec-binary", "json-rows", "json-columns")
+_HAVE_NO_SUFFIX = ("text", "word2vec-binary", "json-rows", "json-columns", "lowdim")
 SUFFIXES = {
     **{f".{name}": name for name in READERS if name not in _HAVE_NO_SUFFIX},
     **dict.fromkeys((".tab",), "tsv"),
@@ -78,3 +79,5 @@ class ReadOptions:
     sheet: str | None = None
     # For commands that want these columns of a table, and no vector.
     fields: tuple[str, ...] = ()
+    # For commands that read more than once, so that a pipe goes to a temporary file first.
+    rereads: bool = False

@@ -2,13 +2,16 @@
 
 import html
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lowdim._core.eps_limits import error_of
 from lowdim._core.messages import chance, percent, printable
 from lowdim.checking.report import Report, worst_first
 from lowdim.planning.plan import Plan
 from lowdim.reduction.reduce import basis_of
+
+if TYPE_CHECKING:
+    from lowdim.compression.report import CompressionReport
 
 _WORST_PAIRS = 10
 _STYLE = """
@@ -28,8 +31,8 @@ def _text(value: object) -> str:
     return html.escape(printable(value))
 
 
-def _table(header: Iterable[str], rows: Iterable[tuple[bool, list[object]]]) -> str:
-    """Each row says first whether it is to be marked as outside eps."""
+def _table(header: Iterable[str], rows: Iterable[tuple[bool, Iterable[object]]]) -> str:
+    """Each row says first whether it is to be marked in red."""
     lines = ["<tr>" + "".join(f"<th>{name}</th>" for name in header) + "</tr>"]
     for is_outside, cells in rows:
         opening = '<tr class="outside">' if is_outside else "<tr>"
@@ -102,6 +105,36 @@ def render_page(
             "<h2>The worst pairs</h2>",
             _worst_pairs(report, ids),
         ]
+    return _page(title, body, reading, command)
+
+
+def render_compression_page(report: "CompressionReport", reading: list[str], command: str) -> bytes:
+    title, (saving, *costs) = "What compressing saved, and what it cost", report._sentences()
+    body = [f"<h1>{title}</h1>", f'<p class="verdict kept">{_text(saving)}</p>']
+    body += [f"<p>{_text(line)}</p>" for line in costs]
+    if figure := report._figure_as_svg():
+        codec = report._codec
+        rows = [
+            (
+                size == codec.size,
+                [
+                    f"{size:,}",
+                    f"{8 * size / codec.d:.2f}",
+                    f"{report._value_bytes * codec.d / size:.3g}",
+                    f"{recall:.3f}",
+                ],
+            )
+            for size, recall in report._curve.items()
+        ]
+        body += [
+            f"<h2>Other sizes</h2>{figure}",
+            '<p class="note">Red is this size. Choose another with --size or --recall.</p>',
+            _table(("Bytes a row", "Bits a dimension", "Times smaller", "Recall"), rows),
+        ]
+    return _page(title, body, reading, command)
+
+
+def _page(title: str, body: list[str], reading: list[str], command: str) -> bytes:
     body += [
         "<h2>What was read</h2><pre>" + "\n".join(map(_text, reading)) + "</pre>",
         f"<h2>To repeat this run</h2><pre><code>{_text(command)}</code></pre>",

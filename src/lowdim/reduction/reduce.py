@@ -7,6 +7,7 @@ from lowdim._core.arguments import choice
 from lowdim._core.column_names import names_of
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
+from lowdim._core.rows import SparseRows
 from lowdim._core.types import Array
 from lowdim.checking.report import Report, advise
 from lowdim.checking.verify import check_rows
@@ -35,6 +36,7 @@ class Reduction:
     projection: Projection
     plan: Plan
     report: Report | None
+    _advice: str = ""
 
     @property
     def basis(self) -> str:
@@ -42,11 +44,21 @@ class Reduction:
         return basis_of(self.plan, self.report)
 
     def __repr__(self) -> str:
-        return f"{self.plan}\n{self.report or 'The result was not checked.'}"
+        checked = self.report or "The result was not checked."
+        return f"{self.plan}\n{checked}\n{self._advice}".rstrip()
 
     def _repr_html_(self) -> str:
         checked = self.report._repr_html_() if self.report else "<p>The result was not checked.</p>"
-        return self.plan._repr_html_() + checked
+        return self.plan._repr_html_() + checked + f"<p>{self._advice}</p>" * bool(self._advice)
+
+
+def advise_compressing(d: int, k: int, is_sparse: bool) -> str:
+    if is_sparse or not 3 * d < 4 * k <= 4 * d:
+        return ""
+    return (
+        "That saves less than a quarter. For dense rows such as embeddings, compress saves far "
+        "more: it keeps every dimension, in a few bits each."
+    )
 
 
 def basis_of(promised: Plan, report: Report | None) -> str:
@@ -110,4 +122,5 @@ def reduce(
         report = check_rows(rows, as_rows(points, "Y"), bound, promised.squared, check, seed)
         if not report.ok:
             warn(f"The check failed. {report} {advise(report)}")
-    return Reduction(points, projection, promised, report)
+    advice = advise_compressing(rows.width, promised.k, isinstance(rows, SparseRows))
+    return Reduction(points, projection, promised, report, advice)

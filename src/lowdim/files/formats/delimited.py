@@ -223,7 +223,8 @@ class CsvWriter(Writer):
 
     def __init__(self, file: BinaryIO, schema: Schema) -> None:
         super().__init__(file, schema)
-        names = [*schema.columns, *(f"{OWN_PREFIX}{index}" for index in range(schema.k))]
+        numbered = (f"{OWN_PREFIX}{index}" for index in range(schema.k))
+        names = [*schema.columns, *(schema.dimension_names or numbered)]
         file.write(self._delimiter.encode().join(map(self._cell, names)) + b"\n")
 
     def _cell(self, value: Any) -> bytes:

@@ -9,7 +9,7 @@ from lowdim._core.utf8 import decoded
 from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list, number_lists
 
 
-def _plain(value: Any) -> Any:
+def as_text(value: Any) -> Any:
     return decoded(value) if isinstance(value, bytes) else str(value)
 
 
@@ -24,9 +24,9 @@ def _finite(value: Any) -> Any:
 def json_text(value: Any) -> bytes:
     """NaN, which JSON lacks, becomes null."""
     try:
-        return json.dumps(_finite(value), ensure_ascii=False, default=_plain).encode()
+        return json.dumps(_finite(value), ensure_ascii=False, default=as_text).encode()
     except UnicodeEncodeError:
-        return json.dumps(_finite(value), default=_plain).encode()
+        return json.dumps(_finite(value), default=as_text).encode()
 
 
 class JsonLinesWriter(Writer):

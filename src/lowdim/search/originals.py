@@ -1,61 +1,15 @@
-"""What an index holds. Each state is immutable, so searches need no lock."""
+"""The rows that an index holds, whether dense, sparse or codes."""
 
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core.appending import appended, with_room
+from lowdim._core.appending import appended
 from lowdim._core.container import Contents, Pieces, StoredArray
-from lowdim._core.rows import Block, Csr
+from lowdim._core.gathering import Pile
+from lowdim._core.rows import ALL, BLOCK_VALUES, Block, Csr, DenseRows, Rows, SparseRows
+from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim.search.coding import BLOCK_ROWS, Encoded
-
-
-@dataclass(frozen=True, eq=False)
-class Codes:
-    """In blocks of 64 rows, laid out as kernels/search/one_bit_scan.hpp describes."""
-
-    n: int
-    bits: Array  # (blocks, code bytes, 64)
-    factors: Array  # (blocks, 3, 64)
-    largest_own: float = 0
-
-    @classmethod
-    def empty(cls, dimensions: int) -> "Codes":
-        bits = np.zeros((0, dimensions // 8, BLOCK_ROWS), np.uint8)
-        return cls(0, bits, np.zeros((0, 3, BLOCK_ROWS), np.float32))
-
-    @property
-    def blocks(self) -> int:
-        return -(-self.n // BLOCK_ROWS)
-
-    def with_room(self, more: int) -> "Codes":
-        needed = -(-(self.n + more) // BLOCK_ROWS)
-        bits, factors = (with_room(part, self.blocks, needed) for part in (self.bits, self.factors))
-        return replace(self, bits=bits, factors=factors)
-
-    def write(self, first_row: int, encoded: Encoded) -> float:
-        """Into the room past row n. Returns the largest of the rows' own terms."""
-        blocks, rows = np.divmod(first_row + np.arange(len(encoded.bits)), BLOCK_ROWS)
-        self.bits[blocks, :, rows % 16 * 4 + rows // 16] = encoded.bits
-        self.factors[blocks, :, rows] = encoded.factors
-        return float(np.nan_to_num(abs(encoded.factors[:, 0])).max(initial=0))
-
-    def arrays(self) -> dict[str, Pieces]:
-        """The last block is copied, since `add` writes into its spare places."""
-        full, found = self.n // BLOCK_ROWS, {}
-        for name, part in (("bits", self.bits), ("factors", self.factors)):
-            pieces = (part[:full], part[full : self.blocks].copy())
-            found[name] = Pieces(part.dtype, (self.blocks, *part.shape[1:]), pieces)
-        return found
-
-    def for_kernel(self) -> tuple[Array, Array, int]:
-        bits, factors = (
-            part.reshape(len(part), part.shape[1] * BLOCK_ROWS)
-            for part in (self.bits, self.factors)
-        )
-        return bits, factors, self.n
 
 
 class Originals(NamedTuple):
@@ -81,6 +35,50 @@ class Originals(NamedTuple):
     def dtype(self) -> np.dtype[Any]:
         return self.first.values.dtype if isinstance(self.first, Csr) else self.first.dtype
 
+    @property
+    def first_rows(self) -> int:
+        return len(self.first.starts) - 1 if isinstance(self.first, Csr) else len(self.first)
+
+    @property
+    def n(self) -> int:
+        return self.first_rows + self.later_rows
+
+    def check_whole(self) -> None:
+        for array in self.stored:
+            array.whole()
+
+    def take(self, slots: slice | Array, width: int) -> Rows:
+        """A run of rows must not straddle the two parts."""
+        first, later = (
+            SparseRows("X", part, width, self.dtype)
+            if isinstance(part, Csr)
+            else DenseRows("X", part, self.dtype)
+            for part in (self.first, self._used())
+        )
+        if isinstance(slots, slice):
+            is_first = slots.start < first.n
+            return (
+                first.run(slots)
+                if is_first
+                else later.run(slice(slots.start - first.n, slots.stop - first.n))
+            )
+        self.check_whole()
+        is_later = slots >= first.n
+        if not is_later.any():
+            return first.take(slots)
+        pile = Pile("X", self.dtype, isinstance(first, SparseRows), may_spill=False)
+        pile.append(first.take(slots[~is_later]))
+        pile.append(later.take(slots[is_later] - first.n))
+        return pile.finish(width).take(np.argsort(np.argsort(is_later, kind="stable")))
+
+    def only(self, slots: Array, width: int) -> "Originals":
+        """Rows that were mapped from a file go to a temporary one, if they are many."""
+        is_sparse = isinstance(self.first, Csr)
+        pile = Pile("X", self.dtype, is_sparse, may_spill=bool(self.stored))
+        for span in spans(len(slots), 4096 if is_sparse else BLOCK_VALUES // width):
+            pile.append(self.take(slots[span], width))
+        return Originals.starting_with(pile.finish(width).block(ALL))
+
     def extended(self, block: Block) -> "Originals":
         later, used = self.later, self.later_rows
         if isinstance(later, Csr) and isinstance(block, Csr):
@@ -96,8 +94,7 @@ class Originals(NamedTuple):
 
     def widened(self) -> "Originals":
         """In float64, for new rows that float32 would round."""
-        for array in self.stored:
-            array.whole()
+        self.check_whole()
         first, later = (
             part._replace(values=part.values.astype(np.float64))
             if isinstance(part, Csr)
@@ -122,8 +119,7 @@ class Originals(NamedTuple):
         )
 
     def arrays(self) -> dict[str, Pieces]:
-        for array in self.stored:
-            array.whole()  # Damage must not be saved under new checksums.
+        self.check_whole()  # Damage must not be saved under new checksums.
         first, later = self.first, self._used()
         parts: dict[str, tuple[Any, Any]] = {"rows": (first, later)}
         if isinstance(first, Csr) and isinstance(later, Csr):

@@ -1,0 +1,65 @@
+// A query's estimated value for a compressed row, straight from the row's code.
+#pragma once
+
+#include "compression/trellis_code.hpp"
+#include "search/exact.hpp"
+
+namespace lowdim {
+
+// compressed_rows.py derives these terms. With c a row's centre, its value is
+//     base[c] + length * (own + length * square_weight - gain * product),
+// where the product is  share * pull[c] + the sum over groups of scale * <query, levels>.
+struct CodeQueries {
+    Matrix<const float> rotated;  // padded by 16 values
+    Matrix<const double> bases, pulls;
+    const double* gains;
+    double square_weight;
+};
+
+struct CodedRows {
+    TwoParts<uint8_t> codes;
+    const double* lengths;
+    Matrix<const float> terms;  // own, share and each group's scale
+    uint8_t centre_mask;        // of a code's first byte
+};
+
+class CodeEstimates final : public Exact {
+  public:
+    CodeEstimates(const CodeLayout& layout, CodedRows rows, CodeQueries queries)
+        : layout_(layout), reader_(layout_), rows_(rows), queries_(queries) {}
+
+    void prefetch(size_t row) const override {
+        rows_.codes.prefetch(row);
+        __builtin_prefetch(rows_.terms[row]);
+        __builtin_prefetch(rows_.lengths + row);
+    }
+
+    double operator()(size_t query, size_t row) const override {
+        const float *terms = rows_.terms[row], *rotated = queries_.rotated[query];
+        reader_.start(rows_.codes[row]);
+        SixteenSums sums;
+        for (const Run& run : layout_.runs) {
+            SixteenSums products;
+            reader_.read(run, [&](size_t at, size_t part, Vector<float> levels) {
+                products.parts[part] += levels * load(rotated + run.first + at);
+            });
+            for (size_t part = 0; part < 16 / lanes<float>; ++part)
+                sums.parts[part] += products.parts[part] * terms[2 + run.group];
+        }
+        const size_t centre =
+            std::min<size_t>(rows_.codes[row][0] & rows_.centre_mask, queries_.bases.columns - 1);
+        const double product = sums.total() + terms[1] * queries_.pulls[query][centre];
+        const double length = rows_.lengths[row];
+        return queries_.bases[query][centre] +
+               length *
+                   (terms[0] + length * queries_.square_weight - queries_.gains[query] * product);
+    }
+
+  private:
+    const CodeLayout layout_;
+    mutable CodeReader reader_;
+    CodedRows rows_;
+    CodeQueries queries_;
+};
+
+}  // namespace lowdim

@@ -1,0 +1,76 @@
+"""Rows that a fit goes through many times, wherever they are."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from lowdim._core.column_names import Names, names_of
+from lowdim._core.errors import RowError
+from lowdim._core.inputs import as_table
+from lowdim._core.progress import Progress
+from lowdim._core.rows import BLOCK_VALUES, Rows, SparseRows
+from lowdim._core.threads import even_spans, ordered_map
+from lowdim._core.types import Array
+
+Result = TypeVar("Result")
+
+
+def block_spans(n: int, d: int) -> list[slice]:
+    return even_spans(n, min(4096, max(32, BLOCK_VALUES // d)), 256)
+
+
+class Passes(Protocol):
+    n: int
+    d: int
+    dtype: np.dtype[Any]
+    names: Names
+    is_sparse: bool
+
+    def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[Any, Result]]:
+        """Each block's result, in order, after what came with the block. Threads share the work."""
+
+    def take(self, numbers: Array) -> Rows: ...
+
+    def require_finite(self) -> None:
+        """Names the first row that is not."""
+
+
+def finite_sample(passes: Passes, numbers: Array) -> Rows:
+    rows = passes.take(numbers)
+    try:
+        rows.largest_magnitude()
+    except RowError:
+        passes.require_finite()
+        raise
+    return rows
+
+
+class MemoryPasses:
+    """What comes with a block is its span."""
+
+    def __init__(self, X: Any) -> None:
+        self.rows, self.names = as_table(X), names_of(X)
+        self.n, self.d, self.dtype = self.rows.n, self.rows.width, self.rows.dtype
+        self.is_sparse = isinstance(self.rows, SparseRows)
+        if not self.d:
+            raise ValueError("X has no columns.")
+
+    def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[slice, Result]]:
+        def run_block(span: slice) -> tuple[slice, Result]:
+            try:
+                return span, work(self.rows.run(span))
+            except RowError as error:
+                raise error.moved_by(span.start) from None
+
+        parts = self.rows.spans(most_rows=4096) if self.is_sparse else block_spans(self.n, self.d)
+        with Progress(label, self.n, "rows") as progress:
+            for span, result in ordered_map(run_block, parts):
+                yield span, result
+                progress.advance(span.stop - span.start)
+
+    def take(self, numbers: Array) -> Rows:
+        return self.rows.take(numbers)
+
+    def require_finite(self) -> None:
+        self.rows.largest_magnitude()

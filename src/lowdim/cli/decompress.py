@@ -1,0 +1,42 @@
+"""lowdim decompress"""
+
+from typing import Annotated
+
+import typer
+
+from lowdim._core.messages import counted
+from lowdim.cli.console import UsageError, note, show
+from lowdim.cli.options import Json, OutputFormat
+from lowdim.files.options import ReadOptions
+
+
+def decompress(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="From lowdim compress; - is standard input.")
+    ],
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="OUT", help="A file, or - for standard output.")
+    ],
+    to: OutputFormat = None,
+    as_json: Json = False,
+) -> None:
+    """Write a compressed file's decoded rows, with their ids and other columns."""
+    from lowdim._core.atomic_writes import Drafts
+    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.transport.output import Destination, require_safe
+    from lowdim.jobs.compress import decompress_files
+
+    try:
+        destination = Destination.of(output, to, "csv")
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    require_safe([output], [file])
+    collection = Collection.open([file], ReadOptions())
+    if (format := collection.sources[0].format) != "lowdim":
+        raise ValueError(f"{collection.name} is {format}, and not a file from lowdim compress.")
+    note(*collection.describe())
+    with Drafts() as drafts:
+        decompress_files(collection, destination, drafts)
+    rows, d = collection.n or 0, collection.width
+    summary = f"Wrote {counted(rows, 'row')} of {counted(d, 'dimension')} to {destination.name}."
+    show([summary], {"rows": rows, "dimensions": d}, as_json, written=[output])

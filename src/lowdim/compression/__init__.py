@@ -1,0 +1,1 @@
+"""Rows as a few bytes each, with error bars that hold."""

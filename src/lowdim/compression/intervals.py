@@ -1,0 +1,160 @@
+"""Estimates of distances and products from codes, with the intervals of docs/guarantees.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.types import Array
+from lowdim.compression.coding import Coding, Unpacked, lengths_of
+from lowdim.compression.header import NO_LAW, roughness
+
+# Cover the float32 work of coding, as a share of a row's length, and the float64 work here.
+_SINGLE_SLACK, _DOUBLE_SLACK = 1e-5, 1e-14
+
+
+class Interval(NamedTuple):
+    estimate: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, estimate: Array, margin: Array) -> "Interval":
+        return cls(estimate, estimate - margin, estimate + margin)
+
+
+def _safe(divisors: Array) -> Array:
+    return np.where(divisors > 0, divisors, 1)
+
+
+def tail_factor(delta: float) -> float:
+    """How many standard deviations a sub-Gaussian error passes with probability at most delta."""
+    return math.sqrt(2 * math.log(2 / delta))
+
+
+class Known(NamedTuple):
+    """What is sure of rows that share an anchor. All but `lengths` are shares of those."""
+
+    lengths: Array
+    stretch: Interval  # the true length
+    along: Interval
+
+    @classmethod
+    def of(cls, coding: Coding, row: Unpacked) -> "Known":
+        header, fields = coding.layout.header, row.fields
+        # The least code also stands for all that is smaller.
+        off = np.where(
+            fields.length > 1, header.length.half_steps(fields.length) / _safe(row.lengths), 1
+        )
+        along_off = (header.along_step / 2 + _SINGLE_SLACK) * (fields.centre > 0)
+        stretch = Interval.around(np.ones(len(off)), off)
+        return cls(row.lengths, stretch, Interval.around(row.alongs, along_off))
+
+    def polar(self, anchor_lengths: Array) -> tuple[Interval, Interval]:
+        """The cosine between each row and its anchor, and its length over the whole row's."""
+        size = _safe(np.maximum(anchor_lengths, self.lengths))
+        share, anchor = self.lengths / size, anchor_lengths / size
+        ahead = [anchor + share * along for along in self.along]
+        most_along = np.maximum(-self.along.low, self.along.high)
+        least_along = np.maximum(0, np.maximum(self.along.low, -self.along.high))
+        alongs = (self.along.estimate, most_along, least_along)
+        aside = [
+            share * np.sqrt(np.maximum(stretch**2 - along**2, 0))
+            for stretch, along in zip(self.stretch, alongs, strict=True)
+        ]
+        corners = [np.cos(np.arctan2(y, x)) for x in ahead[1:] for y in aside[1:]]
+        middle = np.cos(np.arctan2(aside[0], ahead[0]))
+        nearest = np.maximum(0, np.maximum(ahead[1], -ahead[2]))
+        furthest = np.hypot(np.maximum(-ahead[1], ahead[2]), aside[2])
+        wholes = (np.hypot(ahead[0], aside[0]), furthest, np.hypot(nearest, aside[1]))
+        ratios = Interval(*(share / np.maximum(whole, 1e-9) for whole in wholes))
+        return Interval(middle, np.min(corners, axis=0), np.max(corners, axis=0)), ratios
+
+
+def _error_terms(coding: Coding, row: Unpacked, known: Known, delta: float) -> tuple[Array, Array]:
+    """For each row and group, per unit of a query's length there: the spread of the random error,
+    and a bound on the rest."""
+    layout, fields = coding.layout, row.fields
+    lengths = layout.header.group.values(fields.groups)
+    rounding = layout.header.group.half_steps(fields.groups)
+    sines = np.minimum(1, roughness(fields.roughness)[:, None] * layout.sines)
+    spreads, sure = (lengths + rounding) * sines, rounding + _SINGLE_SLACK
+    is_unknown = ~layout.has_bits | (fields.groups == 0)
+    factors = tail_factor(delta) / np.sqrt(np.maximum(layout.widths - 1, 1))
+    # Cauchy-Schwarz serves a group that has no law, or is too narrow to gain from it.
+    is_random = ~is_unknown & (factors < 1)
+    sure = sure + np.where(is_unknown, lengths, spreads * ~is_random)
+    was_clipped = (fields.roughness == NO_LAW)[:, None] & (fields.groups == 0)
+    return spreads * factors * is_random, np.where(was_clipped, known.stretch.high[:, None], sure)
+
+
+class Comparison:
+    """Some queries, to be compared with codes. They must be float64."""
+
+    def __init__(self, coding: Coding, queries: Array, metric: str, delta: float) -> None:
+        self._coding, self._queries, self._metric, self._delta = coding, queries, metric, delta
+        self._lengths = lengths_of(queries)[:, None]
+
+    def with_anchor(self, label: int, codes: Array) -> Interval:
+        """For codes that all have this anchor."""
+        coding, row = self._coding, self._coding.unpack(codes)
+        unit, anchor_length = coding.anchors.units[label], coding.anchors.lengths[label]
+        known = Known.of(coding, row)
+        gaps = self._queries - coding.anchors.points[label]
+        distances = lengths_of(gaps)[:, None]
+        gaps /= _safe(distances)
+        ahead = (gaps @ unit)[:, None]
+        aside = coding.rotation.forward(gaps - ahead * unit)
+        squares = np.add.reduceat(aside**2, coding.layout.edges[:-1], axis=1)
+        spreads, sure = _error_terms(coding, row, known, self._delta)
+        margin = np.sqrt(squares @ spreads.T**2) + np.sqrt(squares) @ sure.T + _DOUBLE_SLACK
+        product = aside @ row.levels.T.astype(np.float64)
+        if self._metric == "l2":
+            margin += abs(ahead) * (known.along.high - known.along.estimate)
+            return _distances(
+                distances, known, Interval.around(product + ahead * row.alongs, margin)
+            )
+        facing = (self._queries / _safe(self._lengths) @ unit)[:, None]
+        if self._metric == "cosine":
+            reach = np.where(self._lengths > 0, distances / _safe(self._lengths), 0)
+            return _cosines(
+                facing, reach, known.polar(anchor_length), Interval.around(product, margin)
+            )
+        facing *= self._lengths
+        estimate = (
+            facing * anchor_length + (facing * row.alongs + distances * product) * row.lengths
+        )
+        margin = (abs(facing) * (known.along.high - row.alongs) + distances * margin) * row.lengths
+        return Interval.around(estimate, margin + _DOUBLE_SLACK * self._lengths * anchor_length)
+
+
+def _distances(distances: Array, known: Known, product: Interval) -> Interval:
+    size = _safe(np.maximum(distances, known.lengths))
+    query, row = distances / size, known.lengths / size
+    products = (product.estimate, product.high, product.low)
+    return Interval(
+        *(
+            size
+            * np.sqrt(np.maximum(query * (query - 2 * row * each) + (row * stretch) ** 2, 0))
+            * slack
+            for each, stretch, slack in zip(
+                products, known.stretch, (1, 1 - _DOUBLE_SLACK, 1 + _DOUBLE_SLACK), strict=True
+            )
+        )
+    )
+
+
+def _cosines(
+    facing: Array, reach: Array, polar: tuple[Interval, Interval], product: Interval
+) -> Interval:
+    cosines, ratios = polar
+    ends = facing * cosines.low, facing * cosines.high
+    least = np.minimum(*ends) + reach * np.minimum(
+        product.low * ratios.low, product.low * ratios.high
+    )
+    most = np.maximum(*ends) + reach * np.maximum(
+        product.high * ratios.low, product.high * ratios.high
+    )
+    estimate = facing * cosines.estimate + reach * product.estimate * ratios.estimate
+    found = (estimate, most + _DOUBLE_SLACK, least - _DOUBLE_SLACK)
+    return Interval(*(np.clip(1 - each, 0, 2) for each in found))

@@ -1,0 +1,46 @@
+"""Files as rows that can be gone through many times, in memory that does not grow with them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lowdim._core.column_names import Names
+from lowdim._core.gathering import Pile
+from lowdim._core.rows import BLOCK_VALUES, Rows
+from lowdim._core.types import Array
+from lowdim.files.interfaces import Batch
+from lowdim.files.joined_inputs import Collection
+
+Result = TypeVar("Result")
+
+
+class FilePasses:
+    """The collection must have been opened with `rereads`."""
+
+    def __init__(self, collection: Collection) -> None:
+        collection.survey()
+        self._collection, self.n, self.d = collection, collection.n or 0, collection.width
+        self.dtype = collection.dtype
+        self.names: Names = collection.dimension_names
+        self.is_sparse = collection.nonzeros_per_row is not None
+
+    def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[Any, Result]]:
+        most_rows = None if self.is_sparse else max(16, BLOCK_VALUES // self.d)
+        for batch, result in self._collection.map(
+            lambda each: work(each.rows), label, most_rows=most_rows
+        ):
+            yield batch.columns, result
+
+    def take(self, numbers: Array) -> Rows:
+        ascending, done = np.sort(numbers), 0
+        pile = Pile(self._collection.name, self.dtype, self.is_sparse, may_spill=False)
+        for batch, _ in self._collection.map(lambda batch: None, "Sampling"):
+            inside = ascending[slice(*ascending.searchsorted([done, done + batch.rows.n]))]
+            pile.append(batch.rows.take(inside - done))
+            done += batch.rows.n
+        return pile.finish(self.d).take(ascending.searchsorted(numbers))
+
+    def require_finite(self) -> None:
+        for _ in self._collection.map(Batch.require_finite, "Reading"):
+            pass

@@ -1,0 +1,89 @@
+"""Finds how far queries must reach into the cells, by trying them against the scan."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.randomness import Purpose, numpy_generator
+from lowdim._core.rows import Rows
+from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
+from lowdim.search.cells import Cells, are_spare
+from lowdim.search.finding import Found, Wish, find, find_others
+from lowdim.search.state import State
+
+_REACHES = np.append(0, np.geomspace(0.004, 4, 120))
+# The scan that stands for the truth may lose this share of the misses that are allowed.
+_TRUTH_MISSES = 0.01
+# Costs, in rows of a plain scan: of a row in a cell, and of a centre.
+_CELL_ROW_COST, _CENTRE_COST = 1.2, 3
+
+
+def wanted_queries(recall: float) -> int:
+    return int(np.clip(20 / (1 - recall), 600, 20_000))
+
+
+def fewest_queries(recall: float) -> int:
+    """That could show the recall, if they missed nothing."""
+    return math.ceil(7 / (1 - recall))
+
+
+class Reach(NamedTuple):
+    reach: float
+    cost: float  # as a share of the scan's
+
+
+class Trial:
+    """Queries whose neighbours are known. Without given ones, spare rows serve."""
+
+    def __init__(self, state: State, given: Rows | None, most: int) -> None:
+        self._state, self._given, recall = state, given, state.coder.recall
+        slots = state.live_slots()
+        spare = numpy_generator(state.coder.seed + 1 & 2**64 - 1, Purpose.TUNING).permutation(
+            slots[are_spare(state, slots)]
+        )
+        self._slots = spare[: wanted_queries(recall)]
+        self._goal = recall + _TRUTH_MISSES * (1 - recall)
+        widening = state.coder.widening(_TRUTH_MISSES * (1 - recall))
+        self.values, self.neighbours = self._find(Wish(most, widening=widening)).lists(most)
+
+    def _find(self, wish: Wish) -> Found:
+        if self._given is None:
+            return find_others(self._state, self._slots, wish)
+        return find(self._state, self._given, wish)
+
+    def _try(self, cells: Cells, counts: range, reach: float) -> tuple[bool, float, float]:
+        """Whether the recall is shown for every count, the worst share missed, and the cost."""
+        found = self._find(Wish(counts[-1], cells=cells, reach=reach))
+        values = found.lists(counts[-1])[0]
+        recalls = [
+            np.mean(values[:, :count] <= self.values[:, count - 1 : count], axis=1)
+            for count in counts
+        ]
+        work = _CELL_ROW_COST * found.scanned / len(values) + _CENTRE_COST * len(cells.centres)
+        is_shown = all(shows_mean(each, self._goal, SAMPLED_DELTA) for each in recalls)
+        return is_shown, 1 - min(each.mean() for each in recalls), work / self._state.store.n
+
+    def least_reach(self, cells: Cells, counts: range, guess: float = 0.3) -> Reach | None:
+        """None if the scan is about as quick.
+
+        More reach only opens more cells, so the least that passes is safe however it is found.
+        """
+        low, high, best = -1, len(_REACHES), None
+        place, aim = int(np.searchsorted(_REACHES, guess)), 0.65 * (1 - self._goal)
+        for tries in range(12):
+            place = min(max(place, low + 1), high - 1)
+            is_shown, missed, cost = self._try(cells, counts, float(_REACHES[place]))
+            if is_shown:
+                high, best = place, Reach(float(_REACHES[place]), cost)
+            elif cost > 0.7:
+                break
+            else:
+                low = place
+            if high - low <= (2 if best else 1):
+                break
+            # Misses fall about as the cube of the reach. If that guess is slow, bisect.
+            step = math.log(max(missed, aim / 30) / aim) / 3 / math.log(_REACHES[2] / _REACHES[1])
+            step = min(-2, step) if is_shown else max(2, step)
+            place = place + round(step) if tries < 4 else (low + high) // 2
+        return best if best and best.cost <= 0.7 else None

@@ -1,0 +1,111 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lowdim
+from benchmarks.calibration.code_intervals import usual_rows
+
+
+@pytest.fixture
+def rows(here, rng):
+    np.save("rows.npy", X := usual_rows(600, 40, rng).astype(np.float32))
+    return X
+
+
+@pytest.mark.parametrize(
+    "flags, options",
+    [
+        ("", {}),
+        ("--size 30 --no-fit", {"size": 30, "fit": False}),
+        ("--recall 0.7", {"recall": 0.7}),
+    ],
+)
+def test_the_command_gives_what_the_call_gives(cli, rows, small_chunks, flags, options):
+    record = cli(f"compress rows.npy -o rows.lowdim --json {flags}").json
+    made, saved = lowdim.compress(rows, **options), lowdim.load("rows.lowdim")
+    assert (saved.codes == made.codes).all() and str(saved.report) == str(made.report)
+    assert record["report"]["recall"] == made.report.recall
+    assert (lowdim.read("rows.lowdim").vectors == made.codec.decode(made.codes)).all()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "jsonl"])
+@pytest.mark.parametrize("target", ["csv", "parquet", "jsonl"])
+def test_ids_and_other_columns_come_back(cli, rows, small_chunks, suffix, target):
+    frame = pd.DataFrame({"id": [f"00{i}" for i in range(600)], "note": ['a,"é', "b"] * 300})
+    if suffix == "csv":
+        frame.join(pd.DataFrame(rows).add_prefix("v")).to_csv("in.csv", index=False)
+    elif suffix == "parquet":
+        frame.assign(vector=list(rows)).to_parquet("in.parquet")
+    else:
+        frame.assign(vector=list(rows)).to_json("in.jsonl", orient="records", lines=True)
+    assert cli(f"compress in.{suffix} -o rows.lowdim --size 50").status == 0
+    assert cli(f"decompress rows.lowdim -o out.{target}").status == 0
+    for found in map(lowdim.read, ("rows.lowdim", f"out.{target}")):
+        assert list(found.ids) == list(frame.id) and list(found.metadata["note"]) == list(
+            frame.note
+        )
+        np.testing.assert_allclose(found.vectors, rows, atol=0.02)
+
+
+def test_ragged_records_come_back_as_they_were(cli):
+    records = [{"id": 1, "v": [1.0, 2.0], "a": {"b": [1]}}, {"id": "x", "v": [3.0, 4.0], "c": None}]
+    Path("in.jsonl").write_text("\n".join(map(json.dumps, records)))
+    cli("compress in.jsonl -o rows.lowdim --size 18")
+    found = cli("decompress rows.lowdim -o - --to jsonl").out.splitlines()
+    for record, line in zip(records, found, strict=True):
+        assert json.loads(line) == record | {"v": pytest.approx(record["v"], abs=0.01)}
+
+
+def test_pipes(shell, rows):
+    ran = shell("cat rows.npy | lowdim compress - -o - | lowdim decompress - -o out.npy")
+    made = lowdim.compress(rows)
+    assert ran.status == 0 and (np.load("out.npy") == made.codec.decode(made.codes)).all()
+
+
+def test_using_keeps_the_codec_and_warns_of_drift(cli, rows):
+    np.save("few.npy", rows[:50]), np.save("other.npy", rows[:50, ::-1])
+    cli("compress rows.npy -o rows.lowdim")
+    assert "drifted" not in cli("compress few.npy -o few.lowdim --using rows.lowdim").err
+    assert (lowdim.load("few.lowdim").codes == lowdim.load("rows.lowdim").codes[:50]).all()
+    assert "drifted" in cli("compress other.npy -o other.lowdim --using rows.lowdim").err
+
+
+def test_other_commands_read_it(cli, rows):
+    cli("compress rows.npy -o rows.lowdim --size 56 --report report.html")
+    assert "<svg" in Path("report.html").read_text()
+    assert cli("verify rows.npy rows.lowdim --eps 0.2").status == 0
+    assert cli("reduce rows.lowdim -o small.npy -k 9 --json").json["plan"]["n"] == 600
+    assert "estimates" in cli("index rows.lowdim -o rows.index").out
+    ran = cli("search rows.index rows.npy --count 1")
+    assert "estimates" in ran.err
+    assert [line.split(",")[2] for line in ran.out.split()[1:]] == list(map(str, range(600)))
+
+
+def test_bad_requests_leave_nothing(cli, rows, here):
+    Path("sparse.svm").write_text("1 1:2 900:1\n0 3:1\n")
+    rows[555, 3] = np.nan
+    np.save("nan.npy", rows)
+    before = set(here.iterdir())
+    for line, message in [
+        ("compress sparse.svm -o out", "reduce"),
+        ("compress nan.npy -o out", "row 55"),
+        ("compress rows.npy -o out --size 3", "from 4 to 56"),
+        ("compress rows.npy -o out.npy", "own format"),
+        ("compress rows.npy -o out --using nan.npy", "lowdim"),
+        ("decompress rows.npy -o out.csv", "not a file from lowdim compress"),
+    ]:
+        ran = cli(line)
+        assert ran.status and message in ran.err, ran.err
+    assert set(here.iterdir()) == before
+
+
+def test_a_damaged_code_is_refused(cli, rows):
+    cli("compress rows.npy -o rows.lowdim")
+    data = bytearray(Path("rows.lowdim").read_bytes())
+    data[-500] ^= 1
+    Path("rows.lowdim").write_bytes(data)
+    ran = cli("decompress rows.lowdim -o out.npy")
+    assert ran.status == 1 and "damaged" in ran.err and not Path("out.npy").exists()
