@@ -9,7 +9,9 @@ SUITES = (
     "files",
     "estimators",
     "tightening",
+    "compression",
     "search",
+    "large_search",
     "sketches",
     "similarity",
     "cluster",
@@ -21,12 +23,17 @@ def main(arguments: list[str]) -> None:
         raise SystemExit(f"{__doc__}\nThe suites are: {', '.join(SUITES)}.")
     # Set before any library loads, so that lowdim and every peer get the same threads.
     threads = os.environ.setdefault("LOWDIM_THREADS", "2")
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
+    for variable in (
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "RAYON_NUM_THREADS",
+        "NUMBA_NUM_THREADS",
+    ):
         os.environ[variable] = threads
     from benchmarks.harness import print_comparison_header, run_cases
 
     for suite in arguments[:1] or SUITES:
-        print(f"\n## {suite.capitalize()}\n")
+        print(f"\n## {suite.replace('_', ' ').capitalize()}\n")
         print_comparison_header()
         run_cases(importlib.import_module(f"benchmarks.{suite}").CASES, arguments[1:])
 

@@ -90,13 +90,14 @@ def token_embeddings() -> Array:
     return _embedded("tokens")
 
 
-def _tfidf(name: str, documents: Callable[[], list[str]]) -> Any:
+def _tfidf(name: str, documents: Callable[[], list[str]], longest_phrase: int = 2) -> Any:
     from sklearn.feature_extraction.text import TfidfVectorizer
 
     path = CACHE / f"{name}-tfidf.npz"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        matrix = TfidfVectorizer(ngram_range=(1, 2), dtype=np.float32).fit_transform(documents())
+        vectoriser = TfidfVectorizer(ngram_range=(1, longest_phrase), dtype=np.float32)
+        matrix = vectoriser.fit_transform(documents())
         matrix.sort_indices()
         scipy.sparse.save_npz(path, matrix, compressed=False)
     return scipy.sparse.load_npz(path)
@@ -105,6 +106,10 @@ def _tfidf(name: str, documents: Callable[[], list[str]]) -> Any:
 def gcide_tfidf() -> Any:
     """Words and word pairs of each document."""
     return _tfidf("gcide", gcide_documents)
+
+
+def gcide_word_tfidf() -> Any:
+    return _tfidf("gcide-words", gcide_documents, 1)
 
 
 def wordnet_tfidf() -> Any:

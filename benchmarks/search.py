@@ -2,50 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import faiss
 import numpy as np
 
 import lowdim
 from benchmarks import datasets
-from benchmarks.harness import duration, extra_megabytes, faster, judged, print_row, timed
+from benchmarks.harness import faster, judged, print_row, timed, within
+from benchmarks.neighbours import COUNT, Point, held_out, recall_of, true_neighbours
 from lowdim._core.types import Array
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "search.png"
-COUNT = 10
 FEWEST_MISSES = 2e-5  # where a recall of 1 is drawn: below one miss in all the answers
-
-
-class Point(NamedTuple):
-    recall: float
-    seconds: float
 
 
 def real_data() -> Iterator[tuple[str, Array, Array]]:
     yield "Fashion-MNIST", datasets.fashion_mnist(), datasets.fashion_mnist("t10k")[:2000]
-    shuffled = np.random.default_rng(0).permutation(datasets.gpt2_embeddings())
-    yield "GPT-2", shuffled[2000:], shuffled[:2000]
-
-
-def true_neighbours(X: Array, Q: Array, metric: str) -> Array:
-    """FAISS's float32 search proposes, and float64 decides."""
-    scaled = X / np.linalg.norm(X, axis=1, keepdims=True) if metric == "cosine" else X
-    flat = faiss.IndexFlat(
-        X.shape[1], faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
-    )
-    flat.add(scaled)
-    truth = []
-    for query, ids in zip(Q.astype(float), flat.search(Q, 4 * COUNT)[1], strict=True):
-        rows = X[ids].astype(float)
-        values = ((rows - query) ** 2).sum(axis=1) if metric == "l2" else -rows @ query
-        values /= np.linalg.norm(rows, axis=1) if metric == "cosine" else 1
-        truth.append(ids[np.lexsort((ids, values))[:COUNT]])
-    return np.array(truth)
-
-
-def recall_of(ids: Array, truth: Array) -> float:
-    return float((ids[:, :, None] == truth[:, None]).any(axis=1).mean())
+    yield "GPT-2", *held_out(datasets.gpt2_embeddings())
 
 
 def recall() -> None:
@@ -156,27 +130,61 @@ def speed() -> None:
     figure.savefig(PLOT, dpi=90)
 
 
-def million() -> None:
-    generator = np.random.default_rng(0)
-    X = (
-        generator.standard_normal((1_000_500, 256), np.float32)
-        / np.arange(1, 257, dtype=np.float32) ** 0.3
+def exact() -> None:
+    X, Q = held_out(datasets.gloss_embeddings())
+    index, flat = lowdim.Index(X, recall=1), faiss.IndexFlatL2(X.shape[1])
+    flat.add(X)
+    ours, (_, ids) = timed(lambda: index.search(Q), 3)
+    work = f"glosses at `recall=1`, recall {recall_of(ids, true_neighbours(X, Q)):.4f}"
+    faster(work, ours, "`IndexFlat`", timed(lambda: flat.search(Q, COUNT), 3).seconds, 1)
+
+
+def sparse() -> None:
+    from sklearn.neighbors import NearestNeighbors
+
+    X = datasets.gcide_word_tfidf()
+    is_query = np.random.default_rng(0).permutation(X.shape[0]) < 1000
+    X, Q = X[~is_query], X[is_query]
+    index = lowdim.Index(X, metric="cosine")
+    ours, (_, ids) = timed(lambda: index.search(Q))
+    theirs, truth = min(
+        (
+            timed(lambda peer=peer: peer.kneighbors(Q, COUNT, return_distance=False), 3)
+            for jobs in (1, 2)
+            for peer in [NearestNeighbors(metric="cosine", algorithm="brute", n_jobs=jobs).fit(X)]
+        ),
+        key=lambda each: each.seconds,
     )
-    X, Q = X[500:], X[:500]
-    for n in (100_000, 1_000_000):
-        extra, (building, index) = extra_megabytes(
-            lambda n=n: timed(lambda: lowdim.Index(X[:n]), 1)
-        )
-        seconds, (_, ids) = timed(lambda index=index: index.search(Q), 1)
-        found = recall_of(ids, true_neighbours(X[:n], Q, "l2"))
-        costs = f"built in {duration(building)} and {extra:.0f} MB"
-        print_row(
-            f"{n:,} random rows of 256, 500 queries",
-            duration(seconds),
-            costs,
-            f"recall {found:.4f}",
-            judged("0.99", found >= 0.99),
-        )
+    work = f"GCIDE word tf-idf, cosine, 1,000 queries, recall {recall_of(ids, truth):.4f}"
+    faster(work, ours, "scikit-learn's brute force", theirs, 5)
 
 
-CASES = (speed, recall, million)
+def each_row() -> None:
+    from pynndescent import NNDescent
+
+    X, count = datasets.gloss_embeddings(), 15
+    some = np.arange(0, len(X), 50)
+    truth = true_neighbours(X, X[some], count=count + 1)
+
+    def recall_with_self(ids: Array) -> float:
+        """No credit is given for a row that finds itself."""
+        found = recall_of(np.column_stack([some, ids[some]]), truth)
+        return (found * (count + 1) - 1) / count
+
+    def ours(recall: float, is_tuned: bool) -> Array:
+        index = lowdim.Index(X, recall=recall)
+        if is_tuned:
+            index.tune()
+        return index.neighbors(count)[1]
+
+    NNDescent(X[:5000], n_neighbors=count + 1)  # compiles it
+    theirs, graph = timed(lambda: NNDescent(X, n_neighbors=count + 1, low_memory=False), 3)
+    peer = f"pynndescent at {recall_with_self(graph.neighbor_graph[0]):.4f}"
+    seconds, ids = timed(lambda: ours(0.95, True), 3)
+    work = f"15 neighbours of all glosses, tuned for 0.95: {recall_with_self(ids):.4f}"
+    faster(work, seconds, peer, theirs, 1.5)
+    seconds, ids = timed(lambda: ours(0.99, False), 3)
+    within(f"untuned, for 0.99: {recall_with_self(ids):.4f}", seconds, peer, theirs, 2)
+
+
+CASES = (speed, recall, exact, sparse, each_row)
