@@ -9,6 +9,7 @@ SUITES = (
     "files",
     "estimators",
     "tightening",
+    "principal",
     "compression",
     "search",
     "large_search",

@@ -82,6 +82,7 @@ def public_surface():
             "Dataset",
             "Duplicates",
             "Plan",
+            "PrincipalComponents",
             "Projection",
             "Reduction",
             "Report",

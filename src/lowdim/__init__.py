@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lowdim.compression.compress import Compressed, compress
     from lowdim.compression.report import CompressionReport
     from lowdim.files.reading import Dataset, read
+    from lowdim.fitting.principal.pca import PrincipalComponents, pca
     from lowdim.fitting.tightening.tighten import tighten
     from lowdim.planning.plan import Plan, plan
     from lowdim.projections.base import Projection
@@ -61,6 +62,7 @@ __all__ = [
     "NormSketch",
     "Orthogonal",
     "Plan",
+    "PrincipalComponents",
     "Projection",
     "Reduction",
     "Report",
@@ -71,6 +73,7 @@ __all__ = [
     "compress",
     "load",
     "near_duplicates",
+    "pca",
     "plan",
     "read",
     "reduce",
@@ -111,6 +114,8 @@ _HOMES = {
     "Compressed": "lowdim.compression.compress:Compressed",
     "CompressionReport": "lowdim.compression.report:CompressionReport",
     "compress": "lowdim.compression.compress:compress",
+    "PrincipalComponents": "lowdim.fitting.principal.pca:PrincipalComponents",
+    "pca": "lowdim.fitting.principal.pca:pca",
     "estimators": "lowdim.estimators",
     "random_projection": "lowdim.random_projection",
     "geometry": "lowdim.geometry",

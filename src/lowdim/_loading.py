@@ -13,6 +13,7 @@ _KINDS = {
     "orthogonal": "lowdim.projections.orthogonal:Orthogonal",
     "hadamard": "lowdim.projections.hadamard:Hadamard",
     "tightened": "lowdim.projections.fitted:Fitted",
+    "pca": "lowdim.projections.principal:Principal",
     "codec": "lowdim.compression.codec:Codec",
     "compressed": "lowdim.compression.compress:Compressed",
     "index": "lowdim.search.index:Index",

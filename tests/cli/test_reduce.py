@@ -160,7 +160,7 @@ def test_pipes(shell, X):
         ("reduce in.npy -o out.xyz", 2, "which format"),
         ("reduce in.npy -o out.npy --eps 2", 2, "below 1"),
         ("reduce in.npy -o out.npy --eps 0.1 -k 3", 2, "not both"),
-        ("reduce in.npy -o out.npy --method pca", 2, "hadamard"),
+        ("reduce in.npy -o out.npy --method umap", 2, "hadamard"),
         ("reduce in.npy -o out.npy --using x -k 3", 2, "fixes the map"),
         ("plan -n 5", 2, "either"),
     ],

@@ -46,7 +46,7 @@ def test_the_saved_fixture_follows_the_definition():
 GOLDEN = {
     12: ["6482506650168ad1", "2fa3dbb6dca1829e"],
     33: ["96e9d69b4af5dcde", "acd8875f646c7626"],
-    58: ["2dd1adf102716e02", "7f2678a06c2f7cca"],
+    58: ["328876a14ae62409", "59a7a5888a6bc08f"],
     108: ["cf34bc8d4f4fd2de", "0254d62afcdf9976"],
 }
 

@@ -110,7 +110,7 @@ def _use(thing):
         thing.adjoint(np.ones(thing.k))
     elif isinstance(thing, lowdim.Index):
         kind = thing._state.ids.kind
-        thing.add(rows, ids={"numbers": None, "integers": [-77], "text": ["new"]}[kind])
+        thing.add(rows, ids={"numbers": None, "integers": [-78], "text": ["new"]}[kind])
         thing.search(rows, min(3, len(thing))), thing.within(rows, 9)
         thing.remove(thing.ids[:1]), thing.search(rows, 1, among=thing.ids), thing.neighbors(1)
     elif isinstance(thing, lowdim.Codec):

@@ -80,7 +80,7 @@ def test_tiny_widths_are_only_rotated(rng, d):
     [
         (np.eye(9), {"eps": 0.1, "k": 3}, "both"),
         (np.eye(9), {"check": "some"}, "check"),
-        (np.eye(9), {"method": "pca"}, "'auto'"),
+        (np.eye(9), {"method": "umap"}, "'auto'"),
         (np.ones((9, 0)), {}, "no columns"),
         (np.ones(9), {}, "2-D"),
         ([{"a": 1}], {"method": "hadamard"}, "named features"),

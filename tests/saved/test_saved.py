@@ -16,7 +16,7 @@ from tests.saved import things
 HERE = Path(__file__).parent
 FIXTURES = sorted(HERE.glob("version-*/*.lowdim"))
 # What the other makers give depends on a search, on LAPACK, or on a plan that may improve.
-FITTED = ("sub", "tight", "reduce", "index", "compress")
+FITTED = ("sub", "tight", "reduce", "index", "compress", "pca")
 DEFINED = [name for name in things.MAKERS if not name.startswith(FITTED)]
 
 

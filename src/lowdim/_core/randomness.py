@@ -35,6 +35,7 @@ class Purpose(enum.IntEnum):
     CODEC_SAMPLE = 21
     PRINCIPAL_DIRECTIONS = 22
     TUNING = 23
+    COVERAGE_SAMPLE = 24
 
 
 def random_words(key: int, count: int, column: int = 0) -> Array:

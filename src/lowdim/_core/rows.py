@@ -64,6 +64,14 @@ def all_finite(values: Array) -> bool:
     return kernels.largest_magnitude(values.reshape(-1)) < np.inf
 
 
+def numbered(columns: Array) -> tuple[Array, Array]:
+    """The distinct columns, and each entry's place among them."""
+    if columns.max(initial=0) > 8 * len(columns):
+        return np.unique(columns, return_inverse=True)
+    is_used = np.bincount(columns) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[columns]
+
+
 class Rows(ABC):
     """n points of `width` columns, read as float32 or float64."""
 
@@ -213,7 +221,7 @@ class SparseRows(Rows):
 
     def without_unused_columns(self) -> tuple["SparseRows", Array]:
         """The same points in only the columns that hold an entry, and those columns' numbers."""
-        used, numbers = np.unique(self.source.columns[: self.nonzeros], return_inverse=True)
+        used, numbers = numbered(self.source.columns[: self.nonzeros].astype(np.int64, copy=False))
         used = used.astype(np.int64) if len(used) else np.zeros(1, np.int64)
         csr = Csr(self.source.starts, numbers, self.source.values[: self.nonzeros])
         return SparseRows(self.name, csr, len(used), self.dtype), used

@@ -4,6 +4,7 @@ Threads live for one call, so there is no pool for a forked child to inherit.
 """
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -54,7 +55,7 @@ class _SerialBlas:
         self._controller: Any = None
         self._limit: Any = None
         self._lock = threading.Lock()
-        self._users = 0
+        self._users, self._has_scipy = 0, False
         os.register_at_fork(after_in_child=self._forget_parent)
 
     def _forget_parent(self) -> None:
@@ -62,9 +63,10 @@ class _SerialBlas:
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._controller is None:
+            if self._controller is None or self._has_scipy != ("scipy.linalg" in sys.modules):
                 from threadpoolctl import ThreadpoolController
 
+                self._has_scipy = "scipy.linalg" in sys.modules  # It brings a BLAS of its own.
                 self._controller = ThreadpoolController().select(user_api="blas")
             if self._users == 0:
                 self._limit = self._controller.limit(limits=1)

@@ -1,5 +1,6 @@
 """The figures of a report, described once and drawn as SVG or with Matplotlib."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ class Figure:
     is_outside: Array
     band: list[tuple[float, float]]
     is_curve: bool = False  # whether a line joins the dots
+    colours: Sequence[str] = ()  # of each dot, if they differ
 
     @property
     def has_bars(self) -> bool:
@@ -84,7 +86,7 @@ def draw_with_matplotlib(drawn: list[Figure]) -> Any:
     size = (5 * len(drawn), 3.8)
     canvas, panels = plt.subplots(1, len(drawn), figsize=size, layout="constrained", squeeze=False)
     for figure, axes in zip(drawn, panels[0], strict=True):
-        colours = np.where(figure.is_outside, OUTSIDE, INSIDE)
+        colours = figure.colours or np.where(figure.is_outside, OUTSIDE, INSIDE)
         if figure.band:
             axes.fill(*np.transpose(figure.band), color=BAND, alpha=0.15, label="within eps")
             if not figure.has_bars:

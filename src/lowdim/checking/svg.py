@@ -18,7 +18,7 @@ def _ticks(low: float, high: float) -> list[float]:
 
 def _tick_label(value: float) -> str:
     for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
-        if size <= value < 1e12:
+        if size <= abs(value) < 1e12:
             return f"{value / size:g}{suffix}"
     return f"{value:g}"
 
@@ -47,9 +47,10 @@ def draw(figure: Figure) -> str:
         parts.append(f'<polyline points="{path}" fill="none" stroke="{INSIDE}"/>')
     for index, (x, y) in enumerate(zip(figure.x, figure.y, strict=False)):
         fill = f'fill="{OUTSIDE if figure.is_outside[index] else INSIDE}"'
+        fill = f'fill="{figure.colours[index]}"' if figure.colours else fill
         if not figure.has_bars:
             style = 'r="2.6"' if figure.is_outside[index] else 'r="1.6" fill-opacity=".55"'
-            style = 'r="4"' if figure.is_curve else style
+            style = 'r="4"' if figure.is_curve else 'r="2"' if figure.colours else style
             parts.append(f'<circle cx="{across(x):.1f}" cy="{down(y):.1f}" {style} {fill}/>')
         elif y > 0:
             height = max(2, _BOTTOM - down(y))  # Even one pair in millions should show.

@@ -37,12 +37,13 @@ def write_page(
     promised: "Plan | None",
     ids: Mapping[int, Any],
     reading: list[str],
+    **more: str,
 ) -> None:
     from lowdim.files.transport.output import open_output
     from lowdim.jobs.report_page import render_page
 
     with open_output(path, drafts) as file:
-        file.write(render_page(report, promised, ids, reading, repeat_command()))
+        file.write(render_page(report, promised, ids, reading, repeat_command(), **more))
 
 
 def exit_if_failed(report: "Report | None") -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lowdim._core.messages import counted, listed
-from lowdim.cli.console import UsageError, note, show
+from lowdim.cli.console import CHECK_FAILED, UsageError, note, show
 from lowdim.cli.options import (
     METHODS,
     Delta,
@@ -23,15 +23,19 @@ from lowdim.cli.options import (
     Seed,
     Squared,
     count,
+    is_fraction,
     one_of,
     reads,
 )
-from lowdim.cli.outcome import exit_if_failed, report_lines, report_record, write_page
+from lowdim.cli.outcome import report_lines, report_record, write_page
 from lowdim.files.options import WRITERS, ReadOptions
 
 if TYPE_CHECKING:
     from lowdim.files.joined_inputs import Collection
+    from lowdim.fitting.principal.pca import Fit
     from lowdim.jobs.reduce import Outcome, Output
+
+_NO_PROMISE = "This map was fitted to other rows, and promises nothing for these."
 
 
 @reads()
@@ -51,7 +55,7 @@ def reduce(
     n: Annotated[
         int | None, count("-n", help="Plan for this many rows, counting later ones.")
     ] = None,
-    method: Annotated[str, one_of("--method", METHODS, "The map", "METHOD")] = "auto",
+    method: Annotated[str, one_of("--method", (*METHODS, "pca"), "The map", "METHOD")] = "auto",
     delta: Delta = 0.01,
     squared: Squared = False,
     seed: Seed = 0,
@@ -64,6 +68,15 @@ def reduce(
             "--tighten", help="Search for far fewer dimensions, certified on these rows alone."
         ),
     ] = False,
+    coverage: Annotated[
+        float | None,
+        typer.Option(
+            "--coverage",
+            callback=is_fraction,
+            metavar="C",
+            help="With --tighten: promise eps for this share of new rows instead, such as 0.99.",
+        ),
+    ] = None,
     save: Annotated[
         str | None, typer.Option("--save", metavar="P", help="Save the projection.")
     ] = None,
@@ -88,11 +101,15 @@ def reduce(
         raise UsageError(
             "--using fixes the map, so it takes no --save, --eps, -k, -n, --method or --seed."
         )
-    if tighten and (k or n or using or method != "auto" or check == "none"):
+    if tighten and (k or n or using or method != "auto" or (check == "none" and not coverage)):
         raise UsageError(
             "--tighten fits its own map and checks it, so it takes no -k, -n, --method, --using or "
             "--check none."
         )
+    if coverage and not tighten:
+        raise UsageError("--coverage needs --tighten.")
+    if method == "pca" and (n or not k):
+        raise UsageError("--method pca promises no eps, so it needs -k and takes no -n.")
     if scheduler and (tighten or check == "all" or not _is_folder(output)):
         raise UsageError(
             "With --scheduler each worker writes its own output: give -o DIR/, and neither "
@@ -105,14 +122,16 @@ def reduce(
     from lowdim.files.joined_inputs import Collection
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.jobs.reduce import choose_map, require_fit, run_job, run_tightening
+    from lowdim.jobs.report_page import components_section
     from lowdim.jobs.saved_map import SavedMap, fingerprint
     from lowdim.planning.method_choice import Request
 
-    collection = Collection.open(files, reading)
+    is_fitted = bool(coverage) or method == "pca"
+    collection = Collection.open(files, dataclasses.replace(reading, rereads=is_fitted))
     outputs = _outputs(collection, output, to)
     require_safe([*(each.destination.path for each in outputs), save, report], [*files, using])
     needs_n = not (k or n or using or tighten)
-    should_count = needs_n or (not using and collection.nonzeros_per_row is not None)
+    should_count = needs_n or is_fitted or (not using and collection.nonzeros_per_row is not None)
     if scheduler:
         from lowdim.distributed._files import reduce_files, survey_files
 
@@ -127,11 +146,19 @@ def reduce(
     note(*collection.describe())
 
     request = Request(eps, k, delta, method, squared)
+    chosen, components = SavedMap.read(using) if using else None, None
+    if is_fitted:
+        from lowdim.jobs.fit import covering_map, principal_map
+
+        if coverage:
+            chosen = covering_map(collection, request, coverage, seed)
+        else:
+            chosen = SavedMap((components := principal_map(collection, k or 1, seed)).projection)
     with Drafts() as drafts:
-        if tighten:
+        if tighten and not coverage:
             outcome = run_tightening(collection, outputs, drafts, request, seed)
         else:
-            chosen = SavedMap.read(using) if using else choose_map(collection, request, n, seed)
+            chosen = chosen or choose_map(collection, request, n, seed)
             require_fit(collection, chosen, using or "the plan")
             if scheduler:
                 outcome = reduce_files(scheduler, collection, chosen, outputs, request, check, seed)
@@ -143,18 +170,29 @@ def reduce(
             with open_output(save, drafts) as file:
                 SavedMap(outcome.projection, outcome.plan, outcome.rows, columns).write(file)
         if report and outcome.report:
+            more = {"drift": outcome.drift}
+            if components and (sample := outcome.checked):
+                more["section"] = components_section(components, sample.after, sample.labels)
             write_page(
-                report, drafts, outcome.report, outcome.plan, outcome.ids, collection.describe()
+                report,
+                drafts,
+                outcome.report,
+                outcome.plan,
+                outcome.ids,
+                collection.describe(),
+                **more,
             )
     _summarise(
         collection,
         outputs,
         outcome,
+        components,
         time.perf_counter() - started,
         as_json,
         [output, save, report],
     )
-    exit_if_failed(outcome.report)
+    if outcome.has_failed:
+        raise typer.Exit(CHECK_FAILED)
 
 
 def _is_folder(output: str) -> bool:
@@ -192,6 +230,7 @@ def _summarise(
     collection: "Collection",
     outputs: "list[Output]",
     outcome: "Outcome",
+    components: "Fit | None",
     seconds: float,
     as_json: bool,
     written: list[str | None],
@@ -202,11 +241,15 @@ def _summarise(
     report, promised, k = outcome.report, outcome.plan, outcome.projection.k
     names = listed([each.destination.name for each in outputs], 3)
     lines = [
-        str(promised or "This map was fitted to other rows, and promises nothing for these."),
+        components.summary() if components else str(promised or _NO_PROMISE),
         *(report_lines(report, outcome.ids) if report else ["The result was not checked."]),
         f"Wrote {counted(outcome.rows, 'row')} of {counted(k, 'dimension')} to {names} in "
         f"{seconds:.1f} s.",
     ]
+    if promised and promised.basis == "certified":
+        lines.append("For a map that also holds for new rows, add --coverage 0.99.")
+    elif report and report.ok is False and not outcome.has_failed:
+        lines.insert(-1, "The promise allows a few rows to have a distance outside.")
     if advice := advise_compressing(collection.width, k, collection.nonzeros_per_row is not None):
         lines.append(advice.replace("compress", "lowdim compress"))
     record = {
@@ -218,6 +261,12 @@ def _summarise(
         "input": collection.record(),
         "outputs": [each.destination.path for each in outputs],
     }
+    if components:
+        record |= {"variances": components.variances.tolist(), "kept": components.shares.sum()}
+    if outcome.projection._coverage:
+        record["drifted"] = bool(outcome.drift) if report else None
     show(lines, record, as_json, written=written)
-    if report and report.ok is False:
+    if outcome.drift:
+        note(f"warning: {outcome.drift} The output was written.")
+    elif report and outcome.has_failed:
         note(f"warning: The check failed, but the output was written. {advise(report)}")

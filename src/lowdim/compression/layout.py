@@ -16,7 +16,7 @@ MOST_BITS = 10
 DISTORTIONS = np.array(
     [1, 0.295, 0.083, 0.0227, 6e-3, 1.5e-3, 3.6e-4, 8.8e-5, 2.2e-5, 5.4e-6, 1.35e-6]
 )
-_LEVELS = {1: (1.30, 0.347), 2: (1.44, 0.421), 3: (1.50, 0.486), 4: (1.51, 0.544)}
+_LEVELS = {1: (1.30, 0.347), 2: (1.44, 0.421), 3: (1.50, 0.486), 4: (1.51, 0.544), 5: (1.51, 0.6)}
 
 
 def distortion(bits: Any) -> Any:
@@ -24,8 +24,8 @@ def distortion(bits: Any) -> Any:
     return np.interp(bits, np.arange(MOST_BITS + 1), DISTORTIONS)
 
 
-def _levels(bits: int, most_in_group: int) -> tuple[float, float]:
-    if most_in_group in _LEVELS:
+def _levels(bits: int, mean_in_group: float) -> tuple[float, float]:
+    if mean_in_group < 4.7:
         return _LEVELS[bits]
     # The encoder fits the highest of such fine levels to the group's peak.
     return (1.0 if bits > 4 else 1.15), (0.55 if bits < 7 else 0.52)
@@ -53,7 +53,7 @@ class Layout:
             ):
                 if count and each:
                     runs.append(
-                        (group, start, count, each, *_levels(each, low + (raised > 0)), weight)
+                        (group, start, count, each, *_levels(each, bits[group] / width), weight)
                     )
         sines = np.sqrt(distortion(np.divide(bits, widths)))
         return cls(

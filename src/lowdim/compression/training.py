@@ -7,6 +7,7 @@ import numpy as np
 
 from lowdim._core.column_names import Names
 from lowdim._core.inputs import as_rows
+from lowdim._core.passes import MemoryPasses
 from lowdim._core.types import Array
 from lowdim.clustering.kmeans import fit_kmeans
 from lowdim.clustering.spaces import space_of
@@ -16,7 +17,7 @@ from lowdim.compression.coding import Anchors, Coding, lengths_of
 from lowdim.compression.drift import UsualErrors
 from lowdim.compression.nearest_lists import Frame, Lists, Search
 from lowdim.compression.rotation import Basis
-from lowdim.fitting.principal_directions import principal_directions
+from lowdim.fitting.principal.directions import principal_directions
 
 # A smaller code cannot spare a byte to name its centre.
 SMALLEST_WITH_CENTRES = 12
@@ -128,7 +129,9 @@ def train(sample: Array, size: int, seed: int) -> Model:
     wanted = d if is_whole else min(_MOST_DIRECTIONS, n // 16, d // 4) // 8 * 8
     if trial is rows or d < 32 or not wanted:
         return Model(anchors, trial=trial)
-    basis = Basis.starting_with(principal_directions(_residuals(anchors, rows), wanted, seed))
+    residuals = MemoryPasses(_residuals(anchors, rows))
+    found = principal_directions(residuals, wanted, np.float32, center=False, tol=0.03, seed=seed)
+    basis = Basis.starting_with(found.basis.T.astype(np.float64))
     variances: Any = np.mean(
         basis.coordinates(_residuals(anchors, trial)) ** 2, axis=0, dtype=np.float64
     )

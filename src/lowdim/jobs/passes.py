@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lowdim._core.column_names import Names
 from lowdim._core.gathering import Pile
+from lowdim._core.passes import Passes
 from lowdim._core.rows import BLOCK_VALUES, Rows
 from lowdim._core.types import Array
 from lowdim.files.interfaces import Batch
@@ -15,14 +15,13 @@ from lowdim.files.joined_inputs import Collection
 Result = TypeVar("Result")
 
 
-class FilePasses:
+class FilePasses(Passes):
     """The collection must have been opened with `rereads`."""
 
     def __init__(self, collection: Collection) -> None:
         collection.survey()
         self._collection, self.n, self.d = collection, collection.n or 0, collection.width
-        self.dtype = collection.dtype
-        self.names: Names = collection.dimension_names
+        self.dtype, self.names = collection.dtype, collection.dimension_names
         self.is_sparse = collection.nonzeros_per_row is not None
 
     def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[Any, Result]]:
@@ -34,7 +33,7 @@ class FilePasses:
 
     def take(self, numbers: Array) -> Rows:
         ascending, done = np.sort(numbers), 0
-        pile = Pile(self._collection.name, self.dtype, self.is_sparse, may_spill=False)
+        pile = Pile(self._collection.name, self.dtype, self.is_sparse, may_spill=True)
         for batch, _ in self._collection.map(lambda batch: None, "Sampling"):
             inside = ascending[slice(*ascending.searchsorted([done, done + batch.rows.n]))]
             pile.append(batch.rows.take(inside - done))

@@ -18,8 +18,9 @@ from lowdim.checking.verify import check_rows
 from lowdim.files.interfaces import Batch, Schema, Source
 from lowdim.files.joined_inputs import Collection
 from lowdim.files.options import ReadOptions
+from lowdim.files.tables.columns import LABEL_NAME
 from lowdim.files.transport.output import Destination, Sink
-from lowdim.jobs.rows_to_check import EveryRow, SampledRows, Witness
+from lowdim.jobs.rows_to_check import Checked, EveryRow, SampledRows, Witness
 from lowdim.jobs.saved_map import SavedMap, fingerprint
 from lowdim.planning.method_choice import DEFAULT_EPS, Request, Shape, checked_eps
 from lowdim.planning.plan import Plan, plan_of
@@ -38,9 +39,18 @@ class Output(NamedTuple):
 class Outcome(NamedTuple):
     rows: int
     projection: Projection
-    plan: Plan | None  # None for a fitted map, which promises nothing for new rows
+    plan: Plan | None  # None for a fitted map that promises nothing for these rows
     report: Report | None
     ids: dict[int, Any]
+    checked: Checked | None = None
+    drift: str = ""  # a warning, if the rows break a sampled promise
+
+    @property
+    def has_failed(self) -> bool:
+        """A sampled promise allows a few pairs outside eps."""
+        if self.projection._coverage:
+            return bool(self.drift)
+        return self.report is not None and self.report.ok is False
 
 
 def choose_map(collection: Collection, request: Request, n: int | None, seed: int) -> SavedMap:
@@ -72,7 +82,7 @@ def require_fit(collection: Collection, saved: SavedMap, name: str) -> None:
 def _promise_after(saved: SavedMap, rows: int, request: Request) -> Plan | None:
     """What the map promises once `rows` more have gone through it."""
     before, total = saved.plan, saved.rows + rows
-    if before is None:
+    if before is None or before.coverage:
         return plan_of(saved.projection, total, request.delta, request.squared)
     if before.basis == "certified":
         return None if saved.rows else before
@@ -94,6 +104,12 @@ def schema_of(collection: Collection, sources: Sequence[Source], k: int) -> Sche
     columns = {name: kind for name, kind in collection.columns.items() if name in names}
     first = sources[0]
     return Schema(k, collection.dtype, first.id_column, columns, first.vector_name or "vector")
+
+
+def label_column(collection: Collection) -> str | None:
+    """What colours the points of a plot: a column named as labels are, or else the first."""
+    others = [name for name in collection.columns if name != collection.id_column]
+    return min(others, key=lambda name: not LABEL_NAME.fullmatch(name.lower()), default=None)
 
 
 def new_witness(
@@ -139,9 +155,12 @@ def conclude(
         np.dtype(each.destination.writer.stored_type or collection.dtype) for each in outputs
     )
     eps = checked_eps(held_to, min(dtype, collection.dtype)) if held_to else None
-    return Outcome(
-        rows, saved.projection, promised, *witness.check(eps, (held_to or request).squared)
-    )
+    checked, drift = witness.check(eps, (held_to or request).squared), ""
+    if saved.projection._coverage:
+        from lowdim.fitting.coverage.watching import drift_warning
+
+        drift = drift_warning(saved.projection, checked.before, checked.after)
+    return Outcome(rows, saved.projection, promised, checked.report, checked.ids, checked, drift)
 
 
 def run_job(
@@ -169,13 +188,15 @@ def _stream(
         points = sink.as_stored(projection(batch.rows))
         return points, sink.encode(points)
 
-    rows, ids = 0, sources[0].id_column
+    rows, names = 0, (sources[0].id_column, label_column(collection))
     # Short sparse rows grow a thousandfold, so the output is what limits a batch.
     most_rows = max(1, BLOCK_VALUES // projection.k)
     for batch, (points, encoded) in collection.map(project, "Reducing", sources, most_rows):
         sink.write(encoded, batch.columns)
         if witness:
-            witness.add(batch.rows, points, None if ids is None else batch.columns[ids])
+            witness.add(
+                batch.rows, points, *(None if n is None else batch.columns[n] for n in names)
+            )
         rows += batch.rows.n
     return rows
 

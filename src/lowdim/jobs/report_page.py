@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from lowdim._core.eps_limits import error_of
 from lowdim._core.messages import chance, percent, printable
+from lowdim._core.types import Array
+from lowdim.checking import svg
 from lowdim.checking.report import Report, worst_first
 from lowdim.planning.plan import Plan
 from lowdim.reduction.reduce import basis_of
 
 if TYPE_CHECKING:
     from lowdim.compression.report import CompressionReport
+    from lowdim.fitting.principal.pca import Fit
 
 _WORST_PAIRS = 10
 _STYLE = """
@@ -84,28 +87,55 @@ def _worst_pairs(report: Report, ids: Mapping[int, Any]) -> str:
 
 
 def render_page(
-    report: Report, promised: Plan | None, ids: Mapping[int, Any], reading: list[str], command: str
+    report: Report,
+    promised: Plan | None,
+    ids: Mapping[int, Any],
+    reading: list[str],
+    command: str,
+    section: str = "",
+    drift: str = "",
 ) -> bytes:
-    """`ids` names rows by their number; `reading` says what was read."""
+    """`ids` names rows by their number; `reading` says what was read; `section` is HTML."""
+    is_sampled = bool(promised and promised.coverage)
     title, mood = {
         True: ("The distances survived", "kept"),
         False: ("Some distances did not survive", "broken"),
         None: ("How the distances changed", ""),
-    }[report.ok]
-    body = [f"<h1>{title}</h1>", f'<p class="verdict {mood}">{_text(report)}</p>']
+    }[not drift if is_sampled else report.ok]
+    title = "The distances survived, as promised" if is_sampled and not drift else title
+    body = [
+        f"<h1>{title}</h1>",
+        f'<p class="verdict {mood}">{_text(report)} {_text(drift)}</p>',
+        section,
+    ]
     if promised:
         body.append(f"<p>{_text(promised)}</p>")
     if report.pairs:
+        compared = None if is_sampled else promised
         legend = "The green band is what eps allows; red is outside it. " * (report.eps is not None)
         body += [
-            f"<h2>{'Promise and measurement' if promised else 'Measurement'}</h2>",
-            _comparison(report, promised),
+            f"<h2>{'Promise and measurement' if compared else 'Measurement'}</h2>",
+            _comparison(report, compared),
             f"<h2>Distances</h2>{report._figures_as_svg()}",
             f'<p class="note">{legend}A ratio of 1 is a distance kept exactly.</p>',
             "<h2>The worst pairs</h2>",
             _worst_pairs(report, ids),
         ]
     return _page(title, body, reading, command)
+
+
+def components_section(fit: "Fit", points: Array, labels: list[Any]) -> str:
+    from lowdim.fitting.principal.plots import principal_figures
+
+    figures, legend = principal_figures(fit.shares, points, labels)
+    key = "&ensp; ".join(
+        f'<span style="white-space:nowrap"><b style="color:{colour}">●</b> {_text(name)}</span>'
+        for name, colour in legend.items()
+    )
+    return (
+        f"<h2>Components</h2><p>{fit.summary()}</p><div>{''.join(map(svg.draw, figures))}</div>"
+        f'<p class="note">{key}</p>'
+    )
 
 
 def render_compression_page(report: "CompressionReport", reading: list[str], command: str) -> bytes:

@@ -8,10 +8,10 @@ import numpy as np
 from lowdim._core.gathering import Pile
 from lowdim._core.inputs import as_rows
 from lowdim._core.randomness import Purpose, numpy_generator
-from lowdim._core.rows import Rows
+from lowdim._core.rows import ALL, Rows
 from lowdim._core.types import Array
 from lowdim.checking.report import Report
-from lowdim.checking.verify import SAMPLE_ROWS, check_rows, check_sample
+from lowdim.checking.verify import SAMPLE_ROWS, check_rows, check_sample, sample_numbers
 from lowdim.files.interfaces import as_list
 
 _SAMPLE_BYTES = 1 << 26
@@ -21,15 +21,20 @@ _FEWEST_SAMPLE_ROWS = 16
 class Checked(NamedTuple):
     report: Report
     ids: dict[int, Any]  # by row number
+    before: Rows  # a sample, at most
+    after: Array
+    labels: list[Any]  # of that sample; None where there is none
 
 
 class Witness(ABC):
     def __init__(self, is_sparse: bool) -> None:
         self.n, self._is_sparse = 0, is_sparse
+        self._ids: dict[int, Any] = {}
+        self._labels: dict[int, Any] = {}
 
     @abstractmethod
-    def add(self, before: Rows, after: Array, ids: Any) -> None:
-        """The next rows. `ids` is a column, or None."""
+    def add(self, before: Rows, after: Array, ids: Any, labels: Any = None) -> None:
+        """The next rows. `ids` and `labels` are columns, or None."""
 
     @abstractmethod
     def check(self, eps: float | None, squared: bool) -> Checked: ...
@@ -41,9 +46,8 @@ class EveryRow(Witness):
     def __init__(self, is_sparse: bool) -> None:
         super().__init__(is_sparse)
         self._piles: list[tuple[Pile, int]] = []
-        self._ids: dict[int, Any] = {}
 
-    def add(self, before: Rows, after: Array, ids: Any) -> None:
+    def add(self, before: Rows, after: Array, ids: Any, labels: Any = None) -> None:
         sides = (before, as_rows(after))
         self._piles = self._piles or [
             (Pile(side.name, side.dtype, is_sparse, may_spill=True), side.width)
@@ -51,12 +55,15 @@ class EveryRow(Witness):
         ]
         for side, (pile, _) in zip(sides, self._piles, strict=True):
             pile.append(side)
-        self._ids.update(enumerate(() if ids is None else as_list(ids), self.n))
+        for kept, column in ((self._ids, ids), (self._labels, labels)):
+            kept.update(enumerate(() if column is None else as_list(column), self.n))
         self.n += before.n
 
     def check(self, eps: float | None, squared: bool) -> Checked:
         before, after = [pile.finish(width) for pile, width in self._piles] or [_NO_ROWS] * 2
-        return Checked(check_rows(before, after, eps, squared, "all"), self._ids)
+        report, some = check_rows(before, after, eps, squared, "all"), sample_numbers(self.n, 0)
+        labels = list(map(self._labels.get, some.tolist()))
+        return Checked(report, self._ids, before.take(some), after.take(some).dense(ALL), labels)
 
 
 _NO_ROWS = as_rows(np.empty((0, 1)))
@@ -84,9 +91,8 @@ class SampledRows(Witness):
         self._threshold = 1.0
         self._parts: list[_Kept] = []
         self._held = 0
-        self._ids: dict[int, Any] = {}
 
-    def add(self, before: Rows, after: Array, ids: Any) -> None:
+    def add(self, before: Rows, after: Array, ids: Any, labels: Any = None) -> None:
         draws = self._generator.random(before.n)
         if before.n > self._size:
             self._threshold = min(self._threshold, np.partition(draws, self._size)[self._size])
@@ -94,13 +100,10 @@ class SampledRows(Witness):
             numbers = np.arange(self.n, self.n + before.n)
             self._parts.append(_Kept(draws, numbers, before, after).where(chosen))
             self._held += len(chosen)
-            if ids is not None:
-                values = (
-                    [ids[row] for row in chosen]
-                    if isinstance(ids, list)
-                    else [ids[row].as_py() for row in chosen.tolist()]
-                )
-                self._ids.update(zip(numbers[chosen].tolist(), values, strict=True))
+            for kept, column in ((self._ids, ids), (self._labels, labels)):
+                for row in chosen.tolist() if column is not None else ():
+                    value = column[row]
+                    kept[self.n + row] = value if isinstance(column, list) else value.as_py()
         self.n += before.n
         if self._held > 1.75 * self._size:
             self._thin_out()
@@ -109,6 +112,7 @@ class SampledRows(Witness):
         """Takes in the sample of the rows that follow, drawn with another seed."""
         self._parts += [part._replace(numbers=part.numbers + self.n) for part in later._parts]
         self._ids |= {number + self.n: name for number, name in later._ids.items()}
+        self._labels |= {number + self.n: name for number, name in later._labels.items()}
         self._held, self.n = self._held + later._held, self.n + later.n
         self._thin_out()
 
@@ -125,12 +129,13 @@ class SampledRows(Witness):
     def check(self, eps: float | None, squared: bool) -> Checked:
         self._thin_out()
         if not self._parts:
-            return Checked(check_rows(_NO_ROWS, _NO_ROWS, eps, squared, "all"), {})
+            return EveryRow(False).check(eps, squared)
         numbers = np.concatenate([part.numbers for part in self._parts])
         after = as_rows(np.concatenate([part.after for part in self._parts]))
         first = self._parts[0].before
         pile = Pile(first.name, first.dtype, self._is_sparse, may_spill=False)
         while self._parts:
             pile.append(self._parts.pop(0).before)
-        report = check_sample(pile.finish(first.width), after, numbers, self.n, eps, squared)
-        return Checked(report, self._ids)
+        before, labels = pile.finish(first.width), list(map(self._labels.get, numbers.tolist()))
+        report = check_sample(before, after, numbers, self.n, eps, squared)
+        return Checked(report, self._ids, before, after.dense(ALL), labels)

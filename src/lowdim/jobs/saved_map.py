@@ -22,15 +22,16 @@ def fingerprint(names: list[str] | None) -> int | None:
 
 class SavedMap(NamedTuple):
     projection: Projection
-    plan: Plan | None = None  # None if it was saved from Python
+    plan: Plan | None = None  # None if it has none, or was saved from Python
     rows: int = 0  # how many were projected with it then
     columns: int | None = None  # their fingerprint, which is all that older files have
 
     def write(self, file: BinaryIO) -> None:
-        assert self.plan
-        use = {"plan": dataclasses.asdict(self.plan), "rows": self.rows, "columns": self.columns}
         fields, arrays = self.projection._snapshot()
-        write_container(file, self.projection._kind, fields | {"use": use}, arrays)
+        if self.plan:
+            plan = dataclasses.asdict(self.plan)
+            fields |= {"use": {"plan": plan, "rows": self.rows, "columns": self.columns}}
+        write_container(file, self.projection._kind, fields, arrays)
 
     @classmethod
     def read(cls, path: str) -> "SavedMap":

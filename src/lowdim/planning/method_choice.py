@@ -44,6 +44,8 @@ class Request:
     squared: bool = False
 
     def plan_for(self, shape: Shape) -> Plan:
+        if self.method == "pca":
+            raise ValueError("PCA is fitted to data, and has no plan. Call lowdim.pca(X, k).")
         method = choice("method", self.method, METHODS)
         if shape.d is None and method in ROTATIONS:
             raise ValueError(

@@ -6,7 +6,9 @@ from lowdim._core.arguments import choice, flag, fraction, whole_number
 from lowdim._core.eps_limits import Band, distortion_of, ratio_limits
 from lowdim._core.messages import chance, counted, percent, round_up
 from lowdim.planning.promises import BASES, ROTATIONS, Promise
+from lowdim.planning.sampled_bounds import SAMPLED_DELTA
 from lowdim.projections.base import COLUMN_LIMIT, Projection, RandomProjection
+from lowdim.projections.coverage import Coverage
 from lowdim.projections.gaussian import Gaussian
 from lowdim.projections.hadamard import Hadamard
 from lowdim.projections.orthogonal import Orthogonal
@@ -27,11 +29,14 @@ class Plan:
     ----------
     n, d, k, eps, delta, squared, method
         As in `plan`. An eps of 1 or more, from a tiny k, limits only how far distances grow.
-    basis : {"proved", "calibrated", "certified"}
+    basis : {"proved", "calibrated", "certified", "sampled"}
         What the promise rests on: a theorem, tails measured on the hardest inputs known, or (from
-        `tighten`) a check of every pair.
+        `tighten`) a check of every pair or of held-out rows.
     nonzeros : int or None
         Entries in each column of a sparse map.
+    coverage : float or None
+        For the basis "sampled", the promise is this instead: with confidence 1 - delta, this share
+        of new rows have all their distances to the n reference rows within eps.
     """
 
     n: int
@@ -43,6 +48,7 @@ class Plan:
     method: str
     basis: str
     nonzeros: int | None = None
+    coverage: float | None = None
 
     @property
     def min_ratio(self) -> float:
@@ -78,6 +84,12 @@ class Plan:
         if self.basis == "certified":
             claim = f"keeps every {distances} within {percent(self.eps)}"
             return f"{subject} {claim} (certified, for those points alone)."
+        if self.coverage:
+            return (
+                f"{subject} keeps all {'squared ' * self.squared}distances to {self.n:,} reference "
+                f"rows within {percent(self.eps)} for {100 * self.coverage:.10g}% of new rows from "
+                f"the same source, with confidence {chance(self.delta)} (sampled)."
+            )
         if self.eps == 0:
             return f"{subject} is a rotation, and keeps every {distances}."
         if self.eps < 1:
@@ -157,9 +169,16 @@ def plan(
     return Plan(n, d, k, eps, delta, squared, method, BASES[method], nonzeros)
 
 
+def promised_by(f: Projection, promise: Coverage) -> Plan:
+    sizes, bound = (promise.reference_rows, f.d, f.k), (promise.eps, SAMPLED_DELTA, promise.squared)
+    return Plan(*sizes, *bound, "tightened", "sampled", coverage=promise.share)
+
+
 def plan_of(projection: Projection, n: int, delta: float, squared: bool) -> Plan | None:
-    """What an existing map promises for n points. A map that is not random promises nothing."""
+    """What an existing map promises for n points. Most fitted maps promise nothing."""
     method, d, k = projection.method, projection.d, projection.k
+    if projection._coverage:
+        return promised_by(projection, projection._coverage)
     if method not in BASES:
         return None
     nonzeros = projection.nonzeros if isinstance(projection, Sparse) else None

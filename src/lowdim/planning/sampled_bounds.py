@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from lowdim._core.types import Array
 
@@ -32,3 +33,13 @@ def least_mean(values: Array, delta: float) -> float:
         mean = (low + high) / 2
         low, high = (mean, high) if _rules_out(levels, counts, mean, delta) else (low, mean)
     return low
+
+
+def allowed_failures(trials: int, rate: float, delta: float = SAMPLED_DELTA) -> int:
+    """The most that still show a failure rate below this one (Clopper and Pearson), or -1."""
+    return int(np.sum(special.bdtr(np.arange(int(trials * rate) + 1), trials, rate) <= delta)) - 1
+
+
+def fewest_trials(rate: float) -> int:
+    """That could show it, if none failed."""
+    return math.ceil(math.log(SAMPLED_DELTA) / math.log1p(-rate))

@@ -14,6 +14,7 @@ from lowdim._core.memory import allocate
 from lowdim._core.rows import HASHED_WIDTH, DenseRows, Rows
 from lowdim._core.threads import spans, thread_count
 from lowdim._core.types import Array
+from lowdim.projections.coverage import Coverage
 
 COLUMN_LIMIT = 2**63
 MAX_K = 2**28
@@ -33,6 +34,7 @@ class Projection(Saveable):
     """
 
     _column_names: Names = None  # of the table that it was made for
+    _coverage: Coverage | None = None
 
     def __init__(self, d: int | None, k: int) -> None:
         self._d = None if d is None else whole_number("d", d, 1, COLUMN_LIMIT)
@@ -148,7 +150,18 @@ class Projection(Saveable):
             self._apply_adjoint(as_rows(units), out[span], thread_count())
 
     def _snapshot(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
-        return self._saved_fields() | saved_names(self._column_names), self._saved_arrays()
+        fields, arrays = (
+            self._saved_fields() | saved_names(self._column_names),
+            self._saved_arrays(),
+        )
+        if not self._coverage:
+            return fields, arrays
+        return fields | self._coverage.fields, {**arrays, **self._coverage.arrays}
+
+    def _with_saved_use(self, contents: Contents) -> Self:
+        self._column_names = restored_names(contents.fields)
+        self._coverage = Coverage.restore(contents)
+        return self
 
     def _known_width(self, action: str) -> int:
         if self._d is None:
@@ -220,10 +233,8 @@ class RandomProjection(Projection):
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
-        fields = contents.fields
-        projection = cls(**{name: fields[name] for name in fields.keys() - {"use", "column_names"}})
-        projection._column_names = restored_names(fields)
-        return projection
+        names = contents.fields.keys() - {"use", "column_names", "coverage"}
+        return cls(**{name: contents.fields[name] for name in names})._with_saved_use(contents)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RandomProjection):

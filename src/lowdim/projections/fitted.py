@@ -5,11 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from lowdim._core.column_names import restored_names
 from lowdim._core.container import Contents
 from lowdim._core.errors import RowError
 from lowdim._core.inputs import as_rows
-from lowdim._core.rows import BLOCK_VALUES, Csr, Rows, SparseRows
+from lowdim._core.rows import BLOCK_VALUES, Csr, Rows, SparseRows, all_finite
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.projections.base import Projection
@@ -33,6 +32,15 @@ def select_columns(rows: Rows, span: slice, columns: Array) -> Array:
     return out
 
 
+def saved_columns(contents: Contents) -> Array | None:
+    if "columns" not in contents.arrays:
+        return None
+    columns, limit = contents.array("columns", (None,), np.int64), contents.fields["d"] or math.inf
+    if columns[0] < 0 or (columns[1:] <= columns[:-1]).any() or columns[-1] >= limit:
+        raise ValueError("its columns do not ascend within its width")
+    return columns
+
+
 class Fitted(Projection):
     """x -> stage(x) @ table. The stage is a random map, a choice of columns, or nothing.
 
@@ -45,10 +53,13 @@ class Fitted(Projection):
         self, d: int | None, table: Array, stage: Sparse | Hadamard | Array | None = None
     ) -> None:
         super().__init__(d, table.shape[1])
-        self._table, self._stage = np.ascontiguousarray(table, np.float64), stage
+        self._table, self._stage = self._own_table(table), stage
         inner = d if stage is None else stage.k if isinstance(stage, Projection) else len(stage)
-        if inner != len(table) or not inner or not np.isfinite(table).all():
+        if inner != len(table) or not inner or not all_finite(self._table):
             raise ValueError("its matrix does not fit its width, or is not finite")
+
+    def _own_table(self, table: Array) -> Array:
+        return np.ascontiguousarray(table, np.float64)
 
     def _staged(self, rows: Rows, span: slice, first_column: int) -> Array:
         """The input to the rows of the table that `_table_rows` names."""
@@ -103,13 +114,10 @@ class Fitted(Projection):
             stage = _STAGES[stage[0]](**stage[1])
             if stage.d not in (d, None):
                 raise ValueError("its first stage does not fit its width")
-        elif "columns" in contents.arrays:
-            stage = contents.array("columns", (None,), np.int64)
-            if stage[0] < 0 or (stage[1:] <= stage[:-1]).any() or stage[-1] >= (d or math.inf):
-                raise ValueError("its columns do not ascend within its width")
-        fitted = cls(d, contents.array("table", (None, None), np.float64), stage)
-        fitted._column_names = restored_names(contents.fields)
-        return fitted
+        else:
+            stage = saved_columns(contents)
+        table = contents.array("table", (None, None), np.float64)
+        return cls(d, table, stage)._with_saved_use(contents)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Fitted):

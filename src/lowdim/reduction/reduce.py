@@ -30,6 +30,8 @@ class Reduction:
     plan : Plan
     report : Report or None
         None if there was no check.
+    reference : ndarray or None
+        For the basis "sampled", the numbers of the reference rows.
     """
 
     points: Array
@@ -37,6 +39,7 @@ class Reduction:
     plan: Plan
     report: Report | None
     _advice: str = ""
+    reference: Array | None = None
 
     @property
     def basis(self) -> str:
@@ -63,7 +66,7 @@ def advise_compressing(d: int, k: int, is_sparse: bool) -> str:
 
 def basis_of(promised: Plan, report: Report | None) -> str:
     is_certified = report is not None and report.exhaustive and report.ok
-    return "certified" if is_certified else promised.basis
+    return "certified" if is_certified and not promised.coverage else promised.basis
 
 
 def reduce(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core.native import kernels
-from lowdim._core.rows import ALL, Csr, Rows
+from lowdim._core.rows import ALL, Csr, Rows, numbered
 from lowdim._core.types import Array
 from lowdim.search.coding import Coder, query_terms, require_cosines, row_lengths
 
@@ -35,7 +35,7 @@ class Postings(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, first_row: int, coder: Coder) -> "Postings":
         block, lengths = _at_unit_length(rows)
-        columns, numbers = _numbered(block.columns)
+        columns, numbers = numbered(block.columns)
         narrow = Csr(block.starts, numbers, block.values.astype(np.float32))
         lists = narrow.to_scipy(max(1, len(columns))).tocsc()[:, : len(columns)]
         starts, padded = lists.indptr.astype(np.int64), rows.n // 16 * 16 + 32
@@ -57,14 +57,6 @@ class Postings(NamedTuple):
         """The entries that a query like the rows goes through, for each row."""
         shares = np.diff(self.starts) / self.rows
         return float(shares @ np.minimum(shares, _FULL_SHARE))
-
-
-def _numbered(columns: Array) -> tuple[Array, Array]:
-    """The distinct columns, and each entry's place among them."""
-    if columns.max(initial=0) > 8 * len(columns):
-        return np.unique(columns, return_inverse=True)
-    is_used = np.bincount(columns) > 0
-    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[columns]
 
 
 def search_postings(

@@ -62,6 +62,8 @@ def restored(state: State, contents: Contents) -> State:
     tuning = Tuning(queries, whole_number("fitted_rows", fields["fitted_rows"], 0))
     if "cell_centres" not in contents.arrays:
         return replace(state, tuning=tuning)
+    if coder.recall == 1:
+        raise ValueError("an exact index has no cells")
     centres = contents.array("cell_centres", (None, coder.dimensions or coder.width), np.float32)
     cells = Cells(
         centres,

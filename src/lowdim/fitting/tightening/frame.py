@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.inputs import as_rows
+from lowdim._core.passes import MemoryPasses
 from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, Rows, SparseRows
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.checking.points import Points
+from lowdim.fitting.principal.directions import principal_directions
 from lowdim.planning.plan import Plan
 from lowdim.projections.fitted import Fitted
 from lowdim.projections.hadamard import Hadamard
@@ -18,6 +19,12 @@ from lowdim.projections.subspace import rounding_level
 
 # Beyond these sizes exact principal directions cost too much, and a random map goes first.
 _LARGEST_EIGENPROBLEM, _MOST_VALUES = 4096, 1 << 26
+
+
+def random_stage(planned: Plan, k: int, seed: int) -> Sparse | Hadamard:
+    if planned.method == "sparse":
+        return Sparse(planned.d, k, seed=seed, nonzeros=planned.nonzeros)
+    return Hadamard(planned.d, k, seed=seed)
 
 
 def _first_stage(rows: Rows, planned: Plan, seed: int) -> tuple[Any, Rows]:
@@ -29,11 +36,7 @@ def _first_stage(rows: Rows, planned: Plan, seed: int) -> tuple[Any, Rows]:
     k = planned.k + planned.k // 4
     if is_small or narrow.width <= max(k, _LARGEST_EIGENPROBLEM):
         return columns, narrow
-    stage: Sparse | Hadamard
-    if planned.method == "sparse":
-        stage = Sparse(planned.d, k, seed=seed, nonzeros=planned.nonzeros)
-    else:
-        stage = Hadamard(planned.d, k, seed=seed)
+    stage = random_stage(planned, k, seed)
     return stage, as_rows(stage(rows))
 
 
@@ -44,33 +47,18 @@ class Frame:
         self._d = None if rows.width == HASHED_WIDTH else rows.width
         self._stage, narrow = _first_stage(rows, planned, seed)
         n, width = narrow.n, narrow.width
-        parts = spans(n, BLOCK_VALUES // width)
-        exponent = Points(narrow).exponent
-        origin = np.ldexp(narrow.dense(slice(0, 1)), -exponent, dtype=np.float64)
-
-        def shifted(part: slice) -> Array:
-            return np.asarray(np.ldexp(narrow.dense(part), -exponent, dtype=np.float64) - origin)
-
-        mean = sum(shifted(part).sum(axis=0) for part in parts) / n
-        if width <= n:
-            scatter = sum(block.T @ block for block in (shifted(part) - mean for part in parts))
-        else:
-            whole = shifted(slice(0, n)) - mean
-            scatter = whole @ whole.T
-        values, vectors = np.linalg.eigh(scatter)
-        squares = values.sum() + n * float(np.sum((origin + mean) ** 2))
-        least = max(1e-13 * values[-1], rounding_level(squares, n, width, narrow.dtype) ** 2)
+        found = principal_directions(MemoryPasses(narrow), min(n, width), np.float64, seed=seed)
+        mean, values = found.survey.mean * found.scale, found.squares
+        squares = values.sum() + n * float(mean @ mean)
+        least = max(1e-13 * values[0], rounding_level(squares, n, width, narrow.dtype) ** 2)
         self.rank = int(np.count_nonzero(values > least))
-        values, vectors = values[::-1][: self.rank], vectors[:, ::-1][:, : self.rank]
-        self.basis = (
-            np.ascontiguousarray(vectors) if width <= n else whole.T @ (vectors / np.sqrt(values))
-        )
-
+        values, self.basis = values[: self.rank], np.ascontiguousarray(found.basis[:, : self.rank])
         spread = math.sqrt(values.sum() / n) or 1.0
-        self.unit, self.variances = math.ldexp(spread, exponent), values / n / spread**2
+        self.unit, self.variances = spread / found.scale, values / n / spread**2
         self.coordinates = np.empty((n, self.rank), np.float32)
-        for part in parts:
-            self.coordinates[part] = (shifted(part) - mean) @ self.basis / spread
+        for part in spans(n, BLOCK_VALUES // width):
+            shifted = narrow.dense(part) * np.float64(found.scale) - mean
+            self.coordinates[part] = shifted @ self.basis / spread
 
     @property
     def parts(self) -> list[slice]:

@@ -12,13 +12,15 @@ from lowdim._core.column_names import names_of
 from lowdim._core.eps_limits import ratio_limits
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
+from lowdim._core.passes import MemoryPasses
 from lowdim._core.progress import Progress
 from lowdim._core.rows import Rows
 from lowdim._core.threads import serial_blas, thread_count
 from lowdim.checking.pairs import compare, extremes
 from lowdim.checking.points import Points
 from lowdim.checking.report import summarise
-from lowdim.checking.verify import SAMPLE_ROWS
+from lowdim.checking.verify import SAMPLE_ROWS, check_rows
+from lowdim.fitting.coverage.confirming import cover
 from lowdim.fitting.tightening.frame import Frame
 from lowdim.fitting.tightening.search import EXPECTED_PASSES, Certified, Search
 from lowdim.planning.method_choice import Request, Shape
@@ -30,15 +32,19 @@ from lowdim.reduction.reduce import Reduction
 _LONG_SECONDS = 120
 _WITH_REDUCED_ROWS, _SCREENING_SECONDS = 1.4, 1e-8
 _FALLBACK_SEEDS = 3
+FOR_NEW_ROWS = "For a map that also holds for new rows, give coverage=0.99."
+SOME_OUTSIDE = "The promise allows a few rows to have a distance outside."
 
 
-def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -> Reduction:
+def tighten(
+    X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0, coverage: float | None = None
+) -> Reduction:
     """Find a map to few dimensions that keeps every distance of this data within eps.
 
     It keeps the top principal directions, projects the rest at random, and bends the result
-    towards the worst pairs. The certificate covers the rows of X alone: the map takes new rows,
-    but promises nothing for them. It checks all pairs about ten times, and warns first if that
-    will take minutes.
+    towards the worst pairs. Without `coverage`, the certificate covers the rows of X alone: the map
+    takes new rows, but promises nothing for them. It then checks all pairs about ten times, and
+    warns first if that will take minutes.
 
     Parameters
     ----------
@@ -48,11 +54,16 @@ def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -
     squared : bool, default False
         Whether eps bounds squared distances.
     seed : int, default 0
+    coverage : float in (0, 1), optional
+        Fit a map for rows to come instead, in linear time. With confidence 0.99, this share of new
+        rows from the same source have all their distances to the reference rows within eps. Those
+        are X, or a sample of at least 10,000 that the result's `reference` lists.
 
     Returns
     -------
     Reduction
-        With the basis "certified", and no more dimensions than `reduce` needs or the points span.
+        With no more dimensions than `reduce` needs. Its basis is "certified", or with `coverage`,
+        "sampled".
 
     Examples
     --------
@@ -62,6 +73,8 @@ def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -
     ('certified', True)
     """
     eps, squared, seed = fraction("eps", eps), flag("squared", squared), valid_seed(seed)
+    if coverage is not None:
+        return _for_new_rows(MemoryPasses(X), eps, squared, fraction("coverage", coverage), seed)
     rows = as_table(X)
     planned = Request(eps=eps, squared=squared).fastest(Shape.of(rows))
     if not rows.n:
@@ -85,7 +98,18 @@ def tighten(X: Any, eps: float = 0.1, *, squared: bool = False, seed: int = 0) -
     )
     report = summarise(found.tally, rows.n, rows.n, eps, squared)
     found.projection._column_names = names_of(X)
-    return Reduction(found.points, found.projection, certificate, report)
+    return Reduction(found.points, found.projection, certificate, report, FOR_NEW_ROWS)
+
+
+def _for_new_rows(
+    input: MemoryPasses, eps: float, squared: bool, coverage: float, seed: int
+) -> Reduction:
+    projection, promised, reference = cover(input, eps, squared, coverage, seed)
+    points = projection(input.rows)
+    report = check_rows(input.rows, as_rows(points), eps, squared, "sample", seed)
+    return Reduction(
+        points, projection, promised, report, SOME_OUTSIDE * (not report.ok), reference
+    )
 
 
 def _announce_if_long(rows: Rows) -> None:
@@ -107,7 +131,7 @@ def _announce_if_long(rows: Rows) -> None:
         )
         warn(
             f"Certifying all pairs of {rows.n:,} rows may take about {length}. "
-            "reduce needs more dimensions, but only one pass over the rows."
+            "With coverage=0.99, or with reduce, the time is linear in the rows."
         )
 
 

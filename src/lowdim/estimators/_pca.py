@@ -1,0 +1,118 @@
+"""Principal components as a transformer."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from lowdim._core.arguments import flag, fraction, whole_number
+from lowdim._core.passes import MemoryPasses
+from lowdim._core.rows import Rows
+from lowdim._core.types import Array
+from lowdim.estimators._common import Estimator, seed_from
+from lowdim.fitting.principal.pca import Fit, fit_pca, in_all_columns
+
+_FIRST_TRY = 60
+
+
+class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+    """scikit-learn's PCA on `lowdim.pca`, for dense and sparse rows.
+
+    Parameters
+    ----------
+    n_components : int, float in (0, 1) or None, default None
+        A float takes the fewest components that keep more than that share of the variance.
+        None takes them all.
+    whiten : bool, default False
+        Whether to scale each component to a variance of 1.
+    tol : float in (0, 1), default 0.001
+        The share by which the variance kept may be short of the best.
+    random_state : int, RandomState, Generator or None, default None
+
+    Attributes
+    ----------
+    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_,
+    n_components_, n_samples_, noise_variance_
+        As in PCA.
+    projection_ : lowdim.Projection
+        Before any whitening.
+
+    Examples
+    --------
+    >>> RandomizedPCA(0.9).fit(np.diag([9.0, 5, 1, 1, 1])).n_components_
+    2
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        whiten: bool = False,
+        tol: float = 1e-3,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.tol = tol
+        self.random_state = random_state
+
+    def _components(self, input: MemoryPasses) -> Fit:
+        wanted, most = self.n_components, min(input.n, input.d)
+        options: dict[str, Any] = {"tol": self.tol, "seed": seed_from(self.random_state)}
+        if wanted is None or isinstance(wanted, numbers.Integral):
+            if (k := most if wanted is None else whole_number("n_components", wanted)) > most:
+                raise ValueError(
+                    f"n_components={k} is more than n_samples={input.n} or n_features={input.d}."
+                )
+            return fit_pca(input, k, **options)
+        share, k = fraction("n_components", wanted), most if most <= 1024 else _FIRST_TRY
+        while (kept := (fit := fit_pca(input, k, **options)).shares.sum()) <= share and k < most:
+            # No later component has more than the last one.
+            k = int(min(most, max(3 * k, k + (share - kept) / max(fit.shares[-1], 1e-12))))
+        return fit.first(min(k, 1 + int(np.searchsorted(fit.shares.cumsum(), share, "right"))))
+
+    def _fit(self, X: Any) -> Rows:
+        flag("whiten", self.whiten)
+        input = MemoryPasses(self._validated(X, reset=True))
+        (f, variances, shares), dtype = self._components(input), input.dtype
+        self.projection_, self.n_samples_ = f, input.n
+        self.n_components_ = self._n_features_out = f.k
+        self.components_ = in_all_columns(f, f._table.T)
+        self.mean_ = in_all_columns(f, f._centre[None].astype(dtype))[0]
+        self.explained_variance_ = variances.astype(dtype)
+        self.explained_variance_ratio_ = shares.astype(dtype)
+        self.singular_values_ = np.sqrt(variances * (input.n - 1)).astype(dtype)
+        others, rest = min(input.n, input.d) - f.k, max(0, 1 - shares.sum()) / (shares.sum() or 1)
+        self.noise_variance_ = float(rest * variances.sum() / others) if others else 0.0
+        return input.rows
+
+    @property
+    def _spreads(self) -> Array:
+        spreads = np.sqrt(self.explained_variance_)
+        return np.asarray(np.maximum(spreads, np.finfo(spreads.dtype).eps * (spreads[0] or 1)))
+
+    def _project(self, rows: Rows) -> Array:
+        points = self.projection_(rows)
+        return np.divide(points, self._spreads, out=points) if self.whiten else points
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X, of shape (n, d)."""
+        self._fit(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Find the components of X, and its coordinates along them."""
+        return self._project(self._fit(X))
+
+    def transform(self, X: Any) -> Array:
+        """The coordinates of X, of shape (n, d), as an array of shape (n, n_components_)."""
+        return self._project(self._rows(X, reset=False))
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The rows of shape (n, d) that have these coordinates, and nothing in other directions."""
+        check_is_fitted(self)
+        points = check_array(X, dtype=[np.float64, np.float32])
+        lifted = self.projection_.adjoint(points * self._spreads if self.whiten else points)
+        return np.asarray(lifted + self.mean_)

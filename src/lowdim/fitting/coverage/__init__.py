@@ -1,0 +1,1 @@
+"""Searches for the smallest map that holds for rows still to come."""

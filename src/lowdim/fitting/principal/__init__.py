@@ -1,0 +1,1 @@
+"""Principal directions, for `pca` and every other fit."""
