@@ -1,9 +1,13 @@
 """How few dimensions `tighten` certifies, beside PCA and the plan."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.stats import binom
 from sklearn.decomposition import PCA, TruncatedSVD
+from sklearn.metrics import euclidean_distances
+from sklearn.utils import gen_batches
 
 import lowdim
 from benchmarks import datasets
@@ -67,4 +71,60 @@ def all_images() -> None:
     memory("", extra, 1000)
 
 
-CASES = (first_rows, text, all_images)
+def _covered(f: lowdim.Projection, references: Array, new: Array, eps: float) -> float:
+    """The share of new rows with every distance within eps, by arithmetic that is not lowdim's."""
+    sides = [(new.astype(float), references.astype(float))]
+    sides.append((f(sides[0][0]), f(sides[0][1])))
+    is_covered = []
+    for part in gen_batches(len(new), 1000):
+        true, found = (euclidean_distances(rows[part], others) for rows, others in sides)
+        is_covered.append((abs(found - true) <= eps * true + 1e-5).all(axis=1))
+    return float(np.concatenate(is_covered).mean())
+
+
+def _shuffled_data() -> Iterator[tuple[str, Array]]:
+    for name, load in (
+        ("Fashion-MNIST", datasets.fashion_mnist),
+        ("GPT-2", datasets.gpt2_embeddings),
+        ("glosses", datasets.gloss_embeddings),
+    ):
+        yield name, np.random.default_rng(0).permutation(load())
+
+
+def coverage() -> None:
+    for (name, rows), target in zip(_shuffled_data(), (220, 400, 200), strict=True):
+        X, new = rows[:20_000], rows[20_000:40_000]
+        seconds, result = timed(lambda X=X: lowdim.tighten(X, 0.1, coverage=0.99), 1)
+        covered = _covered(result.projection, X[result.reference], new, 0.1)
+        print_row(
+            f"20,000 rows of {name}, eps 0.1, coverage 0.99",
+            f"k = {result.plan.k}, {duration(seconds)}",
+            f"the plan, {lowdim.plan(len(X), 0.1, d=X.shape[1], method='hadamard').k}",
+            f"{covered:.2%} of 20,000 new rows covered",
+            judged(f"k = {target}", result.plan.k <= target),
+        )
+    X = datasets.fashion_mnist()
+    seconds, result = timed(lambda: lowdim.tighten(X, 0.1, coverage=0.99), 1)
+    outcome = f"k = {result.plan.k}, {duration(seconds)}"
+    print_row("all 60,000 images, the same", outcome, "", "", judged("20 s", seconds <= 20))
+
+
+def splits() -> None:
+    for name, rows in _shuffled_data():
+        found = []
+        for seed in range(40):
+            drawn = rows[np.random.default_rng(seed).choice(len(rows), 9500, replace=False)]
+            X, new = drawn[:1500], drawn[1500:]
+            result = lowdim.tighten(X, 0.2, coverage=0.95, seed=seed)
+            found.append(_covered(result.projection, X[result.reference], new, 0.2))
+        failed = sum(share < 0.95 for share in found)
+        print_row(
+            f"40 splits of {name}: 1,500 rows, eps 0.2, coverage 0.95",
+            f"{failed} false promises",
+            "8,000 new rows each",
+            f"{min(found):.1%} to {max(found):.1%} covered",
+            judged("1 in 100", binom.sf(failed - 1, 40, 0.01) > 0.01),
+        )
+
+
+CASES = (first_rows, text, all_images, coverage, splits)
