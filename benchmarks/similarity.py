@@ -5,13 +5,14 @@ from typing import Any
 
 import datasketch
 import numpy as np
+import pyarrow as pa
 import rensa
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 import lowdim
 from benchmarks import datasets
-from benchmarks.harness import duration, extra_megabytes, faster, judged, print_row, timed
+from benchmarks.harness import duration, extra_megabytes, faster, judged, print_row, timed, within
 
 SLOTS = 128
 Pairs = set[tuple[int, int]]
@@ -49,6 +50,9 @@ def signatures() -> None:
     theirs = timed(lambda: rensa.RMinHash.digest_matrix_from_token_sets(sets, SLOTS, 0)).seconds
     faster(f"signatures of {len(sets):,} ready sets", ours, "`rensa`'s batch call", theirs, 1)
     faster("", ours, "`datasketch`", timed(lambda: with_datasketch(sets), 1).seconds, 50)
+    column = pa.array(sets)
+    seconds = timed(lambda: hasher(column)).seconds
+    faster("the same from an Arrow list column", seconds, "`rensa` on the lists", theirs, 3)
     truth = np.array(
         [
             len(set(a) & set(b)) / len(set(a) | set(b))
@@ -163,4 +167,38 @@ def million() -> None:
         )
 
 
-CASES = (signatures, groups, recall, million)
+def templates() -> None:
+    words = np.unique(" ".join(datasets.gcide_documents()[:5000]).split())
+    generator = np.random.default_rng(0)
+    unrelated = [" ".join(each) for each in generator.choice(words, (100_000, 100)).tolist()]
+    template = " ".join(generator.choice(words, 85))
+    alike = [" ".join([template, *text.split()[:15]]) for text in unrelated]
+    alike[-1000:] = [text + " again" for text in alike[:1000]]
+    usual = timed(lambda: lowdim.near_duplicates(unrelated).groups, 3).seconds
+    seconds, found = timed(lambda: lowdim.near_duplicates(alike).groups, 3)
+    work = f"100,000 texts on one template, Jaccard 0.73: {len(found):,} groups, of 1,000 planted"
+    within(work, seconds, "unrelated texts", usual, 5)
+
+
+def vectors() -> None:
+    X = datasets.gloss_embeddings()
+
+    def by_blas() -> list[Any]:
+        """The pairs from 0.8 up, and their cosines. Each pair is multiplied once."""
+        found = []
+        for first in range(0, len(X), 1024):
+            products = X[first : first + 1024] @ X[first:].T
+            a, b = np.divmod(np.flatnonzero(products >= 0.8), products.shape[1])
+            found.append(products[a, b][a < b])
+        return found
+
+    theirs, parts = timed(by_blas, 1)
+    cosines = np.concatenate(parts)
+    for threshold, target in ((0.9, 30), (0.8, 15)):
+        seconds, pairs = timed(lambda t=threshold: lowdim.near_duplicates(X, t).pairs, 3)
+        share = len(pairs) / np.count_nonzero(cosines >= threshold)
+        work = f"{len(X):,} gloss vectors, cosine {threshold}, recall {share:.4f}"
+        faster(work, seconds, "BLAS on each pair once", theirs, target)
+
+
+CASES = (signatures, groups, recall, million, templates, vectors)

@@ -60,7 +60,8 @@ inline Text view_text(const Bytes& bytes) {
 }
 
 // Each row holds the begin and end of a part of `text`.
-inline Matrix<const int64_t> view_spans(const Array2<const int64_t>& array, const Bytes& text) {
+template <class T>
+Matrix<const int64_t> view_spans(const Array2<const int64_t>& array, const Array1<T>& text) {
     const Matrix<const int64_t> spans = view(array);
     require(spans.columns == 2);
     for (size_t row = 0; row < spans.rows; ++row)

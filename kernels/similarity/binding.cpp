@@ -3,14 +3,15 @@
 #include "common/array_views.hpp"
 #include "similarity/candidate_pairs.hpp"
 #include "similarity/minhash.hpp"
+#include "similarity/rare_elements.hpp"
 
 namespace lowdim {
 namespace {
 
 // Where each set starts, and the hashes of all their elements.
 using Sets = std::tuple<Array1<const int64_t>, Array1<const uint64_t>>;
-// Sorted entries, the band's number, and every row's keys.
-using BandFields = std::tuple<Array1<const uint64_t>, size_t, Array2<const uint32_t>>;
+// Entries, the band's number, and every row's keys and mark.
+using BandFields = std::tuple<Array1<const uint64_t>, size_t, Array2<const uint32_t>, Array2<const uint64_t>>;
 // With parents, the groups are joined and nothing is listed.
 using Parents = std::tuple<std::optional<Array1<int64_t>>>;
 
@@ -53,18 +54,55 @@ void bit_bands(Array2<const uint8_t> in, size_t per_band, Array2<uint64_t> keys)
     simhash_bands(view(in), per_band, view(keys));
 }
 
+void mark_sets(Sets sets, Array2<uint64_t> marks) {
+    const auto& [starts, elements] = sets;
+    require_starts(starts, elements.size());
+    require(marks.shape(0) == starts.size() - 1 && marks.shape(1) == SetMark{}.size());
+    for (size_t set = 0; set < marks.shape(0); ++set) {
+        const SetMark mark = mark_of_set(elements.data() + starts(set), elements.data() + starts(set + 1));
+        std::copy(mark.begin(), mark.end(), view(marks)[set]);
+    }
+}
+
+Rarities rarities_of(const Array1<uint32_t>& counts) {
+    require(__builtin_popcountll(counts.size()) == 1);
+    return {counts.data(), counts.size()};
+}
+
+// `spans` has where each of some sets begins and ends.
+void count_elements(Array1<const uint64_t> elements, Array2<const int64_t> span_array, Array1<uint32_t> counts) {
+    const Matrix<const int64_t> spans = view_spans(span_array, elements);
+    for (size_t set = 0; set < spans.rows; ++set)
+        rarities_of(counts).add(elements.data() + spans[set][0], elements.data() + spans[set][1]);
+}
+
+void rarest_elements(Array1<const uint64_t> elements, Array2<const int64_t> span_array,
+                     Array1<uint32_t> counts, Array2<const int64_t> place_array, Array1<uint32_t> out) {
+    const Matrix<const int64_t> spans = view_spans(span_array, elements), places = view_spans(place_array, out);
+    require(places.rows == spans.rows);
+    std::vector<uint64_t> ranked;
+    for (size_t set = 0; set < spans.rows; ++set) {
+        const int64_t wanted = places[set][1] - places[set][0];
+        require(wanted <= spans[set][1] - spans[set][0]);
+        rarities_of(counts).list_rarest(elements.data() + spans[set][0], elements.data() + spans[set][1],
+                                        out.data() + places[set][0], wanted, ranked);
+    }
+}
+
 template <class Similarity>
 Packed check_band(const BandFields& fields, const Similarity& similarity, size_t rows,
                   double threshold, const Parents& given) {
-    const auto& [entries, number, keys] = fields;
-    require(keys.shape(0) == rows && number < keys.shape(1));
-    for (size_t i = 0; i < entries.size(); ++i) require(uint32_t(entries(i)) < rows);
-    const Band band{entries.data(), entries.size(), number, view(keys)};
+    const auto& [entries, band, keys, marks] = fields;
+    require(keys.shape(0) == rows && band < keys.shape(1) && marks.shape(0) == rows);
+    require(marks.shape(1) == typename Similarity::RowMark{}.size());
+    for (size_t i = 0; i < entries.size(); ++i) require((uint32_t(entries(i)) & ~only_seeks) < rows);
+    const PairChecker<Similarity> checker({entries.data(), entries.size(), band, view(keys)},
+                                          similarity, view(marks), threshold);
     const auto& parents = std::get<0>(given);
-    if (!parents) return pack(list_links(band, similarity, threshold));
+    if (!parents) return pack(checker.list_links());
     require(parents->size() == rows);
     require_below(*parents, rows);
-    join_groups(band, similarity, threshold, parents->data());
+    checker.join_groups(parents->data());
     return pack(std::vector<Link>{});
 }
 
@@ -75,22 +113,24 @@ Packed check_sets(BandFields band, Sets sets, double threshold, Parents parents)
                       threshold, parents);
 }
 
+// The rows, their lengths, and the most bits in which the marks of a match may differ.
+template <class Rows>
+using Vectors = std::tuple<Rows, Array1<const double>, size_t>;
+
 template <class T>
-Packed check_dense(BandFields band, std::tuple<Array2<const T>, Array1<const double>> vectors,
-                   double threshold, Parents parents) {
-    const auto& [rows, lengths] = vectors;
+Packed check_dense(BandFields band, Vectors<Array2<const T>> vectors, double threshold, Parents parents) {
+    const auto& [rows, lengths, bits] = vectors;
     require(lengths.size() == rows.shape(0));
-    return check_band(band, DenseCosine<T>{view(rows), lengths.data()}, lengths.size(), threshold,
+    return check_band(band, DenseCosine<T>{{lengths.data(), bits}, view(rows)}, lengths.size(), threshold,
                       parents);
 }
 
 template <class T>
-Packed check_sparse(BandFields band, std::tuple<Csr<T>, Array1<const double>> vectors,
-                    double threshold, Parents parents) {
-    const auto& [csr, lengths] = vectors;
+Packed check_sparse(BandFields band, Vectors<Csr<T>> vectors, double threshold, Parents parents) {
+    const auto& [csr, lengths, bits] = vectors;
     const SparseRows<T> rows = view(csr);
     require(lengths.size() == rows.rows);
-    return check_band(band, SparseCosine<T>{rows, lengths.data()}, rows.rows, threshold, parents);
+    return check_band(band, SparseCosine<T>{{lengths.data(), bits}, rows}, rows.rows, threshold, parents);
 }
 
 }  // namespace
@@ -99,6 +139,9 @@ void bind_similarity(nb::module_& module) {
     define(module, "minhash", signatures);
     define(module, "shingles", shingles);
     define(module, "band_keys", slot_bands, bit_bands);
+    define(module, "mark_sets", mark_sets);
+    define(module, "count_elements", count_elements);
+    define(module, "rarest_elements", rarest_elements);
     define(module, "check_band", check_sets, check_dense<float>, check_dense<double>,
            check_sparse<float>, check_sparse<double>);
 }

@@ -3,31 +3,24 @@
 
 #include <vector>
 
-#include "common/inner_products.hpp"
+#include "similarity/similarities.hpp"
 
 namespace lowdim {
 
-// One band's buckets: each entry is a 32-bit key above a row number, and they are sorted.
-struct Band {
+// Each entry is a 32-bit key above a row number, and a bucket's are together. A row looks for
+// matches among the earlier ones of its bucket, but not among those that have `only_seeks` set.
+constexpr uint32_t only_seeks = uint32_t{1} << 31;
+
+struct Buckets {
     const uint64_t* entries;
     size_t count;
-    size_t number;
+    size_t band;
     Matrix<const uint32_t> keys;  // every row's key in every band
 
     bool met_earlier(size_t a, size_t b) const {
         uint32_t shared = 0;
-        for (size_t band = 0; band < number; ++band) shared |= keys[a][band] == keys[b][band];
+        for (size_t before = 0; before < band; ++before) shared |= keys[a][before] == keys[b][before];
         return shared;
-    }
-
-    template <class Visit>
-    void for_each_bucket(Visit visit) const {
-        std::vector<uint32_t> rows;
-        for (size_t first = 0, end = 0; first < count; first = end) {
-            for (rows.clear(); end < count && entries[end] >> 32 == entries[first] >> 32; ++end)
-                rows.push_back(uint32_t(entries[end]));
-            visit(rows);
-        }
     }
 };
 
@@ -36,102 +29,101 @@ struct Link {
     double similarity;
 };
 
-// Sets are sorted and have no repeats. Gives 0 for a pair that cannot reach the threshold.
-struct Jaccard {
-    const int64_t* starts;
-    const uint64_t* elements;
-    double threshold;
-
-    double operator()(size_t a, size_t b) const {
-        int64_t i = starts[a], j = starts[b];
-        const int64_t i_end = starts[a + 1], j_end = starts[b + 1], total = i_end - i + j_end - j;
-        const int64_t needed = int64_t(threshold * total / (1 + threshold)) - 1;
-        int64_t shared = 0;
-        while (i < i_end && j < j_end) {
-            if (shared + std::min(i_end - i, j_end - j) < needed) return 0;
-            const uint64_t x = elements[i], y = elements[j];
-            shared += x == y, i += x <= y, j += y <= x;
-        }
-        return shared ? double(shared) / double(total - shared) : 0;
-    }
-};
-
-template <class T>
-struct DenseCosine {
-    Matrix<const T> rows;
-    const double* lengths;
-
-    double operator()(size_t a, size_t b) const {
-        return dense_sums<false>(rows[a], rows[b], rows.columns).first / lengths[a] / lengths[b];
-    }
-};
-
-// Columns ascend strictly.
-template <class T>
-struct SparseCosine {
-    SparseRows<T> rows;
-    const double* lengths;
-
-    double operator()(size_t a, size_t b) const {
-        double product = 0;
-        for (int64_t i = rows.starts[a], j = rows.starts[b];
-             i < rows.starts[a + 1] && j < rows.starts[b + 1];) {
-            const int64_t x = rows.columns[i], y = rows.columns[j];
-            if (x == y) product += double(rows.values[i]) * rows.values[j];
-            i += x <= y, j += y <= x;
-        }
-        return product / lengths[a] / lengths[b];
-    }
-};
-
 template <class Similarity>
-std::vector<Link> list_links(const Band& band, const Similarity& similarity, double threshold) {
-    std::vector<Link> links;
-    band.for_each_bucket([&](const std::vector<uint32_t>& rows) {
-        for (size_t i = 0; i < rows.size(); ++i) {
-            for (size_t j = i + 1; j < rows.size(); ++j) {
-                if (band.met_earlier(rows[i], rows[j])) continue;
-                const double value = similarity(rows[i], rows[j]);
-                if (value >= threshold) links.push_back({rows[i], rows[j], value});
-            }
-        }
-    });
-    return links;
-}
+class PairChecker {
+  public:
+    using RowMark = typename Similarity::RowMark;
+    struct Member {
+        RowMark mark;
+        float allowance;
+        uint32_t row;
+    };
 
-// Union-find, in which a group's root is its lowest row.
-inline int64_t root_of(int64_t* parents, int64_t row) {
-    while (parents[row] != row) row = parents[row] = parents[parents[row]];
-    return row;
-}
+    PairChecker(const Buckets& buckets, const Similarity& similarity, Matrix<const uint64_t> marks,
+                double threshold)
+        : buckets_(buckets), similarity_(similarity), marks_(marks), threshold_(threshold) {}
 
-// Rows that are joined already are never compared, so a bucket of near-copies takes linear time.
-template <class Similarity>
-void join_groups(const Band& band, const Similarity& similarity, double threshold,
-                 int64_t* parents) {
-    std::vector<std::vector<uint32_t>> groups;
-    band.for_each_bucket([&](const std::vector<uint32_t>& rows) {
-        groups.clear();
-        for (const uint32_t row : rows) {
-            const auto matches = [&](uint32_t other) {
-                return !band.met_earlier(row, other) && similarity(other, row) >= threshold;
+    std::vector<Link> list_links() const {
+        std::vector<Link> links;
+        std::vector<Member> earlier;
+        for_each_member([&] { earlier.clear(); },
+                        [&](const Member& member, bool is_sought) {
+                            for (const Member& other : earlier) {
+                                if (!may_match(member, other)) continue;
+                                const double value = new_similarity(member, other);
+                                if (value >= threshold_) links.push_back({other.row, member.row, value});
+                            }
+                            if (is_sought) earlier.push_back(member);
+                        });
+        return links;
+    }
+
+    // Rows that are joined already are never compared, so a bucket of near-copies takes linear
+    // time. `parents` is a union-find, in which a group's root is its lowest row.
+    void join_groups(int64_t* parents) const {
+        std::vector<Member> loners, joined;
+        std::vector<std::vector<Member>> groups;
+        const auto root_of = [&](int64_t row) {
+            while (parents[row] != row) row = parents[row] = parents[parents[row]];
+            return row;
+        };
+        const auto join = [&](const Member& member, const Member* first, const Member* end) {
+            const int64_t ours = root_of(member.row), theirs = root_of(first->row);
+            const auto matches = [&](const Member& other) {
+                return may_match(member, other) && new_similarity(member, other) >= threshold_;
             };
-            std::vector<uint32_t> joined{row};
-            for (size_t g = 0; g < groups.size();) {
-                const int64_t ours = root_of(parents, row), theirs = root_of(parents, groups[g][0]);
-                if (ours != theirs && std::none_of(groups[g].begin(), groups[g].end(), matches)) {
-                    ++g;
+            if (ours != theirs && std::none_of(first, end, matches)) return false;
+            parents[std::max(ours, theirs)] = std::min(ours, theirs);
+            return true;
+        };
+        const auto place = [&](const Member& member, bool is_sought) {
+            joined.clear();
+            for (size_t i = loners.size(); i-- > 0;) {
+                if (!may_match(member, loners[i]) || !join(member, &loners[i], &loners[i] + 1))
                     continue;
-                }
-                parents[std::max(ours, theirs)] = std::min(ours, theirs);
+                joined.push_back(std::exchange(loners[i], loners.back()));
+                loners.pop_back();
+            }
+            for (size_t g = groups.size(); g-- > 0;) {
+                if (!join(member, groups[g].data(), groups[g].data() + groups[g].size())) continue;
                 if (groups[g].size() > joined.size()) joined.swap(groups[g]);
                 joined.insert(joined.end(), groups[g].begin(), groups[g].end());
                 groups[g].swap(groups.back());
                 groups.pop_back();
             }
-            groups.push_back(std::move(joined));
+            if (is_sought) (joined.empty() ? loners : joined).push_back(member);
+            if (!joined.empty()) groups.emplace_back().swap(joined);
+        };
+        for_each_member([&] { loners.clear(), groups.clear(); }, place);
+    }
+
+  private:
+    template <class StartBucket, class Visit>
+    void for_each_member(StartBucket start_bucket, Visit visit) const {
+        const uint64_t* entries = buckets_.entries;
+        const auto row_at = [&](size_t at) { return uint32_t(entries[at]) & ~only_seeks; };
+        for (size_t at = 0; at < buckets_.count; ++at) {
+            __builtin_prefetch(marks_[row_at(std::min(at + 4, buckets_.count - 1))]);
+            if (at && entries[at] >> 32 != entries[at - 1] >> 32) start_bucket();
+            const uint32_t row = row_at(at);
+            visit(Member{read_unaligned<RowMark>(marks_[row]), similarity_.allowance(row), row},
+                  !(entries[at] & only_seeks));
         }
-    });
-}
+    }
+
+    LOWDIM_INLINE static bool may_match(const Member& a, const Member& b) {
+        return float(differing_bits(a.mark, b.mark)) <= a.allowance + b.allowance;
+    }
+
+    // -1 for a pair that an earlier band has checked.
+    double new_similarity(const Member& a, const Member& b) const {
+        return a.row == b.row || buckets_.met_earlier(a.row, b.row) ? -1 : similarity_(a.row, b.row);
+    }
+
+    Buckets buckets_;
+    Similarity similarity_;
+    Matrix<const uint64_t> marks_;
+    double threshold_;
+};
 
 }  // namespace lowdim

@@ -42,7 +42,7 @@ def test_every_cut_and_every_altered_byte_is_refused():
     ("data", "message"),
     [
         (b"", "not saved by lowdim"),
-        (packed()[:8] + b"\x02" + packed()[9:], "newer lowdim"),
+        (packed()[:8] + b"\x03" + packed()[9:], "newer lowdim"),
         (packed("teleporter"), "newer version"),
         (packed("gaussian", {"d": 4, "k": -1}), "valid gaussian"),
     ],

@@ -50,7 +50,7 @@ def test_saved_things_keep_their_answers(kernels, path, tmp_path):
 
 @pytest.mark.parametrize("name", DEFINED)
 def test_equal_arguments_give_what_was_saved(name):
-    assert_answers(things.MAKERS[name](), HERE / "version-1" / name)
+    assert_answers(things.MAKERS[name](), next(HERE.glob(f"version-*/{name}.lowdim")))
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("version-*/things.pickle")))
@@ -72,8 +72,10 @@ def test_pickled_results_functions_and_errors_still_open(path, python):
 
 
 def test_every_kind_has_a_saved_fixture():
-    current = HERE.glob(f"version-{VERSION}/*.lowdim")
-    assert {open_container(path).kind for path in current} == set(_KINDS)
+    assert {open_container(path).kind for path in FIXTURES} == set(_KINDS)
+    versions = [path.read_bytes()[8] for path in FIXTURES]
+    assert [f"version-{each}" for each in versions] == [path.parent.name for path in FIXTURES]
+    assert max(versions) == VERSION
 
 
 def test_the_commands_use_what_they_saved(cli):

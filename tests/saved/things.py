@@ -1,6 +1,6 @@
 """One small thing of every kind that can be saved, and the questions that each must answer.
 
-`python -m tests.saved.things` writes the fixtures that the current format version lacks. It never
+`python -m tests.saved.things` writes the fixtures that are missing, by their version. It never
 replaces one: each stands for files that users hold.
 """
 
@@ -18,7 +18,7 @@ from sklearn.base import BaseEstimator
 
 import lowdim
 from lowdim import estimators, random_projection
-from lowdim._core.container import VERSION
+from lowdim._core.container import MAGIC, VERSION
 from lowdim.cli.app import app
 from lowdim.projections.fitted import Fitted
 from lowdim.sketches.base import Sketch
@@ -98,6 +98,9 @@ MAKERS = {
     "count-sketch": lambda: filled(sketch(lowdim.CountSketch, 0.5), "update", "home", -0.25),
     "norm-sketch": lambda: sketch(lowdim.NormSketch, 0.4),
     "heavy-hitters": lambda: sketch(lowdim.HeavyHitters, 0.7, delta=0.3, max_key_bytes=8),
+    "heavy-hitters-packed": lambda: filled(
+        sketch(lowdim.HeavyHitters), "update", ["home", "x"], [-0.25, 70_000.5]
+    ),
     "minhash": lambda: lowdim.MinHash(4, seed=1),
     "simhash": lambda: lowdim.SimHash(30, 20, seed=1),
     "lsh": lambda: filled(lowdim.LSH(h := lowdim.MinHash(32), 0.7), "add", h(sets())),
@@ -109,6 +112,7 @@ ESTIMATORS = [
     estimators.RandomProjection(5),
     estimators.ProjectedKMeans(2, n_components=5),
     estimators.ProjectedSVC(5),
+    estimators.RandomizedPCA(3, whiten=True),
     estimators.ProjectedNeighbors(2),
     random_projection.GaussianRandomProjection(5),
     random_projection.SparseRandomProjection(5),
@@ -117,7 +121,7 @@ ESTIMATORS = [
 
 def pickles(folder):
     """One thing of each class with its answers. A pickle names classes, so they may not move."""
-    things = {type(thing): thing for thing in map(lowdim.load, sorted(folder.glob("*.lowdim")))}
+    things = {type(thing): thing for thing in map(lowdim.load, sorted(folder.glob("*/*.lowdim")))}
     fitted = [e.set_params(random_state=1).fit(rows(9, 30), np.arange(9) % 2) for e in ESTIMATORS]
     saved = [pickle.dumps(thing) for thing in (*things.values(), *fitted)]
     return pickle.dumps([(data, answers(pickle.loads(data))) for data in saved])
@@ -134,6 +138,7 @@ def results():
         lowdim.plan(100, 0.3, d=5000, method="sparse"),
         lowdim.reduce(rows(9, 70), k=20),
         lowdim.tighten(rows(12, 30), 0.4),
+        lowdim.pca(rows(9, 30), 3),
         lowdim.verify(rows(9, 30), rows(9, 30)[:, :9], 0.1),
         lowdim.near_duplicates(["a b c d e f", "x y z", "a b c d e f g"], 0.7),
         lowdim.near_duplicates(rows(9, 30)[[0, 1, 0, 2]], 0.99),
@@ -171,6 +176,8 @@ def account(result):
     elif isinstance(result, lowdim.Reduction):
         found |= {"points": result.points, "map": answers(result.projection)}
         found |= {"k": result.plan.k, "report": account(result.report)}
+    elif isinstance(result, lowdim.PrincipalComponents):
+        found |= {"variances": result.variances, "report": account(result.report)}
     elif isinstance(result, lowdim.Report):
         found |= {name: getattr(result, name) for name in ("ok", "pairs", "max_ratio")}
         found |= {"is_drawn": "<svg" in result._repr_html_()}
@@ -216,13 +223,15 @@ def answers(thing):
 
 
 if __name__ == "__main__":
-    (folder := Path(__file__).with_name(f"version-{VERSION}")).mkdir(exist_ok=True)
+    here = Path(__file__).parent
     for name, make in MAKERS.items():
-        if not (path := folder / f"{name}.lowdim").exists():
-            made = make()
-            path.write_bytes(made) if isinstance(made, bytes) else made.save(path)
+        if not any(here.glob(f"version-*/{name}.lowdim")):
+            if not isinstance(made := make(), bytes):
+                made = made.__reduce__()[1][1]
+            (folder := here / f"version-{made[len(MAGIC)]}").mkdir(exist_ok=True)
+            (path := folder / f"{name}.lowdim").write_bytes(made)
             path.with_suffix(".json").write_text(json.dumps(answers(lowdim.load(path))) + "\n")
-    if not (path := folder / "things.pickle").exists():
-        path.write_bytes(pickles(folder))
-    if not (path := folder / "results.pickle.gz").exists():
+    if not (path := here / f"version-{VERSION}/things.pickle").exists():
+        path.write_bytes(pickles(here))
+    if not (path := here / f"version-{VERSION}/results.pickle.gz").exists():
         path.write_bytes(gzip.compress(results(), mtime=0))

@@ -153,9 +153,14 @@ def shingles(
     /,
 ) -> Array: ...
 def band_keys(signatures: Array, per_band: int, out: Array, /) -> None: ...
+def mark_sets(sets: tuple[Array, Array], marks: Array, /) -> None: ...
+def count_elements(elements: Array, spans: Array, counts: Array, /) -> None: ...
+def rarest_elements(
+    elements: Array, spans: Array, counts: Array, places: Array, out: Array, /
+) -> None: ...
 def check_band(
-    band: tuple[Array, int, Array],
-    items: tuple[Any, Array],
+    band: tuple[Array, int, Array, Array],
+    items: tuple[Any, ...],
     threshold: float,
     parents: tuple[Array | None],
     /,

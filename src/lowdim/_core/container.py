@@ -17,7 +17,9 @@ from lowdim._core.native import kernels
 from lowdim._core.types import Array, PathLike
 
 MAGIC = b"\x89LOWDIM\n"
-VERSION = 1
+VERSION = 2
+# A file is version 1 unless it has a field or an array that a reader of that would mistake.
+_NEEDS_VERSION_2 = {"ids", "codec", "whole_runs", "fractional_runs"}
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, header size, header checksum
 _BLOCK_BYTES = 1 << 16
 _BLOCKS_KEPT = 1024
@@ -67,8 +69,9 @@ def write_container(
     ]
     header = json.dumps({"kind": kind, "fields": fields, "arrays": listing}).encode()
     header += b" " * _padding(_PREFIX.size + len(header))
-    seed = _checksum(header, VERSION)
-    file.write(_PREFIX.pack(MAGIC, VERSION, len(header), seed) + header)
+    version = 2 if _NEEDS_VERSION_2 & {*fields, *arrays} else 1
+    seed = _checksum(header, version)
+    file.write(_PREFIX.pack(MAGIC, version, len(header), seed) + header)
     for array in arrays.values():
         checksums, size = [], 0
         for block in _blocks(array.pieces if isinstance(array, Pieces) else [array], array.dtype):

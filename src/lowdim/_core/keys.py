@@ -116,6 +116,8 @@ def key_batches(keys: Any) -> Iterator[Keys]:
         return
     if is_one_key(keys):
         keys = [keys.item() if isinstance(keys, np.ndarray) else keys]
+    if is_instance(keys, "polars", "Series"):
+        keys = keys.to_arrow()
     if is_instance(keys, "pandas", "Series") or is_instance(keys, "pandas", "Index"):
         if isinstance(keys.dtype, np.dtype):
             keys = keys.to_numpy()
@@ -170,4 +172,5 @@ def _from_arrow(array: Any, place: int) -> Keys:
 
 
 def hash_keys(keys: Any) -> Array:
-    return np.concatenate([np.empty(0, np.uint64), *(batch.hashes for batch in key_batches(keys))])
+    parts = [batch.hashes for batch in key_batches(keys)]
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.uint64), *parts])

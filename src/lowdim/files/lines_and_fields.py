@@ -1,4 +1,4 @@
-"""Files as lines, or as chosen columns of a table, for the commands that take no vectors."""
+"""Files as lines, or as chosen columns of a table, for the commands that take keys or texts."""
 
 import codecs
 import dataclasses
@@ -70,9 +70,9 @@ class Columns:
         return values
 
 
-def copy_kept(source: TextInput | Columns, is_kept: Array, file: Any, suffix: str) -> None:
+def copy_kept(source: TextInput | Source, is_kept: Array, file: Any, suffix: str) -> None:
     """Writes a file again with only some of its records, and those untouched."""
-    table: Any = source.source if isinstance(source, Columns) else None
+    table: Any = source if isinstance(source, Source) else None
     if table and table.format in ("xlsx", "arff"):
         raise table.input.error(f"lowdim cannot write {table.format}. Save the table as CSV first.")
     if hasattr(table, "copy_kept"):

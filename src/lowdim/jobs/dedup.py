@@ -1,25 +1,82 @@
-"""Reads the texts of a file, twice, to find the near-duplicates among them."""
+"""Reads the texts of a file, twice, or its vectors, to find the near-duplicates among them."""
 
+import dataclasses
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
+from lowdim._core.atomic_writes import Drafts
 from lowdim._core.messages import quoted
+from lowdim._core.rows import ALL, SparseRows
 from lowdim._core.types import Array
 from lowdim._core.utf8 import decoded
-from lowdim.files.interfaces import as_list
+from lowdim.files.detection import BINARY_FORMATS, signed_format
+from lowdim.files.interfaces import Batch, as_list
+from lowdim.files.joined_inputs import Collection
 from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
-from lowdim.files.opening import open_input
-from lowdim.files.options import ReadOptions
+from lowdim.files.opening import open_input, open_source
+from lowdim.files.options import SUFFIXES, TABLE_FORMATS, ReadOptions
+from lowdim.files.transport.output import Destination
+from lowdim.files.transport.streams import Input
+from lowdim.jobs.reduce import schema_of
 from lowdim.similarity.matching import Duplicates
 from lowdim.similarity.texts import Shingler, Summaries, in_batches, match_texts, summarise_all
 
+_LIST_OF_DECIMALS = re.compile(r"\[(?=.*\.)[-+\d.eE]+(?:, ?[-+\d.eE]+){7,}\]")
+
+
+def rereadable_input(path: str) -> Input:
+    if not (input := open_input(path)).is_rereadable:
+        with input.explaining("a stream"):
+            input.make_seekable()
+    return input
+
+
+def vector_options(input: Input, options: ReadOptions, column: str | None) -> ReadOptions | None:
+    """How to read the file's vectors, or None if it is texts that are meant."""
+    if column:
+        table = Columns(input, options, [column])
+        batch = next(table.batches(), (None, 0))[0]
+        values = as_list(batch.columns[table.source.fields[0]][:100]) if batch else []
+        if values and all(
+            isinstance(value, list)
+            or (isinstance(value, str) and _LIST_OF_DECIMALS.fullmatch(value))
+            for value in values
+        ):
+            return dataclasses.replace(options, vector=(column,))
+        return None
+    format = options.format or signed_format(input) or SUFFIXES.get(input.suffix)
+    holds_only_vectors = format in BINARY_FORMATS and format not in TABLE_FORMATS
+    is_asked = options.format not in (None, "text", *TABLE_FORMATS)
+    return options if options.vector or options.exclude or holds_only_vectors or is_asked else None
+
+
+class Vectors:
+    def __init__(self, input: Input, options: ReadOptions) -> None:
+        self.source = open_source(input, options)
+        self.collection = Collection([self.source])
+        self.rows, _, self.ids = self.collection.gather(with_columns=False)
+
+    def write_kept(self, destination: Destination, is_kept: Array, drafts: Drafts) -> None:
+        """For formats whose records cannot be copied as they are."""
+        collection, done = self.collection, 0
+        if isinstance(self.rows, SparseRows):
+            raise ValueError("lowdim cannot write sparse rows. Leave out -o to list the groups.")
+        destination.warn_of_losses(schema := schema_of(collection, [self.source], collection.width))
+        with destination.open(schema, drafts) as sink:
+            for batch, _ in collection.map(Batch.require_finite, "Writing"):
+                kept = np.flatnonzero(is_kept[done : (done := done + batch.rows.n)])
+                lists = {name: as_list(values) for name, values in batch.columns.items()}
+                columns = {name: [lists[name][row] for row in kept] for name in lists}
+                if len(kept):
+                    sink.write(sink.encode(sink.as_stored(batch.rows.dense(ALL)[kept])), columns)
+
 
 class Corpus:
-    def __init__(self, path: str, options: ReadOptions, column: str | None) -> None:
-        self.input = open_input(path)
-        if not self.input.is_rereadable:
-            with self.input.explaining("a stream"):
-                self.input.make_seekable()
+    def __init__(self, input: Input, options: ReadOptions, column: str | None) -> None:
+        self.input = input
         self.source = (
             Columns(self.input, options, [column])
             if column
@@ -75,7 +132,7 @@ def summarise_share(
     shingler: Shingler, path: str, options: ReadOptions, column: str | None, share: int, shares: int
 ) -> list[Summaries]:
     """One of several workers' share of the batches."""
-    batches = enumerate(in_batches(Corpus(path, options, column).texts()))
+    batches = enumerate(in_batches(Corpus(rereadable_input(path), options, column).texts()))
     return [shingler.summarise(texts) for index, texts in batches if index % shares == share]
 
 

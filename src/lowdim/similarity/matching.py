@@ -1,6 +1,7 @@
 """From band keys to checked pairs and groups."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,48 +9,19 @@ import numpy as np
 from lowdim._core.memory import require_memory
 from lowdim._core.messages import counted
 from lowdim._core.native import kernels
-from lowdim._core.threads import run_blocks, spans, thread_count
+from lowdim._core.progress import Progress
+from lowdim._core.threads import run_blocks, thread_count
 from lowdim._core.types import Array
+from lowdim.similarity.buckets import band_entries, entries_for_crowds
 
+SET_MARK_WORDS, VECTOR_MARK_WORDS = 8, 4  # mirror the kernels' marks
 _LINK = np.dtype([("first", "i8"), ("second", "i8"), ("similarity", "f8")])
-
-
-def _shared_entries(keys: Array, rows: Array, band: int) -> Array:
-    """The rows that share their key in a band, each below that key, in sorted order."""
-    entries = np.sort(keys[rows, band].astype(np.uint64) << 32 | rows.astype(np.uint64))
-    repeats = np.diff(entries >> 32) == 0
-    return np.asarray(
-        entries[np.append(repeats, False) | np.append(False, repeats)] if len(rows) else entries
-    )
-
-
-def candidate_rows(keys: Array, rows: Array) -> Array:
-    """Those of the rows that share a bucket with another."""
-    is_candidate = np.zeros(len(keys), bool)
-
-    def mark(band: int) -> None:
-        is_candidate[_shared_entries(keys, rows, band).astype(np.uint32)] = True
-
-    run_blocks(mark, range(keys.shape[1]))
-    return np.flatnonzero(is_candidate)
 
 
 def first_copies(digests: Array) -> Array:
     """For each item, the first that has its digest."""
     _, firsts, places = np.unique(digests, return_index=True, return_inverse=True)
     return np.asarray(firsts[places])
-
-
-def _check(
-    keys: Array, items: Any, threshold: float, bands: range, parents: Array | None
-) -> list[Array]:
-    every = np.arange(len(keys))
-    return [
-        kernels.check_band(
-            (_shared_entries(keys, every, band), band, keys), items, threshold, (parents,)
-        )
-        for band in bands
-    ]
 
 
 class Duplicates:
@@ -67,13 +39,44 @@ class Duplicates:
         Each pair's true Jaccard similarity or cosine.
     """
 
+    # Each vector's mark, and the most bits in which a match's may differ. Older pickles lack it.
+    _screen: tuple[Array, int] | None = None
+
     def __init__(
-        self, originals: Array, candidates: Array, keys: Array, items: Any, threshold: float
+        self,
+        originals: Array,
+        candidates: Array,
+        keys: Array,
+        items: Any,
+        threshold: float,
+        screen: tuple[Array, int] | None = None,
     ) -> None:
         """`originals` names each row's first exact copy, or -1 for a row that matches nothing.
         The keys and the items are those of the candidates, none of which is a copy."""
-        self._originals, self._candidates = originals, candidates
+        self._originals, self._candidates, self._screen = originals, candidates, screen
         self._keys, self._items, self._threshold = keys, items, threshold
+
+    def _checks(self) -> list[Callable[[Array | None], Array]]:
+        """Each lists the links in some buckets, or given a union-find, joins their groups."""
+        keys, items, rare = self._keys, self._items, []
+        if items[1].dtype == np.uint64:
+            marks = np.empty((len(keys), SET_MARK_WORDS), np.uint64)
+            kernels.mark_sets(items, marks)
+            rare = entries_for_crowds(keys, items, self._threshold)
+        else:
+            marks, bits = self._screen or (np.zeros((len(keys), VECTOR_MARK_WORDS), np.uint64), 0)
+            items = (*items, bits)
+
+        def check(band: int, entries: Array | None, parents: Array | None) -> Array:
+            if entries is None:
+                entries = band_entries(
+                    keys[:, band], np.arange(len(keys)), without_crowds=bool(rare)
+                )
+            buckets = entries, band, keys, marks
+            return kernels.check_band(buckets, items, self._threshold, (parents,))
+
+        bands = [partial(check, band, None) for band in range(keys.shape[1])]
+        return [*bands, *(partial(check, 0, entries) for entries in rare)]
 
     @cached_property
     def _leaders(self) -> Array:
@@ -81,14 +84,18 @@ class Duplicates:
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
-        every, workers = np.arange(len(self._keys)), min(thread_count(), self._keys.shape[1])
+        every, checks = np.arange(len(self._keys)), self._checks()
+        workers, waiting = min(thread_count(), len(checks)), iter(checks)
 
-        def join(worker: int) -> Array:
-            bands, parents = range(worker, self._keys.shape[1], workers), every.copy()
-            _check(self._keys, self._items, self._threshold, bands, parents)
+        def join(_: int) -> Array:
+            parents = every.copy()
+            for check in waiting:
+                check(parents)
+                progress.advance(1)
             return parents
 
-        ends = (np.tile(every, workers), np.concatenate(run_blocks(join, range(workers))))
+        with Progress("Matching", len(checks), "bands") as progress:
+            ends = (np.tile(every, workers), np.concatenate(run_blocks(join, range(workers))))
         graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(every),) * 2)
         leaders = np.arange(len(self._originals))
         leaders[self._candidates] = self._candidates[
@@ -104,13 +111,9 @@ class Duplicates:
 
     @cached_property
     def _links(self) -> Array:
-        found = run_blocks(
-            lambda bands: _check(
-                self._keys, self._items, self._threshold, range(bands.start, bands.stop), None
-            )[0],
-            spans(self._keys.shape[1], 1),
-        )
-        links = np.concatenate(found).view(_LINK)
+        links = np.concatenate(run_blocks(lambda check: check(None), self._checks())).view(_LINK)
+        ends = links["first"], links["second"]
+        links = links[np.unique(np.minimum(*ends) << 32 | np.maximum(*ends), return_index=True)[1]]
         # Each link stands for every pairing of the copies of its two ends, and copies pair up too.
         rows = np.flatnonzero(self._originals >= 0)
         rows = rows[np.argsort(self._originals[rows], kind="stable")]

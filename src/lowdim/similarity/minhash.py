@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
-from lowdim._core.inputs import as_table, is_sparse
-from lowdim._core.keys import BadKeyError, IntegerKeys
+from lowdim._core.inputs import as_table, is_instance, is_sparse
+from lowdim._core.keys import BadKeyError, IntegerKeys, hash_keys
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.rows import Csr
@@ -52,6 +52,21 @@ def _is_indicator_matrix(sets: Any) -> bool:
     matrix = np.asarray(sets)
     is_wide = matrix.ndim == 2 and (matrix.shape[1] > 2 or matrix.dtype.kind in "bf")
     return is_wide and matrix.dtype.kind in "biufO" and bool(((matrix == 0) | (matrix == 1)).all())
+
+
+def _list_column(sets: Any) -> Any:
+    """Arrow's lists, if that is how the sets are held; else None."""
+    if is_instance(sets, "polars", "Series"):
+        sets = sets.to_arrow()
+    elif is_instance(sets, "pandas", "Series") and hasattr(sets.dtype, "pyarrow_dtype"):
+        sets = sets.array.__arrow_array__()
+    if not (is_instance(sets, "pyarrow", "Array") or is_instance(sets, "pyarrow", "ChunkedArray")):
+        return None
+    import pyarrow as pa
+
+    if pa.types.is_fixed_size_list(sets.type):
+        return sets.cast(pa.large_list(sets.type.value_type))
+    return sets if pa.types.is_list(sets.type) or pa.types.is_large_list(sets.type) else None
 
 
 def _as_list(members: Any, row: int) -> list[Any]:
@@ -156,12 +171,15 @@ class MinHash(Hasher):
         Parameters
         ----------
         sets : iterable of iterables of str, bytes or int; or a sparse or 0/1 matrix
-            A row of a matrix is the set of the columns in which it is not zero.
+            A row of a matrix is the set of the columns in which it is not zero. An Arrow or
+            polars column of lists is the quickest.
 
         Returns
         -------
         uint64 ndarray of shape (n, size)
         """
+        if (column := _list_column(sets)) is not None:
+            return self._sign_column(column)
         if _is_indicator_matrix(sets):
             sets = Csr.from_dense(matrix := np.asarray(sets, bool)).to_scipy(matrix.shape[1])
         if isinstance(sets, list | tuple) and set(map(type, sets)) <= _CONTAINERS:
@@ -173,23 +191,46 @@ class MinHash(Hasher):
             [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
         )
 
+    def _runs(self, starts: Array) -> list[tuple[slice, Array]]:
+        """Runs of sets that are about equal work, each with its own starts."""
+        work = starts - starts[0] + self._size * np.arange(len(starts))
+        cuts = np.searchsorted(work, np.arange(0, work[-1], _BATCH_ELEMENTS))
+        edges = itertools.pairwise(np.unique(np.append(cuts, len(starts) - 1)).tolist())
+        return [(slice(a, b), starts[a : b + 1] - starts[a]) for a, b in edges]
+
+    def _sign_column(self, column: Any) -> Array:
+        signatures, runs, done = np.empty((len(column), self._size), np.uint64), [], 0
+        for chunk in filter(len, getattr(column, "chunks", [column])):
+            for rows, starts in self._runs(chunk.offsets.to_numpy().astype(np.int64)):
+                runs.append((chunk[rows], starts, slice(done + rows.start, done + rows.stop)))
+            done += len(chunk)
+
+        def sign_run(run: tuple[Any, Array, slice]) -> None:
+            lists, starts, rows = run
+            try:
+                hashed = None if lists.null_count else (starts, hash_keys(lists.flatten()))
+            except BadKeyError:
+                hashed = None
+            # Whatever is wrong, the slow way names its row.
+            hashed = hashed or _hashed(_as_lists(lists.to_pylist(), rows.start), starts, rows.start)
+            self._sign(hashed, signatures[rows])
+
+        run_blocks(sign_run, runs)
+        return signatures
+
     def _sign_held(self, sets: Sequence[Any]) -> Array:
         """Reading Python objects needs the GIL and signing does not, so threads take turns.
 
         Each run is planned here, since any NumPy call within one would hand the GIL over early.
         """
         signatures, starts = np.empty((len(sets), self._size), np.uint64), _starts(sets)
-        work = starts + self._size * np.arange(len(starts))
-        cuts = np.searchsorted(work, np.arange(0, work[-1], _BATCH_ELEMENTS))
-        edges = itertools.pairwise(np.unique(np.append(cuts, len(sets))).tolist())
-        runs = [(slice(a, b), starts[a : b + 1] - starts[a]) for a, b in edges]
 
         def sign_run(run: tuple[slice, Array]) -> None:
             rows, starts = run
             hashed = _hashed(_as_lists(sets[rows], rows.start), starts, rows.start)
             self._sign(hashed, signatures[rows])
 
-        run_blocks(sign_run, runs)
+        run_blocks(sign_run, self._runs(starts))
         return signatures
 
     def similarity(self, a: Array, b: Array) -> Any:

@@ -15,7 +15,8 @@ from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
 from lowdim._core.utf8 import normalised
 from lowdim.similarity.banding import Banding, bands_needed, choose_banding
-from lowdim.similarity.matching import Duplicates, candidate_rows, first_copies
+from lowdim.similarity.buckets import candidate_rows
+from lowdim.similarity.matching import Duplicates, first_copies
 from lowdim.similarity.minhash import MOST_SLOTS, MinHash
 
 _USUAL_SLOTS, _AFFORDABLE_SLOTS = 128, 1024
@@ -118,8 +119,6 @@ def match_texts(
         all_keys.append(part.keys)
         all_digests.append(part.digests)
     keys, digests = all_keys.finish().reshape(-1, shingler.banding.bands), all_digests.finish()
-    if len(digests) >= 2**32:
-        raise ValueError(f"There are {len(digests):,} texts; the most is 2**32 - 1.")
     if 4 * unspaced > len(digests):
         warn(
             f"{unspaced:,} of the {len(digests):,} texts have no spaces between their words, so "

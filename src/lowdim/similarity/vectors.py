@@ -3,40 +3,52 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from lowdim._core.exact_rows import exact_form, require_in_range
 from lowdim._core.memory import require_memory
 from lowdim._core.native import kernels
+from lowdim._core.progress import Progress
 from lowdim._core.rows import Csr, Rows, SparseRows
-from lowdim._core.threads import spans
+from lowdim._core.threads import even_spans, run_blocks
 from lowdim._core.types import Array
 from lowdim.similarity.banding import Banding, bands_needed
-from lowdim.similarity.matching import Duplicates, candidate_rows, first_copies
+from lowdim.similarity.buckets import candidate_rows
+from lowdim.similarity.matching import VECTOR_MARK_WORDS, Duplicates, first_copies
 from lowdim.similarity.simhash import SimHash
 
-# Rough nanoseconds: a bit or an exact check for each stored value, and sorting a row in a band.
-_BIT_COST, _SPARSE_BIT_COST, _CHECK_COST, _SORT_COST = 0.03, 1.0, 0.5, 40
-_MOST_BITS = 1 << 15
+# Rough nanoseconds: a bit or an exact check for each stored value; a row in a band; a pair's marks.
+_BIT_COST, _SPARSE_BIT_COST, _CHECK_COST, _SORT_COST, _MARK_COST = 0.027, 1.0, 0.5, 70, 2
+_MARK_BITS, _MOST_BITS = 64 * VECTOR_MARK_WORDS, 1 << 15
 # A cosine this close to the threshold is taken to reach it, so that rounding loses no pair.
 _ROUNDING = 1e-12
 
 
+def _most_differing_bits(threshold: float, recall: float) -> int:
+    """Between the marks of a match. It takes part of the misses that the bands leave."""
+    misses = special.bdtrc(np.arange(_MARK_BITS + 1), _MARK_BITS, 1 - SimHash._agreement(threshold))
+    return min(_MARK_BITS, int(np.argmax(misses <= (1 - recall) / 4)) + 1)  # and one for rounding
+
+
 def _banding(rows: Rows, threshold: float, recall: float, seed: int) -> Banding:
     """Balances longer signatures against the unlike pairs that these very rows would propose."""
-    hasher = SimHash(None, 256, seed=seed ^ 1)
-    sample = hasher(rows.take(np.linspace(0, rows.n - 1, min(rows.n, 200)).astype(np.int64)))
+    is_sparse = isinstance(rows, SparseRows)
+    hasher = SimHash(None, 256 if is_sparse else 1024, seed=seed ^ 1)
+    chosen = np.linspace(0, rows.n - 1, min(rows.n, 200)).astype(np.int64)
+    sample = hasher(rows.take(chosen)).view(np.uint64)
     agreements = 1 - np.bitwise_count(sample[:, None] ^ sample).sum(axis=2) / hasher.bits
     agreement = SimHash._agreement(threshold)
-    unlike = np.append(agreements[agreements < agreement], 0.5)
-    is_sparse = isinstance(rows, SparseRows)
+    unlike, counts = np.unique(
+        np.append(agreements[agreements < agreement], 0.5), return_counts=True
+    )
     values = rows.nonzeros / rows.n if isinstance(rows, SparseRows) else rows.width
+    passing = special.bdtr(_most_differing_bits(threshold, recall), _MARK_BITS, 1 - unlike)
+    pair_costs = (_MARK_COST + passing * (values * _CHECK_COST + 20)) * counts / counts.sum()
 
     def cost(banding: Banding) -> float:
-        signing = (
-            banding.rows * values * (_SPARSE_BIT_COST if is_sparse else _BIT_COST) + _SORT_COST
-        )
-        checking = rows.n / 2 * float(np.mean(unlike**banding.rows)) * (values * _CHECK_COST + 20)
-        return banding.bands * (signing + checking)
+        signing = banding.rows * values * (_SPARSE_BIT_COST if is_sparse else _BIT_COST)
+        checking = rows.n / 2 * float(np.sum(unlike**banding.rows * pair_costs))
+        return banding.bands * (signing + _SORT_COST + checking)
 
     options = [Banding(bands_needed(agreement, length, recall), length) for length in range(1, 65)]
     return min((option for option in options if option.bands * option.rows <= _MOST_BITS), key=cost)
@@ -45,7 +57,8 @@ def _banding(rows: Rows, threshold: float, recall: float, seed: int) -> Banding:
 def _measure(rows: Rows) -> tuple[Array, Array]:
     """Each row's length, and a digest of its values."""
     lengths, digests = np.empty(rows.n), np.empty((2, rows.n), np.uint64)
-    for span in rows.spans():
+
+    def measure_block(span: slice) -> None:
         block = exact_form(rows.run(span), isinstance(rows, SparseRows), rows.dtype)
         if isinstance(block, Csr):
             edges, parts = block.starts, (block.values, block.columns)
@@ -59,7 +72,24 @@ def _measure(rows: Rows) -> tuple[Array, Array]:
         for digest, part in zip(digests, parts, strict=True):
             places = np.stack([edges[:-1], edges[1:]], axis=1) * part.itemsize
             kernels.hash_spans(part.view(np.uint8), places, digest[span])
+
+    run_blocks(measure_block, rows.spans())
     return lengths, digests[0] + 2 * digests[1]
+
+
+def _keys_and_marks(rows: Rows, banding: Banding, seed: int) -> tuple[Array, Array]:
+    hasher = SimHash(None, max(_MARK_BITS, banding.bands * banding.rows), seed=seed)
+    keys = np.empty((rows.n, banding.bands), np.uint32)
+    marks = np.empty((rows.n, _MARK_BITS // 8), np.uint8)
+
+    def sign(span: slice) -> None:
+        signatures = hasher(rows.run(span))
+        keys[span], marks[span] = banding.keys(signatures), signatures[:, : marks.shape[1]]
+        progress.advance(len(signatures))
+
+    with Progress("Signing", rows.n, "rows") as progress:
+        run_blocks(sign, even_spans(rows.n, 1 << 14, 1024), blas=True)
+    return keys, marks.view(np.uint64)
 
 
 def match_vectors(rows: Rows, threshold: float, recall: float, seed: int) -> Duplicates:
@@ -71,18 +101,9 @@ def match_vectors(rows: Rows, threshold: float, recall: float, seed: int) -> Dup
         _banding(rows.take(distinct), threshold, recall, seed) if len(distinct) else Banding(1, 1)
     )
     require_memory(8 * rows.n * banding.bands, "The band keys", "Raise the threshold.")
-    hasher, keys = (
-        SimHash(None, banding.bands * banding.rows, seed=seed),
-        np.empty((rows.n, banding.bands), np.uint32),
-    )
-    for span in spans(rows.n, 1 << 14):
-        keys[span] = banding.keys(hasher(rows.run(span)))
+    keys, marks = _keys_and_marks(rows, banding, seed)
     candidates = candidate_rows(keys, distinct)
     stored: Any = exact_form(rows.take(candidates), isinstance(rows, SparseRows), rows.dtype)
-    return Duplicates(
-        originals,
-        candidates,
-        keys[candidates],
-        (stored, lengths[candidates]),
-        threshold - _ROUNDING,
-    )
+    items = stored, lengths[candidates]
+    screen = marks[candidates], _most_differing_bits(threshold, recall)
+    return Duplicates(originals, candidates, keys[candidates], items, threshold - _ROUNDING, screen)

@@ -17,6 +17,7 @@ from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.threads import run_blocks, spans, thread_count
 from lowdim._core.types import Array
+from lowdim.sketches.packing import packed, unpacked
 from lowdim.sketches.weights import CounterOverflowError, weighted_batches
 
 _LIMIT = 2**63 - 1  # for both signs, so that any counter can be negated
@@ -265,20 +266,18 @@ class Sketch(Saveable):
         return f"{type(self).__name__}({fields})"
 
     def _saved_arrays(self) -> dict[str, Array]:
-        return {"whole": self._whole} | (
-            {} if self._fractional is None else {"fractional": self._fractional}
-        )
-
-    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return self._saved_fields(), copy.copy(self)._saved_arrays()
+        with self._lock:
+            return packed("whole", self._whole) | (
+                {} if self._fractional is None else packed("fractional", self._fractional)
+            )
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
         sketch = cls(**contents.fields)
-        sketch._whole = contents.array("whole", sketch._whole.shape, np.int64)
-        sketch._ceiling = _magnitude(sketch._whole)
-        if "fractional" in contents.arrays:
-            sketch._fractional = contents.array("fractional", sketch._whole.shape, np.float64)
+        if (whole := unpacked(contents, "whole", len(sketch._whole), np.int64)) is None:
+            raise ValueError("it has no counters")
+        sketch._whole, sketch._ceiling = whole, _magnitude(whole)
+        sketch._fractional = unpacked(contents, "fractional", len(whole), np.float64)
         sketch._may_be_negative = bool(sketch._read(slice(None)).min() < 0)
         return sketch
 
