@@ -10,11 +10,13 @@ import numpy as np
 from sklearn import random_projection
 from sklearn.cluster import KMeans, MiniBatchKMeans
 from sklearn.svm import LinearSVC
+from superkmeans import SuperKMeans
 
 import lowdim
 from benchmarks import datasets
 from benchmarks.harness import Timed, duration, faster, judged, print_row, timed
 from lowdim._core.inputs import as_rows
+from lowdim._core.threads import thread_count
 from lowdim._core.types import Array
 from lowdim.clustering.spaces import space_of
 from lowdim.estimators import ProjectedKMeans, ProjectedSVC
@@ -72,6 +74,54 @@ def kmeans() -> None:
     targets = {"`KMeans`": (10, 0.01), "`faiss.Kmeans`": (2, 0.0)}
     compare_kmeans("Fashion-MNIST", datasets.fashion_mnist(), 100, targets)
     compare_kmeans("GPT-2", datasets.gpt2_embeddings(), 100, {"`KMeans`": (5, 0.01)})
+
+
+def many_clusters() -> None:
+    """Every side labels all the rows, unless the row says otherwise."""
+    X, clusters = np.array(datasets.token_embeddings()[:250_000]), 2048
+    space = space_of(as_rows(X))
+
+    def run(centres: Callable[[], Array], repeats: int = 3) -> Timed:
+        seconds, found = timed(centres, repeats)
+        return Timed(seconds, float(space.assign(found).distances.sum()))
+
+    def ours(rounds: int) -> Timed:
+        model = ProjectedKMeans(clusters, max_iter=rounds, random_state=0)
+        return run(lambda: model.fit(X).cluster_centers_)
+
+    def by_faiss() -> Array:
+        (model := faiss.Kmeans(X.shape[1], clusters, niter=10)).train(X)
+        model.assign(X)
+        return np.asarray(model.centroids)
+
+    def by_superkmeans(is_hierarchical: bool, labels: bool) -> Array:
+        model = SuperKMeans(clusters, X.shape[1], is_hierarchical, n_threads=thread_count())
+        centres = model.train(X)
+        if labels:
+            model.assign_training_points(X, centres)
+        return np.asarray(centres)
+
+    quick, work = ours(1), "k-means, 250,000 tokens, 2,048 clusters"
+    for name, found, peer, theirs, target in (
+        (work, ours(100), "`faiss.Kmeans`, 10 rounds", run(by_faiss, 1), 6),
+        (
+            "with `max_iter=1`",
+            quick,
+            "SuperKMeans, flat",
+            run(lambda: by_superkmeans(False, True)),
+            1,
+        ),
+        ("", quick, "hierarchical", run(lambda: by_superkmeans(True, True)), 1),
+        ("", quick, "hierarchical, with no labels", run(lambda: by_superkmeans(True, False)), 1),
+    ):
+        speed, excess = theirs.seconds / found.seconds, found.result / theirs.result - 1
+        print_row(
+            name,
+            duration(found.seconds),
+            f"{peer}, {duration(theirs.seconds)}",
+            f"{speed:.3g}x its speed, cost {excess:+.2%}",
+            judged(f"{target}x", speed >= target and excess <= 0),
+        )
 
 
 def kmeans_text() -> None:
@@ -147,4 +197,4 @@ def drop_in() -> None:
     print_row("", "", outside, f"{ours.result} outside", judged("none", not ours.result))
 
 
-CASES = (kmeans, kmeans_text, kmeans_dimension, svm, drop_in)
+CASES = (kmeans, many_clusters, kmeans_text, kmeans_dimension, svm, drop_in)

@@ -13,56 +13,54 @@ struct Assignments {
     double* distances;        // squared, to that one
 };
 
-// Lists the places of the lowest scores in ascending order; ties go to the lower place.
-template <class T>
-class Ranking {
-  public:
-    explicit Ranking(size_t count)
-        : count_(count), padded_(divide_up(count, lanes<T>) * lanes<T>), keys_(padded_) {
-        std::fill_n(keys_.data(), padded_, ~Bits{0});
+// Lists the places of the lowest scores in ascending order; ties go to the lower place. The scores
+// are padded with infinities, and `minima` has the least in each lane.
+inline void list_lowest(const float* scores, size_t count, Vector<float> minima, int32_t* places,
+                        size_t wanted) {
+    // Each lane has a score as low as its least, so few others are as low as this.
+    float limit = INFINITY;
+    for (size_t lane = 0; lane < lanes<float>; ++lane) {
+        const size_t as_low =
+            __builtin_popcountll(lanes_not_above(minima, broadcast(minima[lane])));
+        limit = std::min(limit, as_low >= wanted ? minima[lane] : INFINITY);
     }
-
-    void list_lowest(const T* scores, int32_t* places, size_t wanted) {
-        // A score's bits order as it does, once clamped at zero. The low ones make room for its
-        // place, so one vectorised minimum finds both. Callers settle the close calls exactly.
-        const Bits count = count_, low_bits = (Bits{1} << (64 - __builtin_clzll(count))) - 1;
-        Bits* __restrict keys = keys_.data();
-        for (Bits place = 0; place < count; ++place)
-            keys[place] =
-                (bit_cast<Bits>(scores[place] > 0 ? scores[place] : T{0}) & ~low_bits) | place;
-        Bits floor = 0;
-        for (size_t rank = 0; rank < wanted; ++rank) {
-            // Keys below the floor wrap round to the top.
-            Vector<Bits> lowest = ~Vector<Bits>{};
-            for (size_t at = 0; at < padded_; at += lanes<T>) {
-                const Vector<Bits> raised = load(keys + at) - floor;
-                lowest = raised < lowest ? raised : lowest;
-            }
-            floor += least_lane<Bits>(lowest);
-            places[rank] = int32_t(floor++ & low_bits);
-        }
+    size_t listed = 0;
+    for (size_t at = 0; at < count; at += lanes<float>) {
+        for_each_bit(lanes_not_above(load(scores + at), broadcast(limit)), [&](size_t lane) {
+            const float score = scores[at + lane];
+            if (listed == wanted && !(score < scores[places[wanted - 1]])) return;
+            size_t rank = listed < wanted ? listed++ : wanted - 1;
+            for (; rank > 0 && score < scores[places[rank - 1]]; --rank)
+                places[rank] = places[rank - 1];
+            places[rank] = int32_t(at + lane);
+        });
     }
-
-  private:
-    using Bits = BitsOf<T>;
-    size_t count_, padded_;
-    Scratch<Bits> keys_;
-};
+}
 
 // Finds each row's nearest centre exactly. The table of the centres only rules out those that its
 // rounding cannot have misplaced.
 template <class T>
 void assign_dense(Matrix<const T> rows, Matrix<const T> centres, const ByteTable& table,
                   Assignments out) {
-    Ranking<float> ranking(centres.rows);
-    Scratch<float> scores(table.padded_rows());
+    Scratch<float> scores(table.padded_rows()), floors(table.padded_rows());
+    for (size_t c = 0; c < table.padded_rows(); ++c)
+        floors[c] = c < centres.rows ? -INFINITY : INFINITY;
     const auto row_at = [&](size_t row) { return rows[row]; };
     scan_byte_products(
         rows.rows, row_at, table, [&](size_t row, Rounded rounded, const float* products) {
-            for (size_t at = 0; at < centres.rows; at += lanes<float>)
-                store(&scores[at], table.distances(rounded, at, products));
+            // A score is the least that the distance can be.
+            Vector<float> minima = broadcast<float>(INFINITY);
+            const ByteTable held = table;
+            for (size_t at = 0; at < held.rows; at += lanes<float>) {
+                const Vector<float> floor = load(&floors[at]);
+                Vector<float> score =
+                    held.distances(rounded, at, products) - held.distance_errors(rounded, at);
+                score = score > floor ? score : floor;
+                minima = score < minima ? score : minima;
+                store(&scores[at], score);
+            }
             int32_t* nearest = out.nearest[row];
-            ranking.list_lowest(scores.data(), nearest, out.nearest.columns);
+            list_lowest(scores.data(), centres.rows, minima, nearest, out.nearest.columns);
 
             const auto exact = [&](size_t c) {
                 return squared_distance(rows[row], centres[c], rows.columns);
@@ -75,8 +73,7 @@ void assign_dense(Matrix<const T> rows, Matrix<const T> centres, const ByteTable
             };
             Vector<float> limit = ceiling();
             for (size_t at = 0; at < centres.rows; at += lanes<float>) {
-                const Vector<float> lower = load(&scores[at]) - table.distance_errors(rounded, at);
-                for_each_bit(lanes_not_above(lower, limit), [&](size_t lane) {
+                for_each_bit(lanes_not_above(load(&scores[at]), limit), [&](size_t lane) {
                     const size_t c = at + lane;
                     if (c == first || c >= centres.rows) return;
                     const SquaredDistance distance = exact(c);

@@ -64,10 +64,14 @@ template <class T>
 Matrix<const int64_t> view_spans(const Array2<const int64_t>& array, const Array1<T>& text) {
     const Matrix<const int64_t> spans = view(array);
     require(spans.columns == 2);
-    for (size_t row = 0; row < spans.rows; ++row)
-        require(uint64_t(spans[row][0]) <= uint64_t(spans[row][1]) &&
-                    uint64_t(spans[row][1]) <= text.size(),
-                "a span is out of range");
+    // Any number that is negative, or should not be, sets the top bit.
+    const uint64_t size = text.size();
+    uint64_t bits = 0;
+    for (size_t at = 0; at < 2 * spans.rows; at += 2) {
+        const uint64_t begin = spans.data[at], end = spans.data[at + 1];
+        bits |= begin | end | (end - begin) | (size - end);
+    }
+    require(bits >> 63 == 0, "a span is out of range");
     return spans;
 }
 

@@ -80,19 +80,18 @@ LOWDIM_INLINE uint64_t xxh64(const void* data, size_t size, uint64_t seed) {
     return avalanche(hash);
 }
 
-// Hashes many texts, and writes the results in turn. They are all there only after `finish`.
-//
 // One at a time, a short text's length costs several mispredicted branches. So each is only cut
 // into words, and every step is then taken for a vector of texts at once, under masks.
-class BatchHasher {
+class CutTexts {
   public:
-    // Memory may be read from `readable` up to the end of any text.
-    BatchHasher(uint64_t* out, const char* readable) : out_(out), readable_(uintptr_t(readable)) {}
+    static constexpr size_t batch = 64;
 
-    LOWDIM_INLINE void add(const char* data, size_t size, uint64_t seed) {
-        if constexpr (lanes<uint64_t> < 4) return void(*out_++ = xxh64(data, size, seed));
-        const size_t at = count_;
-        if (size < stripe && uintptr_t(data) + size >= readable_ + 8) {
+    bool is_full() const { return count_ == batch; }
+
+    // With `has_lead`, the eight bytes before its end may be read, however short it is.
+    LOWDIM_INLINE void add(const char* data, size_t size, uint64_t seed, bool has_lead) {
+        const size_t at = count_++;
+        if (lanes<uint64_t> >= 4 && size < stripe && has_lead) {
             const ptrdiff_t last = ptrdiff_t(size) - 8;
             for (ptrdiff_t i = 0; i < 3; ++i)
                 words_[i][at] = read_unaligned<uint64_t>(data + std::min(8 * i, last));
@@ -101,36 +100,65 @@ class BatchHasher {
             sizes_[at] = size;
         } else {
             starts_[at] = xxh64(data, size, seed);
-            sizes_[at] = stripe;
+            sizes_[at] = finished;
         }
-        if ((count_ = at + 1) == batch) finish();
     }
 
-    void finish() {
-        using namespace xxh;
-        using Words = Vector<uint64_t>;
-        for (size_t at = 0; at < count_; at += lanes<uint64_t>) {
-            const Vector<int64_t> size = load(sizes_ + at);
-            const Words start = load(starts_ + at);
-            Words hash = start;
-            for (int i = 0; i < 3; ++i)
-                hash = size > 8 * i + 7 ? add_word(hash, load(words_[i] + at)) : hash;
-            // What follows the whole words is at the top of the last eight bytes.
-            Words tail = load(words_[3] + at) >> (Words)(-8 * size & 63);
-            hash = (size & 4) != 0 ? add_half_word(hash, tail & 0xffffffff) : hash;
-            tail = (size & 4) != 0 ? tail >> 32 : tail;
-            for (int i = 0; i < 3; ++i)
-                hash = (size & 3) > i ? add_byte(hash, tail >> 8 * i & 0xff) : hash;
-            store(starts_ + at, size < int64_t{stripe} ? avalanche(hash) : start);
-        }
-        out_ = std::copy_n(starts_, std::exchange(count_, 0), out_);
+    // Empties it, and returns the end of what it wrote.
+    uint64_t* hash_into(uint64_t* out) {
+        if constexpr (lanes<uint64_t> >= 4) take_steps();
+        return std::copy_n(starts_, std::exchange(count_, 0), out);
     }
 
   private:
-    static constexpr size_t stripe = 32, batch = 64;
+    void take_steps() {
+        using namespace xxh;
+        using Words = Vector<uint64_t>;
+        // One step for the whole batch at a time, since each waits long for the one before.
+        const auto step = [&, count = count_](auto next) {
+            for (size_t at = 0; at < count; at += lanes<uint64_t>)
+                store(starts_ + at, next(load(starts_ + at), load(sizes_ + at), at));
+        };
+        using Sizes = Vector<int64_t>;
+        for (int i = 0; i < 3; ++i)
+            step([&](Words hash, Sizes size, size_t at) {
+                return size > 8 * i + 7 ? add_word(hash, load(words_[i] + at)) : hash;
+            });
+        // What follows the whole words is at the top of the last eight bytes.
+        step([&](Words hash, Sizes size, size_t at) {
+            const Words tail = load(words_[3] + at) >> (Words)(-8 * size & 63);
+            store(words_[3] + at, (size & 4) != 0 ? tail >> 32 : tail);
+            return (size & 4) != 0 ? add_half_word(hash, tail & 0xffffffff) : hash;
+        });
+        for (int i = 0; i < 3; ++i)
+            step([&](Words hash, Sizes size, size_t at) {
+                return (size & 3) > i ? add_byte(hash, load(words_[3] + at) >> 8 * i & 0xff) : hash;
+            });
+        step([&](Words hash, Sizes size, size_t) { return size < 0 ? hash : avalanche(hash); });
+    }
+
+    static constexpr size_t stripe = 32;
+    static constexpr int64_t finished = -8;  // a size for which no step does anything
     alignas(cache_line) uint64_t words_[4][batch] = {}, starts_[batch] = {};
     int64_t sizes_[batch] = {};
     size_t count_ = 0;
+};
+
+// Hashes many texts, and writes the results in turn. They are all there only after `finish`.
+class BatchHasher {
+  public:
+    // Memory may be read from `readable` up to the end of any text.
+    BatchHasher(uint64_t* out, const char* readable) : out_(out), readable_(uintptr_t(readable)) {}
+
+    LOWDIM_INLINE void add(const char* data, size_t size, uint64_t seed) {
+        texts_.add(data, size, seed, uintptr_t(data) + size >= readable_ + 8);
+        if (texts_.is_full()) finish();
+    }
+
+    void finish() { out_ = texts_.hash_into(out_); }
+
+  private:
+    CutTexts texts_;
     uint64_t* out_;
     uintptr_t readable_;
 };

@@ -1,6 +1,6 @@
 #include <nanobind/stl/optional.h>
 
-#include "common/array_views.hpp"
+#include "common/python_keys.hpp"
 #include "similarity/candidate_pairs.hpp"
 #include "similarity/minhash.hpp"
 #include "similarity/rare_elements.hpp"
@@ -11,7 +11,8 @@ namespace {
 // Where each set starts, and the hashes of all their elements.
 using Sets = std::tuple<Array1<const int64_t>, Array1<const uint64_t>>;
 // Entries, the band's number, and every row's keys and mark.
-using BandFields = std::tuple<Array1<const uint64_t>, size_t, Array2<const uint32_t>, Array2<const uint64_t>>;
+using BandFields =
+    std::tuple<Array1<const uint64_t>, size_t, Array2<const uint32_t>, Array2<const uint64_t>>;
 // With parents, the groups are joined and nothing is listed.
 using Parents = std::tuple<std::optional<Array1<int64_t>>>;
 
@@ -19,9 +20,17 @@ void signatures(uint64_t salt, Sets sets, Array2<uint64_t> out) {
     const auto& [starts, elements] = sets;
     require_starts(starts, elements.size());
     require(out.shape(0) == starts.size() - 1 && out.shape(1) < most_slots);
-    for (size_t set = 0; set < out.shape(0); ++set)
-        minhash(salt, elements.data() + starts(set), starts(set + 1) - starts(set), view(out)[set],
-                out.shape(1));
+    minhash_sets(salt, starts.data(), elements.data(), view(out));
+}
+
+// Returns how many of the keys were good. Nothing is signed unless all were.
+size_t sign_lists(uint64_t salt, nb::list lists, Array1<const int64_t> starts,
+                  Array2<uint64_t> out) {
+    require_starts(starts, PTRDIFF_MAX);
+    require(out.shape(0) == starts.size() - 1 && out.shape(1) < most_slots);
+    std::vector<uint64_t> hashes(starts(out.shape(0)));
+    return hash_nested(lists, hashes.data(), hashes.size(),
+                       [&] { minhash_sets(salt, starts.data(), hashes.data(), view(out)); });
 }
 
 // Also writes a hash of each text's whole run of shingles.
@@ -59,7 +68,8 @@ void mark_sets(Sets sets, Array2<uint64_t> marks) {
     require_starts(starts, elements.size());
     require(marks.shape(0) == starts.size() - 1 && marks.shape(1) == SetMark{}.size());
     for (size_t set = 0; set < marks.shape(0); ++set) {
-        const SetMark mark = mark_of_set(elements.data() + starts(set), elements.data() + starts(set + 1));
+        const SetMark mark =
+            mark_of_set(elements.data() + starts(set), elements.data() + starts(set + 1));
         std::copy(mark.begin(), mark.end(), view(marks)[set]);
     }
 }
@@ -70,21 +80,25 @@ Rarities rarities_of(const Array1<uint32_t>& counts) {
 }
 
 // `spans` has where each of some sets begins and ends.
-void count_elements(Array1<const uint64_t> elements, Array2<const int64_t> span_array, Array1<uint32_t> counts) {
+void count_elements(Array1<const uint64_t> elements, Array2<const int64_t> span_array,
+                    Array1<uint32_t> counts) {
     const Matrix<const int64_t> spans = view_spans(span_array, elements);
     for (size_t set = 0; set < spans.rows; ++set)
         rarities_of(counts).add(elements.data() + spans[set][0], elements.data() + spans[set][1]);
 }
 
 void rarest_elements(Array1<const uint64_t> elements, Array2<const int64_t> span_array,
-                     Array1<uint32_t> counts, Array2<const int64_t> place_array, Array1<uint32_t> out) {
-    const Matrix<const int64_t> spans = view_spans(span_array, elements), places = view_spans(place_array, out);
+                     Array1<uint32_t> counts, Array2<const int64_t> place_array,
+                     Array1<uint32_t> out) {
+    const Matrix<const int64_t> spans = view_spans(span_array, elements),
+                                places = view_spans(place_array, out);
     require(places.rows == spans.rows);
     std::vector<uint64_t> ranked;
     for (size_t set = 0; set < spans.rows; ++set) {
         const int64_t wanted = places[set][1] - places[set][0];
         require(wanted <= spans[set][1] - spans[set][0]);
-        rarities_of(counts).list_rarest(elements.data() + spans[set][0], elements.data() + spans[set][1],
+        rarities_of(counts).list_rarest(elements.data() + spans[set][0],
+                                        elements.data() + spans[set][1],
                                         out.data() + places[set][0], wanted, ranked);
     }
 }
@@ -95,7 +109,8 @@ Packed check_band(const BandFields& fields, const Similarity& similarity, size_t
     const auto& [entries, band, keys, marks] = fields;
     require(keys.shape(0) == rows && band < keys.shape(1) && marks.shape(0) == rows);
     require(marks.shape(1) == typename Similarity::RowMark{}.size());
-    for (size_t i = 0; i < entries.size(); ++i) require((uint32_t(entries(i)) & ~only_seeks) < rows);
+    for (size_t i = 0, count = entries.size(); i < count; ++i)
+        require((uint32_t(entries.data()[i]) & ~only_seeks) < rows);
     const PairChecker<Similarity> checker({entries.data(), entries.size(), band, view(keys)},
                                           similarity, view(marks), threshold);
     const auto& parents = std::get<0>(given);
@@ -118,11 +133,12 @@ template <class Rows>
 using Vectors = std::tuple<Rows, Array1<const double>, size_t>;
 
 template <class T>
-Packed check_dense(BandFields band, Vectors<Array2<const T>> vectors, double threshold, Parents parents) {
+Packed check_dense(BandFields band, Vectors<Array2<const T>> vectors, double threshold,
+                   Parents parents) {
     const auto& [rows, lengths, bits] = vectors;
     require(lengths.size() == rows.shape(0));
-    return check_band(band, DenseCosine<T>{{lengths.data(), bits}, view(rows)}, lengths.size(), threshold,
-                      parents);
+    return check_band(band, DenseCosine<T>{{lengths.data(), bits}, view(rows)}, lengths.size(),
+                      threshold, parents);
 }
 
 template <class T>
@@ -130,13 +146,16 @@ Packed check_sparse(BandFields band, Vectors<Csr<T>> vectors, double threshold, 
     const auto& [csr, lengths, bits] = vectors;
     const SparseRows<T> rows = view(csr);
     require(lengths.size() == rows.rows);
-    return check_band(band, SparseCosine<T>{{lengths.data(), bits}, rows}, rows.rows, threshold, parents);
+    return check_band(band, SparseCosine<T>{{lengths.data(), bits}, rows}, rows.rows, threshold,
+                      parents);
 }
 
 }  // namespace
 
 void bind_similarity(nb::module_& module) {
     define(module, "minhash", signatures);
+    const auto exact = nb::arg().noconvert();
+    module.def("minhash_lists", sign_lists, exact, exact, exact, exact);
     define(module, "shingles", shingles);
     define(module, "band_keys", slot_bands, bit_bands);
     define(module, "mark_sets", mark_sets);

@@ -19,7 +19,8 @@ struct Buckets {
 
     bool met_earlier(size_t a, size_t b) const {
         uint32_t shared = 0;
-        for (size_t before = 0; before < band; ++before) shared |= keys[a][before] == keys[b][before];
+        for (size_t before = 0; before < band; ++before)
+            shared |= keys[a][before] == keys[b][before];
         return shared;
     }
 };
@@ -51,7 +52,8 @@ class PairChecker {
                             for (const Member& other : earlier) {
                                 if (!may_match(member, other)) continue;
                                 const double value = new_similarity(member, other);
-                                if (value >= threshold_) links.push_back({other.row, member.row, value});
+                                if (value >= threshold_)
+                                    links.push_back({other.row, member.row, value});
                             }
                             if (is_sought) earlier.push_back(member);
                         });
@@ -117,7 +119,8 @@ class PairChecker {
 
     // -1 for a pair that an earlier band has checked.
     double new_similarity(const Member& a, const Member& b) const {
-        return a.row == b.row || buckets_.met_earlier(a.row, b.row) ? -1 : similarity_(a.row, b.row);
+        return a.row == b.row || buckets_.met_earlier(a.row, b.row) ? -1
+                                                                    : similarity_(a.row, b.row);
     }
 
     Buckets buckets_;

@@ -107,6 +107,12 @@ inline void minhash(uint64_t salt, const uint64_t* elements, size_t count, uint6
     }
 }
 
+inline void minhash_sets(uint64_t salt, const int64_t* starts, const uint64_t* elements,
+                         Matrix<uint64_t> out) {
+    for (size_t set = 0; set < out.rows; ++set)
+        minhash(salt, elements + starts[set], starts[set + 1] - starts[set], out[set], out.columns);
+}
+
 // A hash of a sequence of hashes, in which order matters.
 LOWDIM_INLINE uint64_t chain(const uint64_t* parts, size_t count, uint64_t start) {
     for (size_t i = 0; i < count; ++i) start = mix(start + parts[i]);

@@ -36,7 +36,8 @@ struct Jaccard {
 
     // A pair's marks may differ in as many bits as the sum of its rows' allowances.
     float allowance(size_t row) const {
-        return float(double(starts[row + 1] - starts[row]) * (1 - threshold) / (1 + threshold) + 0.01);
+        return float(double(starts[row + 1] - starts[row]) * (1 - threshold) / (1 + threshold) +
+                     0.01);
     }
 
     double operator()(size_t a, size_t b) const {

@@ -22,7 +22,7 @@ def on_a_template(rng, n, shared, own):
 
 
 def true_pairs(sets, threshold):
-    words, columns = np.unique(np.concatenate(sets), return_inverse=True)
+    columns = np.unique(np.concatenate(sets), return_inverse=True)[1]
     starts = np.cumsum([0, *map(len, sets)])
     matrix = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts)).toarray() > 0
     shared, sizes = matrix.astype("f4") @ matrix.T.astype("f4"), matrix.sum(axis=1)

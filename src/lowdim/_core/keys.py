@@ -98,7 +98,9 @@ class TextKeys(Keys):
 
 
 def spans_between(edges: Array) -> Array:
-    return np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int64, copy=False)
+    pairs = np.empty((len(edges) - 1, 2), np.int64)
+    pairs[:, 0], pairs[:, 1] = edges[:-1], edges[1:]
+    return pairs
 
 
 def is_one_key(keys: object) -> bool:

@@ -19,7 +19,7 @@ from lowdim.projections.base import Projection
 # The kmeans_dimension benchmark compares the cost and the time of other sizes.
 DEFAULT_DIMENSIONS = 64
 DEFAULT_TOL = 0.003
-_CLUSTERS_FOR_ONE_ATTEMPT = 50
+_CLUSTERS_FOR_ONE_ATTEMPT, _MANY_CLUSTERS = 50, 500
 _SMALL_ROUNDS, _SMALL_TOL = 4, 0.002
 _SMALL_ROWS_PER_CLUSTER, _FEWEST_SMALL_ROWS = 150, 10_000
 
@@ -84,17 +84,24 @@ def fit_kmeans(
         numbers, sample_weights = coreset(points, weights, size, generator)
         sample = space_of(as_rows(points[numbers]))
 
+        # With many clusters a small round costs a third of a real one, and gains less.
+        rounds = (
+            _SMALL_ROUNDS if count < _MANY_CLUSTERS or not projection else min(1, most_rounds - 1)
+        )
+
         def attempt() -> Clustering:
             seeds = points[numbers[choose_seeds(points[numbers], sample_weights, count, generator)]]
             start = sample.assign(seeds, CANDIDATES)
-            return improve(sample, sample_weights, start, count, _SMALL_TOL, _SMALL_ROUNDS)
+            if not rounds:
+                return Clustering(seeds, start, np.inf, 0)
+            return improve(sample, sample_weights, start, count, _SMALL_TOL, rounds)
 
         # With few clusters one bad seed costs much, and another attempt little.
         attempts = int(np.clip(_CLUSTERS_FOR_ONE_ATTEMPT // count, 1, 4))
         rough = min((attempt() for _ in range(attempts)), key=lambda clustering: clustering.cost)
-        return improve(
-            space, weights, small.assign(rough.centres, CANDIDATES), count, tol, most_rounds
-        )
+        is_whole = len(numbers) == len(points)
+        start = rough.assignment if is_whole else small.assign(rough.centres, CANDIDATES)
+        return improve(space, weights, start, count, tol, most_rounds)
 
     best = min((run_once() for _ in range(starts)), key=lambda clustering: clustering.cost)
     return Fit(best, chosen, projection)

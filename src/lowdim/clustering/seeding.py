@@ -1,18 +1,21 @@
 """Greedy k-means++ (Arthur and Vassilvitskii)."""
 
+import itertools
 import math
 
 import numpy as np
 
 from lowdim._core.inputs import as_rows
 from lowdim._core.native import kernels
-from lowdim._core.threads import run_blocks, spans
+from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
 from lowdim.checking.byte_table import ByteTable
 from lowdim.checking.points import exact_distances
+from lowdim.clustering.lloyd import CANDIDATES, improve
 from lowdim.clustering.spaces import space_of
 
 _ROWS_PER_CLUSTER, _FEWEST_ROWS = 40, 3000
+_CLUSTERS_PER_REGION, _FEWEST_REGIONS, _MOST_TRIED_EVERYWHERE = 64, 4, 128
 
 
 def coreset(
@@ -40,7 +43,12 @@ def choose_seeds(
     """
     size = max(_FEWEST_ROWS, _ROWS_PER_CLUSTER * count)
     numbers, weights = coreset(points, weights, size, generator)
-    sample = points[numbers].astype(np.float32)
+    regions = _regions(points[numbers], weights, count // _CLUSTERS_PER_REGION, generator)
+    numbers, weights = (each[np.argsort(regions, kind="stable")] for each in (numbers, weights))
+    sample, edges = (
+        points[numbers].astype(np.float32),
+        np.append(0, np.cumsum(np.bincount(regions))),
+    )
     space, trials = space_of(as_rows(sample)), 2 + int(math.log(count))
     seeds = _draw(weights, 1, generator)
     nearest = space.assign(sample[seeds]).distances
@@ -51,7 +59,7 @@ def choose_seeds(
                 numbers[np.append(seeds, _draw(weights, count - len(seeds), generator))]
             )
         tried = _draw(odds, more * trials, generator)
-        gains = _gains(sample, weights, nearest, tried).reshape(more, trials)
+        gains = _gains(sample, weights, nearest, tried, edges).reshape(more, trials)
         chosen = tried.reshape(more, trials)[np.arange(more), gains.argmax(axis=1)]
         # Of two that would serve the same rows, the later one is dropped.
         pairs = np.broadcast_arrays(chosen[:, None], chosen)
@@ -69,14 +77,35 @@ def _draw(odds: Array, count: int, generator: np.random.Generator) -> Array:
     return np.asarray(np.minimum(places, len(odds) - 1))
 
 
-def _gains(sample: Array, weights: Array, nearest: Array, tried: Array) -> Array:
-    """About how far each tried row, as one more seed, would lower the cost."""
-    table = ByteTable.of(sample[tried], 1.0, np.zeros(sample.shape[1]))
+def _regions(points: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
+    """A rough clustering, or all zeros if so few regions would save little."""
+    if count < _FEWEST_REGIONS:
+        return np.zeros(len(points), np.int32)
+    space = space_of(as_rows(points))
+    start = space.assign(points[choose_seeds(points, weights, count, generator)], CANDIDATES)
+    return improve(space, weights, start, count, 0.01, 1).assignment.labels
 
-    def gains_in(span: slice) -> Array:
+
+def _gains(sample: Array, weights: Array, nearest: Array, tried: Array, edges: Array) -> Array:
+    """About how far each tried row, as one more seed, would lower the cost.
+
+    Most of that is in its own region, so when many are tried only that counts.
+    """
+    edges = edges if len(tried) > _MOST_TRIED_EVERYWHERE else edges[[0, -1]]
+    shares, gains, parts = weights / weights.max(), np.zeros(len(tried), np.float32), []
+    for first, end in itertools.pairwise(edges.tolist()):
+        if len(inside := np.flatnonzero((first <= tried) & (tried < end))):
+            table = ByteTable.of(sample[tried[inside]], 1.0, np.zeros(sample.shape[1]))
+            parts += [
+                (inside, table, slice(at, min(at + 3072, end))) for at in range(first, end, 3072)
+            ]
+
+    def gains_in(part: tuple[Array, ByteTable, slice]) -> Array:
+        inside, table, span = part
         found = np.zeros(table.terms.shape[1], np.float32)
         kernels.seed_gains(sample[span], table, shares[span], nearest[span], found)
-        return found[: len(tried)]
+        return found[: len(inside)]
 
-    shares = weights / weights.max()
-    return np.asarray(np.sum(run_blocks(gains_in, spans(len(sample), 3072)), axis=0))
+    for (inside, _, _), found in zip(parts, run_blocks(gains_in, parts), strict=True):
+        gains[inside] += found
+    return gains

@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from lowdim.similarity.hasher import Hasher
 
 MOST_SLOTS = 2**16
 _EMPTY = np.iinfo(np.uint64).max
-_BATCH_ELEMENTS = 1 << 18
+_BATCH_ELEMENTS = 1 << 16
 _CONTAINERS = {list, tuple, set, frozenset}  # which know their size, and any thread may read
 
 # Where each set starts, and the hashes of all their elements.
@@ -87,25 +88,6 @@ def _as_lists(batch: Sequence[Any], first_row: int) -> list[list[Any]]:
 
 def _starts(batch: Sequence[Any]) -> Array:
     return np.append(0, np.cumsum(np.fromiter(map(len, batch), np.int64, len(batch))))
-
-
-def _hashed(batch: list[list[Any]], starts: Array, first_row: int) -> Sets:
-    hashes = np.empty(starts[-1], np.uint64)
-    if (good := kernels.hash_nested(batch, hashes)) < len(hashes):
-        row = int(np.searchsorted(starts, good, "right")) - 1
-        place = good - int(starts[row])
-        raise TypeError(f"sets, row {first_row + row}: {BadKeyError(place, batch[row][place])}")
-    return starts, hashes
-
-
-def _batches(sets: Iterable[Any]) -> Iterator[Sets]:
-    # The number of sets in a batch follows their size, so that no loop here visits each one.
-    stream, first_row, count = iter(sets), 0, 1
-    while batch := _as_lists(list(itertools.islice(stream, count)), first_row):
-        starts, hashes = _hashed(batch, _starts(batch), first_row)
-        yield starts, hashes
-        first_row += len(batch)
-        count = max(1, min(4 * count, _BATCH_ELEMENTS * count // (len(hashes) + 64 * count)))
 
 
 class MinHash(Hasher):
@@ -186,10 +168,27 @@ class MinHash(Hasher):
             return self._sign_held(sets)
         if hasattr(sets, "columns"):
             raise TypeError("sets is a data frame, and not of zeros and ones. Give one column.")
-        batches = _sparse_batches(sets) if is_sparse(sets) else _batches(sets)
-        return np.concatenate(
-            [np.empty((0, self._size), np.uint64), *ordered_map(self._sign, batches)]
+        parts = (
+            ordered_map(self._sign, _sparse_batches(sets))
+            if is_sparse(sets)
+            else self._sign_stream(sets)
         )
+        return np.concatenate([np.empty((0, self._size), np.uint64), *parts])
+
+    def _sign_lists(self, sets: Sequence[Any], starts: Array, first_row: int, out: Array) -> None:
+        lists = _as_lists(sets, first_row)
+        if (good := kernels.minhash_lists(self._salt, lists, starts, out)) < starts[-1]:
+            row = int(np.searchsorted(starts, good, "right")) - 1
+            place = good - int(starts[row])
+            raise TypeError(f"sets, row {first_row + row}: {BadKeyError(place, lists[row][place])}")
+
+    def _sign_stream(self, sets: Iterable[Any]) -> Iterator[Array]:
+        # The number of sets in a batch follows their size, so that no loop here visits each one.
+        stream, first_row, count = iter(sets), 0, 1
+        while batch := _as_lists(list(itertools.islice(stream, count)), first_row):
+            yield self._sign_held(batch, first_row)
+            first_row, work = first_row + count, sum(map(len, batch)) + 64 * count
+            count = max(1, min(4 * count, 8 * _BATCH_ELEMENTS * count // work))
 
     def _runs(self, starts: Array) -> list[tuple[slice, Array]]:
         """Runs of sets that are about equal work, each with its own starts."""
@@ -207,18 +206,17 @@ class MinHash(Hasher):
 
         def sign_run(run: tuple[Any, Array, slice]) -> None:
             lists, starts, rows = run
-            try:
-                hashed = None if lists.null_count else (starts, hash_keys(lists.flatten()))
-            except BadKeyError:
-                hashed = None
+            if not lists.null_count:
+                with suppress(BadKeyError):
+                    self._sign((starts, hash_keys(lists.flatten())), signatures[rows])
+                    return
             # Whatever is wrong, the slow way names its row.
-            hashed = hashed or _hashed(_as_lists(lists.to_pylist(), rows.start), starts, rows.start)
-            self._sign(hashed, signatures[rows])
+            self._sign_lists(lists.to_pylist(), starts, rows.start, signatures[rows])
 
         run_blocks(sign_run, runs)
         return signatures
 
-    def _sign_held(self, sets: Sequence[Any]) -> Array:
+    def _sign_held(self, sets: Sequence[Any], first_row: int = 0) -> Array:
         """Reading Python objects needs the GIL and signing does not, so threads take turns.
 
         Each run is planned here, since any NumPy call within one would hand the GIL over early.
@@ -227,8 +225,7 @@ class MinHash(Hasher):
 
         def sign_run(run: tuple[slice, Array]) -> None:
             rows, starts = run
-            hashed = _hashed(_as_lists(sets[rows], rows.start), starts, rows.start)
-            self._sign(hashed, signatures[rows])
+            self._sign_lists(sets[rows], starts, first_row + rows.start, signatures[rows])
 
         run_blocks(sign_run, self._runs(starts))
         return signatures
