@@ -16,6 +16,7 @@ SUITES = (
     "sketches",
     "similarity",
     "cluster",
+    "cliffs",
 )
 
 

@@ -86,7 +86,7 @@ def compare(*formats: str) -> None:
                 best_time(output, sys.executable, PEER, path, output, K, engine, repeats=repeats)
                 for engine in engines
             )
-            faster(f"1 GB of {format} -> {K}", ours, "a script on scikit-learn", theirs, 3)
+            faster(f"1 GB of {format} -> {K}", ours, "a script on scikit-learn", theirs, 3.5)
 
 
 def binary() -> None:

@@ -46,7 +46,7 @@ def compare_dense(name: str, X: Array, k: int, target: float) -> float:
     faster(work, ours, "scikit-learn", min(gaussian, sparse), target)
     rotations = [timed(lambda pad=pad: faiss_rotation(X, k, pad)).seconds for pad in (True, False)]
     faster("", ours, "FAISS `HadamardRotation`", min(rotations), 4)
-    within("", ours, "one read of the input", timed(lambda: X.ravel() @ X.ravel()).seconds)
+    within("", ours, "one read of the input", timed(lambda: X.ravel() @ X.ravel()).seconds, 3)
     return gaussian
 
 
@@ -54,8 +54,9 @@ def dense() -> None:
     X = random_rows(20_000, 4096)
     theirs = compare_dense("dense", X, 1024, 12)
     ours = timed(lambda: lowdim.Gaussian(4096, 1024)(X)).seconds
-    faster("`Gaussian` on the same", ours, "`GaussianRandomProjection`", theirs, 1)
+    faster("`Gaussian` on the same", ours, "`GaussianRandomProjection`", theirs, 1.15)
     compare_dense("dense", random_rows(5000, 16384), 2048, 25)
+    compare_dense("dense", random_rows(10_000, 3072), 768, 8)
     compare_dense("Fashion-MNIST", datasets.fashion_mnist(), 256, 3)
 
 
@@ -70,7 +71,7 @@ def text() -> None:
     peer = SparseRandomProjection(2048, dense_output=True, random_state=0)
     work = f"GCIDE tf-idf {n:,} x {d:,} -> 2,048, {planned().nonzeros} non-zeros"
     whole = timed(lambda: peer.fit_transform(X), 3).seconds
-    faster(work, ours, "`SparseRandomProjection.fit_transform`", whole, 25)
+    faster(work, ours, "`SparseRandomProjection.fit_transform`", whole, 35)
     faster("", ours, "its `transform` alone", timed(lambda: peer.transform(X)).seconds, 1.5)
 
 

@@ -56,6 +56,19 @@ def words() -> None:
     memory("", lowdim.HeavyHitters(0.05).nbytes / 1e6, 64, "its counters")
 
 
+def saved() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, keys, most in (
+            ("two keys", ["a", "b"], 0.1),
+            ("GCIDE's words", datasets.gcide_words(), 26.5),
+        ):
+            (sketch := fed(lowdim.HeavyHitters(), keys)).save(path := Path(folder, name))
+            size = path.stat().st_size / 1e6
+            counters = f"its counters, {sketch.nbytes / 1e6:.0f} MB"
+            outcome = f"{size:.2g} MB", judged(f"{most:g} MB", size <= most)
+            print_row(f"a saved `HeavyHitters()`, {name}", "", counters, *outcome)
+
+
 def integers() -> None:
     keys = np.random.default_rng(0).integers(2**40, size=10**7)
     for kind in (lowdim.CountMin, lowdim.CountSketch):
@@ -165,4 +178,4 @@ def heavy_accuracy() -> None:
         )
 
 
-CASES = (words, integers, log, accuracy, heavy_accuracy)
+CASES = (words, saved, integers, log, accuracy, heavy_accuracy)

@@ -10,9 +10,9 @@ namespace {
 
 // Where each set starts, and the hashes of all their elements.
 using Sets = std::tuple<Array1<const int64_t>, Array1<const uint64_t>>;
-// Entries, the band's number, and every row's keys and mark.
-using BandFields =
-    std::tuple<Array1<const uint64_t>, size_t, Array2<const uint32_t>, Array2<const uint64_t>>;
+// Entries, which bands are done, and every row's keys and mark.
+using BandFields = std::tuple<Array1<const uint64_t>, Array1<const uint32_t>,
+                              Array2<const uint32_t>, Array2<const uint64_t>>;
 // With parents, the groups are joined and nothing is listed.
 using Parents = std::tuple<std::optional<Array1<int64_t>>>;
 
@@ -106,13 +106,14 @@ void rarest_elements(Array1<const uint64_t> elements, Array2<const int64_t> span
 template <class Similarity>
 Packed check_band(const BandFields& fields, const Similarity& similarity, size_t rows,
                   double threshold, const Parents& given) {
-    const auto& [entries, band, keys, marks] = fields;
-    require(keys.shape(0) == rows && band < keys.shape(1) && marks.shape(0) == rows);
+    const auto& [entries, is_done, keys, marks] = fields;
+    require(keys.shape(0) == rows && is_done.size() == keys.shape(1) && marks.shape(0) == rows);
     require(marks.shape(1) == typename Similarity::RowMark{}.size());
     for (size_t i = 0, count = entries.size(); i < count; ++i)
         require((uint32_t(entries.data()[i]) & ~only_seeks) < rows);
-    const PairChecker<Similarity> checker({entries.data(), entries.size(), band, view(keys)},
-                                          similarity, view(marks), threshold);
+    const PairChecker<Similarity> checker(
+        {entries.data(), entries.size(), is_done.data(), view(keys)}, similarity, view(marks),
+        threshold);
     const auto& parents = std::get<0>(given);
     if (!parents) return pack(checker.list_links());
     require(parents->size() == rows);

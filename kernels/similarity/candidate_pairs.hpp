@@ -14,13 +14,13 @@ constexpr uint32_t only_seeks = uint32_t{1} << 31;
 struct Buckets {
     const uint64_t* entries;
     size_t count;
-    size_t band;
+    const uint32_t* is_done;      // 1 for each band whose pairs need not be checked again
     Matrix<const uint32_t> keys;  // every row's key in every band
 
     bool met_earlier(size_t a, size_t b) const {
         uint32_t shared = 0;
-        for (size_t before = 0; before < band; ++before)
-            shared |= keys[a][before] == keys[b][before];
+        for (size_t band = 0; band < keys.columns; ++band)
+            shared |= is_done[band] & (keys[a][band] == keys[b][band]);
         return shared;
     }
 };

@@ -5,7 +5,8 @@
 #include <numeric>
 #include <vector>
 
-#include "checking/distances.hpp"
+#include "checking/byte_products.hpp"
+#include "compression/trellis_encoder.hpp"
 #include "files/delimited.hpp"
 #include "projections/gaussian_and_sign.hpp"
 #include "projections/hadamard.hpp"
@@ -96,7 +97,7 @@ void text() {
     std::vector<double> numbers(6);
     std::vector<int64_t> records(6);
     const int32_t roles[] = {0, 1, 2};
-    parse_table({table.data(), table.data() + table.size()}, {',', '.', true}, roles, 3,
+    parse_table({table.data(), table.data() + table.size()}, {',', '.', '"'}, roles, 3,
                 {{numbers.data(), 2, 3}, {nullptr, 2, 0}, {records.data(), 2, 3}});
     print("csv", numbers);
     const std::string sentence = "na\xC3\xAFve \xE2\x98\x83\tand " + std::string(70, 'x') + " end";
@@ -105,6 +106,55 @@ void text() {
         add_shingles({sentence.data(), sentence.data() + sentence.size()}, 3, by_character, tokens,
                      shingles);
     print("shingles", shingles);
+}
+
+// Every number of bits has a loop of its own, up to five.
+void trellis() {
+    constexpr size_t count = 37, runs = 6, width = runs * count, n = 21;
+    CodeLayout layout{{}, 1, width, 100, 11, width};
+    size_t plane_bit = layout.path_start + width;
+    for (size_t r = 0; r < runs; plane_bit += r++ * count)
+        layout.runs.push_back(
+            {0, r * count, count, r + 1, 2, 0.3f, 1, layout.path_start + r * count, plane_bit});
+    const int64_t edges[] = {0, width};
+    std::vector<uint8_t> codes(n * layout.bytes);
+    std::vector<float> angles(3 * n), decoded(n * width), scales(n);
+    encode_trellis(layout, edges, {input<float>(n * width).data(), n, width},
+                   {codes.data(), n, layout.bytes},
+                   {{&angles[0], n, 1}, {&angles[n], n, 1}, {&angles[2 * n], n, 1}});
+    decode_trellis(layout, {codes.data(), n, layout.bytes}, {angles.data(), n, 1},
+                   {decoded.data(), n, width}, {scales.data(), n, 1});
+    print("trellis codes", codes);
+    print("trellis angles", angles);
+    print("trellis decoded", decoded);
+}
+
+// Their last bits may differ between CPUs, but not their bound.
+void byte_products() {
+    constexpr size_t width = 301, n = 7;
+    const std::vector<float> values = input<float>(n * width);
+    const std::vector<double> origin(width);
+    std::vector<uint16_t> panel(ByteTable::lines(width) * table_panel_rows);
+    std::vector<float> terms(4 * table_panel_rows);
+    const Matrix<uint16_t> panels{panel.data(), 1, panel.size()};
+    fill_byte_table(values.data(),
+                    {n, width, 1, origin.data(), panels, {terms.data(), 4, table_panel_rows}});
+    const ByteTable table{n,
+                          width,
+                          1,
+                          origin.data(),
+                          {panel.data(), 1, panel.size()},
+                          {terms.data(), 4, table_panel_rows}};
+    size_t within = 0;
+    const auto row_at = [&](size_t row) { return values.data() + row * width; };
+    scan_byte_products(n, row_at, table, [&](size_t row, Rounded rounded, const float* products) {
+        for (size_t other = 0; other < n; ++other) {
+            const double exact =
+                std::inner_product(row_at(row), row_at(row + 1), row_at(other), 0.0);
+            within += std::abs(products[other] - exact) <= table.product_errors(rounded, other)[0];
+        }
+    });
+    std::printf("byte products within their bounds: %zu of %zu\n", within, n * n);
 }
 
 // No public result shows these directly.
@@ -131,4 +181,6 @@ int main() {
     sketches();
     text();
     internals();
+    trellis();
+    byte_products();
 }

@@ -1,5 +1,7 @@
 """Buckets that hold many rows: texts on one template, and many vectors."""
 
+import time
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -58,3 +60,18 @@ def test_marks_and_bands_together_keep_the_recall(rng, threshold, recall):
     X = np.concatenate([first, cosine * first + np.sqrt(1 - cosine**2) * across])
     pairs = lowdim.near_duplicates(X, threshold, recall=recall).pairs
     assert recall <= np.count_nonzero(pairs[:, 1] == pairs[:, 0] + 4000) / 4000 < 1
+
+
+def test_each_thread_joins_a_giant_cluster_for_itself(rng, monkeypatch):
+    """One that trusted another's bands would compare all the pairs that those had proposed."""
+    found = lowdim.near_duplicates(1 + 1e-3 * rng.normal(size=(3000, 20)), 0.95)
+    (steps, check), joined = found._checker(), []
+
+    def recorded(step, is_done, parents):
+        check(step, is_done, parents)
+        joined.append(np.count_nonzero(parents == np.arange(len(parents))))
+        time.sleep(0.01)
+
+    monkeypatch.setattr(found, "_checker", lambda: (steps, recorded))
+    monkeypatch.setenv("LOWDIM_THREADS", "2")
+    assert len(found.groups) == 1 and steps > 1 and max(joined) < 30

@@ -159,7 +159,7 @@ def rarest_elements(
     elements: Array, spans: Array, counts: Array, places: Array, out: Array, /
 ) -> None: ...
 def check_band(
-    band: tuple[Array, int, Array, Array],
+    band: tuple[Array, Array, Array, Array],
     items: tuple[Any, ...],
     threshold: float,
     parents: tuple[Array | None],

@@ -5,14 +5,20 @@ import threading
 import time
 from typing import Any, Self
 
-_QUIET_SECONDS = 1.0
+from lowdim._core.errors import warn
+
+_QUIET_SECONDS, _SURE_SECONDS, _LONG_SECONDS = 1.0, 3.0, 90.0
 _one_at_a_time = threading.Lock()
 
 
 class Progress:
-    """Counts `unit`s towards `total`. Inside another job's bar it shows nothing."""
+    """Counts `unit`s towards `total`. Inside another job's bar it shows nothing.
 
-    def __init__(self, label: str, total: float | None, unit: str) -> None:
+    With `advice`, it warns once, terminal or not, if the job proves set to take minutes.
+    """
+
+    def __init__(self, label: str, total: float | None, unit: str, advice: str = "") -> None:
+        self._advice = advice
         self._label, self._total, self._unit = label, total, unit
         self._done = 0.0
         self._start = time.monotonic()
@@ -33,18 +39,26 @@ class Progress:
 
     def advance(self, amount: float, *, total: float | None = None) -> None:
         """Pass `total` when there is a better estimate of it."""
-        if not self._is_shown:
+        if not (self._is_shown or self._advice):
             return
         with self._lock:
             self._done += amount
             self._total = total or self._total
             elapsed = time.monotonic() - self._start
-            if elapsed < _QUIET_SECONDS:
+            self._warn_if_long(elapsed)
+            if elapsed < _QUIET_SECONDS or not self._is_shown:
                 return
             if self._bar is None:
                 self._bar = self._open()
             rate = f"{self._done / elapsed:,.0f} {self._unit}/s"
             self._bar.update(0, completed=self._done, total=self._total, rate=rate)
+
+    def _warn_if_long(self, elapsed: float) -> None:
+        if not (self._advice and self._total and self._done and elapsed > _SURE_SECONDS):
+            return
+        if (left := elapsed * (self._total / self._done - 1)) > _LONG_SECONDS:
+            advice, self._advice = self._advice, ""
+            warn(f"{self._label} will take about {left / 60:,.0f} minutes more. {advice}")
 
     def _open(self) -> Any:
         from rich import console, progress

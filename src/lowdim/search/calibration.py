@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lowdim._core.progress import Progress
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import Rows
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
@@ -17,6 +18,8 @@ _REACHES = np.append(0, np.geomspace(0.004, 4, 120))
 _TRUTH_MISSES = 0.01
 # Costs, in rows of a plain scan: of a row in a cell, and of a centre.
 _CELL_ROW_COST, _CENTRE_COST = 1.2, 3
+_USUAL_TRIES = 6
+IF_ROWS_CROWD = "If many rows are nearly the same, drop those that near_duplicates finds."
 
 
 def wanted_queries(recall: float) -> int:
@@ -69,11 +72,18 @@ class Trial:
 
         More reach only opens more cells, so the least that passes is safe however it is found.
         """
+        with Progress("Tuning", _USUAL_TRIES, "trials", IF_ROWS_CROWD) as progress:
+            return self._search(cells, counts, guess, progress)
+
+    def _search(
+        self, cells: Cells, counts: range, guess: float, progress: Progress
+    ) -> Reach | None:
         low, high, best = -1, len(_REACHES), None
         place, aim = int(np.searchsorted(_REACHES, guess)), 0.65 * (1 - self._goal)
         for tries in range(12):
             place = min(max(place, low + 1), high - 1)
             is_shown, missed, cost = self._try(cells, counts, float(_REACHES[place]))
+            progress.advance(1, total=max(_USUAL_TRIES, tries + 1))
             if is_shown:
                 high, best = place, Reach(float(_REACHES[place]), cost)
             elif cost > 0.7:

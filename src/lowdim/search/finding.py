@@ -23,6 +23,7 @@ from lowdim.search.state import State
 _MATCH = np.dtype([("value", "f8"), ("slot", "i8")])
 _FEWEST_FOR_BYTES = 4  # Fewer queries do not repay the rounding of every row.
 _SCANS_PER_COPY = 20
+_IF_SLOW = "A tuned index, a lower recall or a smaller count is quicker."
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ def find(state: State, queries: Rows, wish: Wish, threads: int | None = None) ->
 
     most = min(most, 4 * BLOCK_VALUES // max(1, len(state.coder.centre)))
     parts = even_spans(queries.n, most, least, threads)
-    with Progress("Searching", queries.n, "queries") as progress:
+    with Progress("Searching", queries.n, "queries", _IF_SLOW) as progress:
         uses_blas = len(parts) > 1 and not isinstance(state.store, ExactRows)
         found = run_blocks(search_block, parts, threads, blas=uses_blas)
     matches = np.concatenate([np.empty(0, np.uint8), *found]).view(_MATCH)

@@ -1,5 +1,6 @@
 """Each row's nearest other rows."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +10,7 @@ from lowdim._core.progress import Progress
 from lowdim._core.rows import BLOCK_VALUES
 from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import Array
-from lowdim.search.calibration import Trial
+from lowdim.search.calibration import IF_ROWS_CROWD, Trial
 from lowdim.search.cells import Cells
 from lowdim.search.coding import BLOCK_ROWS
 from lowdim.search.exact_rows import ExactRows
@@ -19,6 +20,7 @@ from lowdim.search.state import State
 PAIR = np.dtype([("value", "f8"), ("first", "i8"), ("second", "i8")])
 _FEWEST_FOR_SYMMETRY, _MOST_FOR_CELLS = 30_000, 200
 _ROUGH_REACH = 0.08
+_IF_UNTUNED = "Each row meets every other. Calling tune() first can skip most of them."
 
 
 def _in_scan_order(state: State) -> tuple[Array, Array]:
@@ -38,10 +40,14 @@ def _by_queries(state: State, wish: Wish) -> tuple[Array, Array]:
         np.zeros((state.store.n, wish.count), np.int64),
     )
     slots = _in_scan_order(state)[1]
-    with Progress("Searching", len(slots), "rows") as progress:
-        for span in spans(
-            len(slots), min(16384, 8 * BLOCK_VALUES // max(1, len(state.coder.centre)))
-        ):
+    most = min(16384, 8 * BLOCK_VALUES // max(1, len(state.coder.centre)))
+    # A short first run soon shows how long the rest will take.
+    edges = np.unique(
+        np.r_[0, 256, 2048, 0 : len(slots) : max(1, most), len(slots)].clip(0, len(slots))
+    ).tolist()
+    advice = IF_ROWS_CROWD if wish.cells else _IF_UNTUNED
+    with Progress("Searching", len(slots), "rows", advice) as progress:
+        for span in itertools.starmap(slice, itertools.pairwise(edges)):
             found = find_others(state, slots[span], wish)
             values[slots[span]], others[slots[span]] = found.lists(wish.count)
             progress.advance(span.stop - span.start)
@@ -62,7 +68,7 @@ def pairs_within(state: State, limits: Array) -> Iterator[Array]:
         progress.advance((len(slots) - span.start) * (span.stop - span.start))
         return kernels.join_later(measure, codes.for_kernel(), queries, by_place)
 
-    with Progress("Pairing", len(slots) ** 2 / 2, "pairs") as progress:
+    with Progress("Pairing", len(slots) ** 2 / 2, "pairs", IF_ROWS_CROWD) as progress:
         yield from ordered_map(join, spans(len(slots), 192))
 
 

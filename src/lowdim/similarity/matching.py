@@ -1,7 +1,7 @@
 """From band keys to checked pairs and groups."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from lowdim._core.types import Array
 from lowdim.similarity.buckets import band_entries, entries_for_crowds
 
 SET_MARK_WORDS, VECTOR_MARK_WORDS = 8, 4  # mirror the kernels' marks
+_IF_SLOW = "Many rows are alike, but not alike enough to match. Raise the threshold."
 _LINK = np.dtype([("first", "i8"), ("second", "i8"), ("similarity", "f8")])
 
 
@@ -56,8 +57,12 @@ class Duplicates:
         self._originals, self._candidates, self._screen = originals, candidates, screen
         self._keys, self._items, self._threshold = keys, items, threshold
 
-    def _checks(self) -> list[Callable[[Array | None], Array]]:
-        """Each lists the links in some buckets, or given a union-find, joins their groups."""
+    def _checker(self) -> tuple[int, Callable[[int, Array, Array | None], Array]]:
+        """How many steps there are, and check(step, which steps are done, union-find or None).
+
+        A step is a band, or after those some buckets of rare elements. It lists their links, or
+        joins their groups.
+        """
         keys, items, rare = self._keys, self._items, []
         if items[1].dtype == np.uint64:
             marks = np.empty((len(keys), SET_MARK_WORDS), np.uint64)
@@ -67,16 +72,17 @@ class Duplicates:
             marks, bits = self._screen or (np.zeros((len(keys), VECTOR_MARK_WORDS), np.uint64), 0)
             items = (*items, bits)
 
-        def check(band: int, entries: Array | None, parents: Array | None) -> Array:
-            if entries is None:
-                entries = band_entries(
-                    keys[:, band], np.arange(len(keys)), without_crowds=bool(rare)
-                )
-            buckets = entries, band, keys, marks
+        def check(step: int, is_done: Array, parents: Array | None) -> Array:
+            done = is_done[:bands].astype(np.uint32)
+            if step < bands:
+                entries = band_entries(keys[:, step], np.arange(n), without_crowds=bool(rare))
+            else:
+                entries, done[:] = rare[step - bands], 0
+            buckets = entries, done, keys, marks
             return kernels.check_band(buckets, items, self._threshold, (parents,))
 
-        bands = [partial(check, band, None) for band in range(keys.shape[1])]
-        return [*bands, *(partial(check, 0, entries) for entries in rare)]
+        n, bands = keys.shape
+        return bands + len(rare), check
 
     @cached_property
     def _leaders(self) -> Array:
@@ -84,17 +90,19 @@ class Duplicates:
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
-        every, checks = np.arange(len(self._keys)), self._checks()
-        workers, waiting = min(thread_count(), len(checks)), iter(checks)
+        every, (steps, check) = np.arange(len(self._keys)), self._checker()
+        workers, waiting = min(thread_count(), steps), iter(range(steps))
 
         def join(_: int) -> Array:
-            parents = every.copy()
-            for check in waiting:
-                check(parents)
+            # Trusting another worker's bands would leave a giant cluster unjoined here, and slow.
+            parents, is_done = every.copy(), np.zeros(steps, bool)
+            for step in waiting:
+                check(step, is_done, parents)
+                is_done[step] = True
                 progress.advance(1)
             return parents
 
-        with Progress("Matching", len(checks), "bands") as progress:
+        with Progress("Matching", steps, "bands", _IF_SLOW) as progress:
             ends = (np.tile(every, workers), np.concatenate(run_blocks(join, range(workers))))
         graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(every),) * 2)
         leaders = np.arange(len(self._originals))
@@ -111,7 +119,9 @@ class Duplicates:
 
     @cached_property
     def _links(self) -> Array:
-        links = np.concatenate(run_blocks(lambda check: check(None), self._checks())).view(_LINK)
+        steps, check = self._checker()
+        found = run_blocks(lambda step: check(step, np.arange(steps) < step, None), range(steps))
+        links = np.concatenate(found).view(_LINK)
         ends = links["first"], links["second"]
         links = links[np.unique(np.minimum(*ends) << 32 | np.maximum(*ends), return_index=True)[1]]
         # Each link stands for every pairing of the copies of its two ends, and copies pair up too.

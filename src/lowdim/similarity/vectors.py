@@ -20,6 +20,7 @@ from lowdim.similarity.simhash import SimHash
 # Rough nanoseconds: a bit or an exact check for each stored value; a row in a band; a pair's marks.
 _BIT_COST, _SPARSE_BIT_COST, _CHECK_COST, _SORT_COST, _MARK_COST = 0.027, 1.0, 0.5, 70, 2
 _MARK_BITS, _MOST_BITS = 64 * VECTOR_MARK_WORDS, 1 << 15
+_MOST_COMPARED_OUTRIGHT = 128  # Making the hash would cost more than all their pairs.
 # A cosine this close to the threshold is taken to reach it, so that rounding loses no pair.
 _ROUNDING = 1e-12
 
@@ -51,7 +52,10 @@ def _banding(rows: Rows, threshold: float, recall: float, seed: int) -> Banding:
         return banding.bands * (signing + _SORT_COST + checking)
 
     options = [Banding(bands_needed(agreement, length, recall), length) for length in range(1, 65)]
-    return min((option for option in options if option.bands * option.rows <= _MOST_BITS), key=cost)
+    costs = {option: cost(option) for option in options if option.bands * option.rows <= _MOST_BITS}
+    # Where matches abound, groups skip most of their pairs, so shorter bands are the better bet.
+    slack = 2.5 if np.count_nonzero(agreements >= agreement) > 2 * len(agreements) else 1
+    return next(option for option in costs if costs[option] <= slack * min(costs.values()))
 
 
 def _measure(rows: Rows) -> tuple[Array, Array]:
@@ -97,11 +101,15 @@ def match_vectors(rows: Rows, threshold: float, recall: float, seed: int) -> Dup
     lengths, digests = _measure(rows)
     originals = np.where(lengths == 0, -1, first_copies(digests))
     distinct = np.flatnonzero(originals == np.arange(rows.n))
-    banding = (
-        _banding(rows.take(distinct), threshold, recall, seed) if len(distinct) else Banding(1, 1)
-    )
-    require_memory(8 * rows.n * banding.bands, "The band keys", "Raise the threshold.")
-    keys, marks = _keys_and_marks(rows, banding, seed)
+    if len(distinct) <= _MOST_COMPARED_OUTRIGHT:
+        keys, marks = (
+            np.zeros((rows.n, 1), np.uint32),
+            np.zeros((rows.n, VECTOR_MARK_WORDS), np.uint64),
+        )
+    else:
+        banding = _banding(rows.take(distinct), threshold, recall, seed)
+        require_memory(8 * rows.n * banding.bands, "The band keys", "Raise the threshold.")
+        keys, marks = _keys_and_marks(rows, banding, seed)
     candidates = candidate_rows(keys, distinct)
     stored: Any = exact_form(rows.take(candidates), isinstance(rows, SparseRows), rows.dtype)
     items = stored, lengths[candidates]

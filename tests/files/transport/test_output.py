@@ -50,7 +50,8 @@ def test_round_trip(here, format, compression, points, data):
     names = ["id"] * writer.keeps_ids + ["=note"] * writer.keeps_other_columns
     columns = {name: data.draw(texts) for name in names}
     write(path, points, columns)
-    found = lowdim.read(path)
+    # With no header, floats that are all below 1e-38 would be queried as integers.
+    found = lowdim.read(path, format=format if format in ("fbin", "fvecs") else None)
     np.testing.assert_array_equal(found.vectors.astype(np.float32), points)
     assert [
         list(values) for values in (found.ids, *found.metadata.values()) if values is not None
