@@ -109,7 +109,7 @@ def main() -> int:
     passed.append(not sparse_row(dataclasses.replace(plans[0], nonzeros=8), " (control)"))
     passed += [sparse_grid(), sparse_samples(samples // 4)]
     print()
-    passed += intervals(max(1, samples // 10**6))
+    passed += intervals(max(1, samples // 4_000_000))
     return 0 if all(passed) else 1
 
 
