@@ -33,12 +33,16 @@ def assert_same(found, expected, rounding=1e-11):
         assert found == expected
 
 
+def rounding_of(saved):
+    """A fitted codec's basis is applied in float32, with fused products where a CPU has them."""
+    return 1e-4 if b'"name":"basis"' in saved.replace(b" ", b"") else 1e-11
+
+
 def assert_answers(thing, path):
     expected = json.loads(path.with_suffix(".json").read_text())
     if path.stem == "index-named":
         expected["codes"] = 0  # Its inverted index has no use for the saved one-bit codes.
-    # A fitted codec's basis is applied in float32, with fused products where a CPU has them.
-    assert_same(things.answers(thing), expected, 1e-4 if "compress" in path.stem else 1e-11)
+    assert_same(things.answers(thing), expected, rounding_of(path.read_bytes()))
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -56,7 +60,7 @@ def test_equal_arguments_give_what_was_saved(name):
 @pytest.mark.parametrize("path", sorted(HERE.glob("version-*/things.pickle")))
 def test_saved_pickles_keep_their_answers(path):
     for data, expected in pickle.loads(path.read_bytes()):
-        assert_same(things.answers(pickle.loads(data)), expected)
+        assert_same(things.answers(pickle.loads(data)), expected, rounding_of(data))
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("version-*/results.pickle.gz")))
