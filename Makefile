@@ -8,8 +8,9 @@ FUZZ_SECONDS ?= 60
 demo: .venv/installed
 	$(BIN)/lowdim demo
 
+# Idle BLAS threads would spin on the core that the other process needs.
 test: .venv/installed-test
-	$(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile
 
 # PyTorch is too large for everyone who runs the tests.
 tensors: .venv/installed-test .venv/installed-tensors

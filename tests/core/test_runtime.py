@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lowdim._core.threads import run_blocks, thread_count
 
@@ -50,9 +50,10 @@ def test_blas_is_serial_inside_and_restored_after():
         found = [pool for pool in threadpool_info() if "numpy" in pool["filepath"]]
         return [pool["num_threads"] for pool in found]
 
-    before = blas_threads()
-    assert run_blocks(blas_threads, [0], blas=True) == [[1] * len(before)]
-    assert blas_threads() == before
+    with threadpool_limits(2):
+        before = blas_threads()
+        assert run_blocks(blas_threads, [0], blas=True) == [[1] * len(before)]
+        assert blas_threads() == before == [2] * len(before)
 
 
 def test_thread_count(monkeypatch):
