@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import lowdim
+from lowdim.search.calibration import Trial
 
 
 def clustered(n, rng, d=32):
@@ -107,3 +108,19 @@ def test_the_inverted_index_is_exact(kernels, metric, rng):
     }[metric]
     values = index.search(X[:100])[0] * (-1 if metric == "dot" else 1)
     np.testing.assert_allclose(values, np.sort(truth)[:, :10], atol=1e-7)
+
+
+def test_rounding_in_an_estimate_is_no_miss(rng, monkeypatch):
+    """Else a compressed index could never show a high recall, and would keep the scan."""
+    index, find = (
+        lowdim.Index(lowdim.compress(clustered(16_000, rng), 24), recall=0.95),
+        Trial._find,
+    )
+
+    def rounded_up(trial, wish):
+        found = find(trial, wish)
+        return found._replace(values=np.nextafter(found.values, np.inf)) if wish.cells else found
+
+    monkeypatch.setattr(Trial, "_find", rounded_up)
+    index.tune()
+    assert index._state.tuning.cells is not None

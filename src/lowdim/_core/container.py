@@ -126,8 +126,13 @@ class StoredArray:
             if _checksum(content, self._first_seed + block) != int(self._checksums[block]):
                 raise _damaged(self._name, "its data does not match its checksum")
             self._checked[block] = True
-            if block % _BLOCKS_KEPT == _BLOCKS_KEPT - 1 and isinstance(self._file, mmap.mmap):
-                self._file.madvise(mmap.MADV_DONTNEED)  # Reading through a file then stays flat.
+            if block % _BLOCKS_KEPT == _BLOCKS_KEPT - 1:
+                self.release()  # Reading through a file then stays flat.
+
+    def release(self) -> None:
+        """Gives back the file's pages, which are mapped again when next read."""
+        if isinstance(self._file, mmap.mmap):
+            self._file.madvise(mmap.MADV_DONTNEED)
 
 
 class Contents(NamedTuple):

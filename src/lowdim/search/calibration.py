@@ -58,7 +58,10 @@ class Trial:
     def _try(self, cells: Cells, counts: range, reach: float) -> tuple[bool, float, float]:
         """Whether the recall is shown for every count, the worst share missed, and the cost."""
         found = self._find(Wish(counts[-1], cells=cells, reach=reach))
-        values = found.lists(counts[-1])[0]
+        values, slots = found.lists(counts[-1])
+        # An estimate from codes can change in its last bit with the batch that its query is in.
+        is_same = slots == self.neighbours[:, : counts[-1]]
+        values = np.where(is_same, self.values[:, : counts[-1]], values)
         recalls = [
             np.mean(values[:, :count] <= self.values[:, count - 1 : count], axis=1)
             for count in counts

@@ -123,6 +123,8 @@ class Cells:
 
     def arranged(self, state: State) -> State:
         """With its codes in the order of these cells."""
+        for array in state.store.originals.stored:
+            array.release()  # to make room for a second copy of the codes
         order, sizes = np.argsort(self.labels, kind="stable"), np.bincount(self.labels)
         gaps = self.starts[: len(sizes)] - (np.cumsum(sizes) - sizes)
         slots = np.full(self.starts[-1], -1)
