@@ -112,10 +112,8 @@ def test_the_inverted_index_is_exact(kernels, metric, rng):
 
 def test_rounding_in_an_estimate_is_no_miss(rng, monkeypatch):
     """Else a compressed index could never show a high recall, and would keep the scan."""
-    index, find = (
-        lowdim.Index(lowdim.compress(clustered(16_000, rng), 24), recall=0.95),
-        Trial._find,
-    )
+    index = lowdim.Index(lowdim.compress(clustered(16_000, rng), 24), recall=0.95)
+    find = Trial._find
 
     def rounded_up(trial, wish):
         found = find(trial, wish)
