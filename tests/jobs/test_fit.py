@@ -46,7 +46,8 @@ def test_a_saved_promise_is_checked_on_later_rows(cli, rng):
     flags = "--tighten --coverage 0.95 --eps 0.2 --save map --report r.html --json"
     ran, made = cli(f"reduce rows.npy -o out.npy {flags}"), lowdim.tighten(X, 0.2, coverage=0.95)
     assert ran.status == 0 and ran.json["basis"] == "sampled" and not ran.json["drifted"]
-    assert "as promised" in Path("r.html").read_text()
+    page = Path("r.html").read_text()
+    assert "as promised" in page and "for at most 5% of new rows" in page
     np.testing.assert_allclose(np.load("out.npy"), made.points)
     made.projection.save("from-python")
     new = source(600, rng)

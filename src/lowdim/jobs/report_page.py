@@ -43,8 +43,9 @@ def _table(header: Iterable[str], rows: Iterable[tuple[bool, Iterable[object]]])
     return "<table>" + "\n".join(lines) + "</table>"
 
 
-def _comparison(report: Report, promised: Plan | None) -> str:
+def _comparison(report: Report, plan: Plan | None) -> str:
     low, high = report._limits or (None, None)
+    promised = None if plan and plan.coverage else plan  # A coverage promises nothing of a pair.
 
     def limit(word: str, value: float | None) -> str:
         return "" if value is None else f"{word} {value:.4f}"
@@ -64,6 +65,8 @@ def _comparison(report: Report, promised: Plan | None) -> str:
     ]
     if report.eps is not None:
         odds = "none" if promised and promised.basis == "certified" else odds
+        if plan and plan.coverage:
+            odds = f"for at most {percent(1 - plan.coverage)} of new rows"
         rows.append(["Pairs outside eps", odds, f"{report.violations:,} of {report.pairs:,}"])
     if promised:
         rows.append(
@@ -111,11 +114,10 @@ def render_page(
     if promised:
         body.append(f"<p>{_text(promised)}</p>")
     if report.pairs:
-        compared = None if is_sampled else promised
         legend = "The green band is what eps allows; red is outside it. " * (report.eps is not None)
         body += [
-            f"<h2>{'Promise and measurement' if compared else 'Measurement'}</h2>",
-            _comparison(report, compared),
+            f"<h2>{'Promise and measurement' if promised and not is_sampled else 'Measurement'}</h2>",
+            _comparison(report, promised),
             f"<h2>Distances</h2>{report._figures_as_svg()}",
             f'<p class="note">{legend}A ratio of 1 is a distance kept exactly.</p>',
             "<h2>The worst pairs</h2>",
