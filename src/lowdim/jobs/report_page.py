@@ -114,9 +114,10 @@ def render_page(
     if promised:
         body.append(f"<p>{_text(promised)}</p>")
     if report.pairs:
+        heading = "Promise and measurement" if promised and not is_sampled else "Measurement"
         legend = "The green band is what eps allows; red is outside it. " * (report.eps is not None)
         body += [
-            f"<h2>{'Promise and measurement' if promised and not is_sampled else 'Measurement'}</h2>",
+            f"<h2>{heading}</h2>",
             _comparison(report, promised),
             f"<h2>Distances</h2>{report._figures_as_svg()}",
             f'<p class="note">{legend}A ratio of 1 is a distance kept exactly.</p>',
