@@ -97,10 +97,8 @@ def test_defaults_that_must_fail_name_the_option():
 
 
 def test_threads_follow_openmp_below_our_own_setting(monkeypatch):
-    (
-        monkeypatch.delenv("LOWDIM_THREADS", raising=False),
-        monkeypatch.setenv("OMP_NUM_THREADS", "1,4"),
-    )
+    monkeypatch.delenv("LOWDIM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
     assert thread_count() == 1
     monkeypatch.setenv("LOWDIM_THREADS", "3")
     assert thread_count() == 3

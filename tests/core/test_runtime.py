@@ -63,8 +63,11 @@ def test_thread_count(monkeypatch):
     with pytest.raises(ValueError, match="LOWDIM_THREADS"):
         thread_count()
     monkeypatch.delenv("LOWDIM_THREADS")
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {4, 5, 6}, raising=False)
-    assert thread_count() == 3
+    for quota, count in ((None, 3), (2, 2), (8, 3)):
+        monkeypatch.setattr("lowdim._core.threads.cpu_quota", lambda quota=quota: quota)
+        assert thread_count() == count
 
 
 def test_lowdim_isa_chooses_the_kernels(python):

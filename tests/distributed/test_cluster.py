@@ -3,6 +3,7 @@
 import os
 import socket
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -30,6 +31,7 @@ def client():
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with (
+        mock.patch.dict(os.environ),  # Dask would leave later tests with OMP_NUM_THREADS=1.
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
