@@ -72,15 +72,16 @@ Packed search_codes(ExactFields exact, WishFields wishes, CodeFields code_fields
             return Screen(codes, rotated, terms)
                 .collect(0, codes.places, numbers_below(rotated.rows).data(), rotated.rows,
                          collectors);
-        const auto& [table, owns, starts, reaches, scanned] = *std::get<0>(cell_fields);
+        const auto& [table, owns, starts, reaches, tally] = *std::get<0>(cell_fields);
         const Cells cells{byte_table_of(table, rotated.columns), owns.data(), starts.data(),
                           view(reaches)};
         require_starts(starts, codes.places);
         for (size_t i = 0; i < starts.size(); ++i) require(starts(i) % block_rows == 0);
         require(owns.size() == cells.centres.rows && starts.size() == owns.size() + 1 &&
                 owns.size() > 0);
-        require(reaches.shape(0) == rotated.rows && reaches.shape(1) == 2 && scanned.size() == 1);
-        scanned(0) = search_cells(codes, cells, rotated, terms, collectors);
+        require(reaches.shape(0) == rotated.rows && reaches.shape(1) == 2 && tally.size() == 2);
+        const Work work = search_cells(codes, cells, rotated, terms, collectors);
+        tally(0) = work.scanned, tally(1) = work.measured;
     });
 }
 

@@ -15,15 +15,18 @@ struct Cells {
     Matrix<const double> reaches;
 };
 
-// Returns how many places were scanned.
-inline size_t search_cells(const Codes& codes, const Cells& cells, Matrix<const float> rotated,
-                           const QueryTerms* terms, Collector* collectors) {
+struct Work {
+    size_t scanned = 0, measured = 0;  // places in cells, and rows
+};
+
+inline Work search_cells(const Codes& codes, const Cells& cells, Matrix<const float> rotated,
+                         const QueryTerms* terms, Collector* collectors) {
     const size_t count = cells.centres.rows;
     const Screen screen(codes, rotated, terms);
-    size_t scanned = 0;
+    Work work;
     const auto open = [&](size_t cell, const uint32_t* queries, size_t visitors) {
         screen.collect(cells.starts[cell], cells.starts[cell + 1], queries, visitors, collectors);
-        scanned += visitors * (cells.starts[cell + 1] - cells.starts[cell]);
+        work.scanned += visitors * (cells.starts[cell + 1] - cells.starts[cell]);
     };
     const auto reach = [&](size_t q) {
         // An estimate from codes can be below zero.
@@ -80,7 +83,9 @@ inline size_t search_cells(const Codes& codes, const Cells& cells, Matrix<const 
     }
     screen.collect(cells.starts[count], codes.places, numbers_below(rotated.rows).data(),
                    rotated.rows, collectors);
-    return scanned;
+    for (size_t q = 0; q < rotated.rows; ++q)
+        collectors[q].drain(), work.measured += collectors[q].measured();
+    return work;
 }
 
 }  // namespace lowdim

@@ -41,6 +41,7 @@ class Collector {
     double limit() const { return limit_; }
     bool allows(size_t row) const { return !wanted_.allowed || wanted_.allowed[row]; }
     float bound_limit() const { return bound_limit_; }
+    size_t measured() const { return measured_; }
 
     // Rows wait, since the limit may well fall past them. Now and then the most promising of the
     // newcomers are measured, to bring it down.
@@ -54,6 +55,7 @@ class Collector {
     void measure(size_t row) {
         if (!allows(row) || loses_tie(row)) return;
         const Match match{exact_(query_, row), int64_t(row)};
+        ++measured_;
         if (!(match.value <= limit_)) return;
         matches_.push_back(match);
         if (count_ == 0) return;
@@ -136,7 +138,7 @@ class Collector {
     float bound_limit_;
     std::vector<Match> matches_;
     std::vector<Candidate> waiting_;
-    size_t considered_ = 0;
+    size_t considered_ = 0, measured_ = 0;
 };
 
 inline std::vector<Collector> collectors_for(size_t queries, const Exact& exact,

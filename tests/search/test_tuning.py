@@ -115,10 +115,26 @@ def test_rounding_in_an_estimate_is_no_miss(rng, monkeypatch):
     index = lowdim.Index(lowdim.compress(clustered(16_000, rng), 24), recall=0.95)
     find = Trial._find
 
-    def rounded_up(trial, wish):
-        found = find(trial, wish)
+    def rounded_up(trial, wish, **options):
+        found = find(trial, wish, **options)
         return found._replace(values=np.nextafter(found.values, np.inf)) if wish.cells else found
 
     monkeypatch.setattr(Trial, "_find", rounded_up)
     index.tune()
     assert index._state.tuning.cells is not None
+
+
+@pytest.mark.parametrize("crowd", [6000, 11_000])
+def test_a_crowd_of_rows_ends_the_tuning_at_once(crowd, rng, monkeypatch):
+    X = clustered(12_000, rng)
+    X[-crowd:] = X[0] + 1e-3 * rng.normal(size=(crowd, 32))
+    index, searched, find = lowdim.Index(X[:-crowd]), [], Trial._find
+    index.add(X[-crowd:])
+
+    def counted(trial, wish, **options):
+        searched.append(len((found := find(trial, wish, **options)).counts))
+        return found
+
+    monkeypatch.setattr(Trial, "_find", counted)
+    index.tune()
+    assert index._state.tuning.cells is None and sum(searched) < 100

@@ -1,6 +1,7 @@
 """Finds how far queries must reach into the cells, by trying them against the scan."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from lowdim._core.progress import Progress
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import Rows
+from lowdim._core.types import Array
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
 from lowdim.search.cells import Cells, are_spare
 from lowdim.search.finding import Found, Wish, find, find_others
@@ -18,7 +20,10 @@ _REACHES = np.append(0, np.geomspace(0.004, 4, 120))
 _TRUTH_MISSES = 0.01
 # Costs, in rows of a plain scan: of a row in a cell, and of a centre.
 _CELL_ROW_COST, _CENTRE_COST = 1.2, 3
-_USUAL_TRIES = 6
+_MOST_COST = 0.7  # as a share of the scan's
+# Measuring this share of the rows exactly takes a few times as long as scanning all their codes.
+_CROWDED_SHARE, _USUAL_MEASURES_A_NEIGHBOUR = 1 / 32, 50
+_USUAL_TRIES, _PROBES = 6, 64
 IF_ROWS_CROWD = "If many rows are nearly the same, drop those that near_duplicates finds."
 
 
@@ -47,34 +52,53 @@ class Trial:
         )
         self._slots = spare[: wanted_queries(recall)]
         self._goal = recall + _TRUTH_MISSES * (1 - recall)
-        widening = state.coder.widening(_TRUTH_MISSES * (1 - recall))
-        self.values, self.neighbours = self._find(Wish(most, widening=widening)).lists(most)
+        self._scan = Wish(most, widening=state.coder.widening(_TRUTH_MISSES * (1 - recall)))
 
-    def _find(self, wish: Wish) -> Found:
+    @cached_property
+    def truth(self) -> tuple[Array, Array]:
+        """Values and slots."""
+        return self._find(self._scan).lists(self._scan.count)
+
+    def _find(self, wish: Wish, *, is_probe: bool = False) -> Found:
+        n = len(self._slots) if self._given is None else self._given.n
+        some = np.arange(0, n, max(1, n // _PROBES) if is_probe else 1)
         if self._given is None:
-            return find_others(self._state, self._slots, wish)
-        return find(self._state, self._given, wish)
+            return find_others(self._state, self._slots[some], wish)
+        return find(self._state, self._given.take(some) if is_probe else self._given, wish)
+
+    def _cost(self, cells: Cells, found: Found) -> float:
+        scanned = found.scanned / len(found.counts)
+        return (_CELL_ROW_COST * scanned + _CENTRE_COST * len(cells.centres)) / self._state.store.n
 
     def _try(self, cells: Cells, counts: range, reach: float) -> tuple[bool, float, float]:
         """Whether the recall is shown for every count, the worst share missed, and the cost."""
         found = self._find(Wish(counts[-1], cells=cells, reach=reach))
-        values, slots = found.lists(counts[-1])
+        (values, slots), (true_values, true_slots) = found.lists(counts[-1]), self.truth
         # An estimate from codes can change in its last bit with the batch that its query is in.
-        is_same = slots == self.neighbours[:, : counts[-1]]
-        values = np.where(is_same, self.values[:, : counts[-1]], values)
+        is_same = slots == true_slots[:, : counts[-1]]
+        values = np.where(is_same, true_values[:, : counts[-1]], values)
         recalls = [
-            np.mean(values[:, :count] <= self.values[:, count - 1 : count], axis=1)
+            np.mean(values[:, :count] <= true_values[:, count - 1 : count], axis=1)
             for count in counts
         ]
-        work = _CELL_ROW_COST * found.scanned / len(values) + _CENTRE_COST * len(cells.centres)
         is_shown = all(shows_mean(each, self._goal, SAMPLED_DELTA) for each in recalls)
-        return is_shown, 1 - min(each.mean() for each in recalls), work / self._state.store.n
+        return is_shown, 1 - min(each.mean() for each in recalls), self._cost(cells, found)
+
+    def _is_hopeless(self, cells: Cells, count: int) -> bool:
+        """Where rows crowd together, even the least reach costs a scan, and so would every try."""
+        probe = self._find(Wish(count, cells=cells), is_probe=True)
+        most = _CROWDED_SHARE * self._state.n + _USUAL_MEASURES_A_NEIGHBOUR * count
+        codes_fail = self._state.coder.dimensions and probe.measured > most * len(probe.counts)
+        return bool(codes_fail) or self._cost(cells, probe) > _MOST_COST
 
     def least_reach(self, cells: Cells, counts: range, guess: float = 0.3) -> Reach | None:
         """None if the scan is about as quick.
 
         More reach only opens more cells, so the least that passes is safe however it is found.
         """
+        if self._is_hopeless(cells, counts[-1]):
+            return None
+        _ = self.truth  # The scan has a progress bar of its own.
         with Progress("Tuning", _USUAL_TRIES, "trials", IF_ROWS_CROWD) as progress:
             return self._search(cells, counts, guess, progress)
 
@@ -89,7 +113,7 @@ class Trial:
             progress.advance(1, total=max(_USUAL_TRIES, tries + 1))
             if is_shown:
                 high, best = place, Reach(float(_REACHES[place]), cost)
-            elif cost > 0.7:
+            elif cost > _MOST_COST:
                 break
             else:
                 low = place
@@ -99,4 +123,4 @@ class Trial:
             step = math.log(max(missed, aim / 30) / aim) / 3 / math.log(_REACHES[2] / _REACHES[1])
             step = min(-2, step) if is_shown else max(2, step)
             place = place + round(step) if tries < 4 else (low + high) // 2
-        return best if best and best.cost <= 0.7 else None
+        return best if best and best.cost <= _MOST_COST else None

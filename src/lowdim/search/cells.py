@@ -132,16 +132,14 @@ class Cells:
         later = np.arange(len(self.labels), state.store.n)
         return replace(state, codes=state.codes.of_slots(np.append(slots, later)))
 
-    def for_kernel(
-        self, metric: str, terms: Array, reach: float, scanned: Array
-    ) -> tuple[Any, ...]:
+    def for_kernel(self, metric: str, terms: Array, reach: float, tally: Array) -> tuple[Any, ...]:
         """A product has no size to be a share of, so there a usual cell's spread serves."""
         reaches = np.zeros((len(terms), 2))
         if metric == "dot":
             reaches[:, 1] = reach * self.radius * terms[:, LENGTH]
         else:
             reaches[:, 0] = reach
-        return self.table, self.owns, self.starts, reaches, scanned
+        return self.table, self.owns, self.starts, reaches, tally
 
 
 def _usable_rows(rows: Prepared) -> Array:

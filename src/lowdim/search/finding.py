@@ -43,6 +43,7 @@ class Found(NamedTuple):
     slots: Array
     counts: Array
     scanned: int  # places in cells
+    measured: int  # rows, by a search of cells
 
     def lists(self, count: int) -> tuple[Array, Array]:
         if (self.counts != count).any():
@@ -54,15 +55,15 @@ class Found(NamedTuple):
 _Way = Callable[[Rows, Any, tuple[int, Array | None, Array]], Array]
 
 
-def _by_codes(state: State, wish: Wish, chosen: Array | None, scanned: list[Array]) -> _Way:
+def _by_codes(state: State, wish: Wish, chosen: Array | None, tallies: list[Array]) -> _Way:
     codes = (state.codes if chosen is None else state.codes.of_slots(chosen)).for_kernel()
 
     def search(queries: Rows, measure: Any, wishes: Any) -> Array:
         rotated, terms = state.coder.prepare_queries(queries, wish.limit, state.codes.largest_own)
-        cells, tally = None, np.zeros(1, np.int64)
+        cells, tally = None, np.zeros(2, np.int64)
         if wish.cells:
             cells = wish.cells.for_kernel(state.coder.metric, terms, wish.reach, tally)
-            scanned.append(tally)
+            tallies.append(tally)
         terms[:, LENGTH] *= wish.widening
         return kernels.search_codes(measure, (terms, *wishes), codes, rotated, (cells,))
 
@@ -94,7 +95,7 @@ def find(state: State, queries: Rows, wish: Wish, threads: int | None = None) ->
         if queries.n * (len(allowed) - kept) > _SCANS_PER_COPY * kept:
             chosen = np.flatnonzero(allowed)
     flags = None if allowed is None else allowed.view(np.uint8)
-    counts, scanned = np.zeros(queries.n, np.int64), list[Array]()
+    counts, tallies = np.zeros(queries.n, np.int64), [np.zeros(2, np.int64)]
     has_no_codes = isinstance(state.store, ExactRows) and not state.coder.dimensions
     is_few = chosen is not None and len(chosen) * 64 < state.store.n
     most, least = 1024 if wish.cells else 96, 6
@@ -106,7 +107,7 @@ def find(state: State, queries: Rows, wish: Wish, threads: int | None = None) ->
     elif has_no_codes and not wish.cells and queries.n >= _FEWEST_FOR_BYTES:
         way, most, least = _by_bytes(state, wish, chosen), 512, 32  # type: ignore[assignment]
     else:
-        way = _by_codes(state, wish, chosen, scanned)  # type: ignore[assignment]
+        way = _by_codes(state, wish, chosen, tallies)  # type: ignore[assignment]
 
     def search_block(span: slice) -> Array:
         try:
@@ -125,9 +126,7 @@ def find(state: State, queries: Rows, wish: Wish, threads: int | None = None) ->
         uses_blas = len(parts) > 1 and not isinstance(state.store, ExactRows)
         found = run_blocks(search_block, parts, threads, blas=uses_blas)
     matches = np.concatenate([np.empty(0, np.uint8), *found]).view(_MATCH)
-    return Found(
-        matches["value"], matches["slot"].copy(), counts, sum(int(each[0]) for each in scanned)
-    )
+    return Found(matches["value"], matches["slot"].copy(), counts, *np.sum(tallies, 0).tolist())
 
 
 def find_others(state: State, slots: Array, wish: Wish, threads: int | None = None) -> Found:
@@ -136,4 +135,4 @@ def find_others(state: State, slots: Array, wish: Wish, threads: int | None = No
     values, others = found.lists(wish.count + 1)
     is_other = others != slots[:, None]
     is_other[is_other.all(axis=1), -1] = False  # Its copies can crowd a row out of its own list.
-    return Found(values[is_other], others[is_other], found.counts - 1, found.scanned)
+    return found._replace(values=values[is_other], slots=others[is_other], counts=found.counts - 1)

@@ -100,7 +100,7 @@ def _calibrated(state: State, tuning: Tuning, cells: Cells) -> tuple[State, floa
         return replace(state, tuning=Tuning(tuning.queries, tuning.fitted_rows)), 1
     reaches, witnesses = (
         tuple(each.reach for each in found),
-        trial.neighbours[:, : _COUNTS[0]].ravel(),
+        trial.truth[1][:, : _COUNTS[0]].ravel(),
     )
     tuning = replace(tuning, cells=cells, reaches=reaches, witnesses=witnesses)
     return replace(
