@@ -156,3 +156,20 @@ def test_saving_while_another_thread_changes_it(kind):
     finally:
         stop.set(), thread.join()
     assert all(is_whole(pickle.loads(each)) for each in saved)
+
+
+def test_the_bfloat16_of_ml_dtypes_is_taken_as_float32(rng):
+    import ml_dtypes
+
+    from lowdim.estimators import ProjectedKMeans, RandomizedPCA
+
+    small = rng.normal(size=(60, 40)).astype(ml_dtypes.bfloat16)
+    for call in (
+        lowdim.Hadamard(40, 8),
+        lambda X: lowdim.pca(X, 3).points,
+        lambda X: lowdim.compress(X).codes,
+        lambda X: lowdim.Index(X).search(X[0])[0],
+        lambda X: RandomizedPCA(3, random_state=0).fit_transform(X),
+        lambda X: ProjectedKMeans(3, random_state=0).fit_predict(X),
+    ):
+        assert np.array_equal(call(small), call(small.astype(np.float32)))

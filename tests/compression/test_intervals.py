@@ -71,3 +71,14 @@ def test_shapes_of_single_queries_and_codes(rng):
     queries, codes = (X, X[0], X[:0]), (made.codes[:3], made.codes[0], made.codes[:0])
     shapes = [made.codec.compare(Q, each)[1].shape for Q in queries for each in codes]
     assert shapes == [(5, 3), (5,), (5, 0), (3,), (), (0,), (0, 3), (0,), (0, 0)]
+
+
+def test_directions_without_bits_bias_the_products_and_the_intervals_allow_for_it(rng):
+    X = rng.normal(size=(2500, 384)) / np.arange(1, 385) ** 0.5
+    codec, rows = lowdim.compress(X[:2000], 16).codec, X[2000:]
+    estimate, low, high = (
+        np.diag(each) for each in codec.compare(rows, codec.encode(rows), metric="dot")
+    )
+    true = np.sum(rows**2, axis=1)
+    assert 0.5 < estimate.sum() / true.sum() < 0.8
+    assert np.mean((low <= true) & (true <= high)) >= 0.99

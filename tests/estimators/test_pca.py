@@ -28,3 +28,25 @@ def test_it_is_pca(n_components, whiten, form, rng):
 def test_a_fraction_of_wide_rows_takes_more_tries(rng):
     X = rng.normal(size=(1100, 1050)).astype(np.float32) / np.arange(1, 1051, dtype="f4") ** 0.5
     assert 60 < RandomizedPCA(0.7).fit(X).n_components_ == PCA(0.7).fit(X).n_components_
+
+
+def test_it_has_pcas_likelihood_and_follows_its_own_attributes(rng):
+    X = rng.normal(size=(150, 8)) * np.arange(1, 9)
+    ours, theirs = RandomizedPCA(3).fit(X), PCA(3).fit(X)
+    assert {name for name in dir(theirs) if name[0] != "_" and name[-1] != "_"} - set(
+        theirs.get_params()
+    ) <= set(dir(ours))
+    for model in (ours, theirs):
+        model.components_[1] *= -1
+        model.mean_ = model.mean_ + 1
+    for name, given in [
+        ("score", [X]),
+        ("score_samples", [X]),
+        ("transform", [X]),
+        ("inverse_transform", [X[:, :3]]),
+        ("get_covariance", []),
+        ("get_precision", []),
+    ]:
+        np.testing.assert_allclose(
+            getattr(ours, name)(*given), getattr(theirs, name)(*given), atol=1e-9
+        )

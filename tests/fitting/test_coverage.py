@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -100,7 +101,8 @@ def test_awkward_rows(kind, rng):
         "tiny": (X * 1e-140, 35),
         "clumps": (1e-4 * X + X[rng.integers(3, size=800)], 38),
     }[kind]
-    result = lowdim.tighten(X[:400], 0.2, coverage=0.9)
+    with pytest.warns(match="Only 1 of") if not np.ptp(X, axis=0).any() else nullcontext():
+        result = lowdim.tighten(X[:400], 0.2, coverage=0.9)
     assert result.plan.k <= most and share_failing(result, X, X[400:]) <= 0.1
 
 

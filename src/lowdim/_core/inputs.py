@@ -67,8 +67,16 @@ def is_sparse(X: object) -> bool:
     return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(X))
 
 
+def is_extended_float(dtype: Any) -> bool:
+    """Whether it is one of the small types that ml_dtypes adds to NumPy, such as bfloat16."""
+    is_added = isinstance(dtype, np.dtype) and dtype.type.__module__.startswith("ml_dtypes")
+    return is_added and "complex" not in dtype.name
+
+
 def float_type(dtype: Any, name: str) -> np.dtype[Any]:
     """float32 for the types that it holds exactly, float64 for the rest."""
+    if is_extended_float(dtype):
+        return FLOAT32
     kind = getattr(dtype, "kind", "O")
     if kind == "c":
         raise TypeError(

@@ -146,7 +146,10 @@ class Codec(Saveable):
         return codes[0] if rows.is_single else codes
 
     def decode(self, codes: Any) -> Array:
-        """The rows that codes stand for. Their inner products with other rows are unbiased.
+        """The rows that codes stand for.
+
+        Their inner products with other rows are unbiased, except along directions that a fit left
+        without bits. Those decode to the centre, so at small sizes the products come out too low.
 
         Parameters
         ----------

@@ -76,7 +76,7 @@ def _go_through(
         for beside, (codes, unusual, measured) in input.map(encode, label):
             total += unusual
             if meter:
-                meter.take(measured, len(codes))
+                meter.take(measured)
             if keep:
                 keep(beside, codes)
     return _Pass(meter.finish() if meter else None, total)
@@ -88,12 +88,12 @@ def _meter(sample: Sample) -> RecallMeter | None:
 
 def _recall_within(sample: Sample, codec: Codec) -> Recall | None:
     """Among the sample's rows alone."""
-    if not (meter := _meter(sample._replace(numbers=np.arange(len(sample.rows))))):
+    if not (meter := _meter(sample)):
         return None
     meter.start(codec._coding)
     for span in block_spans(*sample.rows.shape):
         block = sample.rows[span]
-        meter.take(meter.measure(block, codec._coding.encode(as_rows(block)).codes), len(block))
+        meter.take(meter.measure(block, codec._coding.encode(as_rows(block)).codes))
     return Recall.of(meter.finish(), len(sample.rows))
 
 
@@ -174,9 +174,7 @@ def run(
     recall = recall if recalls is None else Recall.of(recalls, input.n)
     # The report holds only a part of the sample, for what it works out when it is asked.
     queries = min(sample.queries, 256)
-    kept = Sample(
-        sample.rows[: max(queries, min(5000, 2**22 // input.d))].copy(), sample.numbers, queries
-    )
+    kept = Sample(sample.rows[: max(queries, min(5000, 2**22 // input.d))].copy(), queries)
 
     def curve() -> dict[int, float]:
         sizes = {size_at(bits, input.d) for bits in _CURVE_BITS if not given}

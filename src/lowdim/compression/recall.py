@@ -1,7 +1,11 @@
 """Measures how many of their nearest rows held-out queries find from the codes alone."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from lowdim._core.inputs import as_rows
+from lowdim._core.sample_split import content_hashes
 from lowdim._core.types import Array
 from lowdim.checking.points import exact_distances
 from lowdim.compression.coding import Coding
@@ -9,23 +13,46 @@ from lowdim.compression.nearest_lists import NEIGHBOURS, Frame, Lists, Search
 from lowdim.compression.sampling import Sample
 
 
+class Measured(NamedTuple):
+    truth: Lists | None
+    found: Lists
+    rows: int
+    copies: Array  # for each row of the block that equals a query, that query
+
+
 class RecallMeter:
-    """The true neighbours that one pass finds serve the later ones, which may try other codings."""
+    """The true neighbours that one pass finds serve the later ones, which may try other codings.
+
+    A query finds neither itself nor its copies, which a new row would not have. So rows that equal
+    a query are only counted as they pass, and are offered to the other queries at the end.
+    """
 
     def __init__(self, sample: Sample) -> None:
-        self._numbers, self._frame = sample.numbers[: sample.queries], Frame(sample.rows)
-        self._truth = Search(self._frame(sample.rows[: sample.queries]))
+        self._queries, self._frame = sample.rows[: sample.queries], Frame(sample.rows)
+        hashes = content_hashes(as_rows(self._queries))
+        self._by_hash = np.argsort(hashes)
+        self._hashes = hashes[self._by_hash]
+        self._truth = Search(self._frame(self._queries))
         self._knows_truth = False
 
     def start(self, coding: Coding) -> None:
         self._coding, self._rows = coding, 0
+        self._copies = np.zeros(len(self._queries), np.int64)
         self._found = Search(coding.rotation.forward(self._truth.queries))
         with np.errstate(all="ignore"):
             anchors = coding.anchors.points * self._frame.scale - self._frame.origin
             self._anchors = coding.rotation.forward(anchors).astype(np.float32)
 
-    def measure(self, block: Array, codes: Array) -> tuple[Lists | None, Lists]:
-        """On any thread."""
+    def measure(self, block: Array, codes: Array) -> Measured:
+        """Searches one block of rows. It may run on any thread."""
+        hashes = content_hashes(as_rows(block))
+        places = np.searchsorted(self._hashes, hashes).clip(max=len(self._hashes) - 1)
+        is_query = self._hashes[places] == hashes
+        others = np.flatnonzero(~is_query) if is_query.any() else slice(None)
+        truth, found = self._search(block[others], codes[others])
+        return Measured(truth, found, len(block), self._by_hash[places[is_query]])
+
+    def _search(self, block: Array, codes: Array) -> tuple[Lists | None, Lists]:
         block, row = self._frame(block), self._coding.unpack(codes)
         truth = None if self._knows_truth else self._truth.in_block(block)
         with np.errstate(all="ignore"):
@@ -38,19 +65,26 @@ class RecallMeter:
         truths[queries, places] = exact.values
         return truth, found._replace(truths=truths)
 
-    def take(self, measured: tuple[Lists | None, Lists], rows: int) -> None:
-        for search, lists in zip((self._truth, self._found), measured, strict=True):
+    def take(self, measured: Measured) -> None:
+        for search, lists in ((self._truth, measured.truth), (self._found, measured.found)):
             if lists:
                 search.best = search.best.joined(lists, self._rows)
-        self._rows += rows
+        np.add.at(self._copies, measured.copies, 1)
+        self._rows += measured.rows
 
     def finish(self) -> Array:
         """Each query's recall. A row that ties with a true neighbour counts as one."""
-        self._knows_truth, count = True, min(NEIGHBOURS, self._rows - 1)
-
-        def others(lists: Lists) -> Array:
-            order = np.argsort(lists.numbers == self._numbers[:, None], axis=1, kind="stable")
-            return np.take_along_axis(lists.truths, order[:, :count], axis=1)
-
-        limits = others(self._truth.best)[:, -1:] * (1 + 1e-9)
-        return np.asarray(np.mean((others(self._found.best) <= limits) & (limits < np.inf), axis=1))
+        codes = self._coding.encode(as_rows(self._queries)).codes
+        among_queries = self._search(self._queries, codes)
+        for search, lists in zip((self._truth, self._found), among_queries, strict=True):
+            if lists:
+                is_other = (lists.numbers >= 0) & (lists.numbers != np.arange(len(codes))[:, None])
+                copies = self._copies[lists.numbers] * is_other
+                for copy in range(min(NEIGHBOURS, copies.max())):
+                    values, truths = (np.where(copies > copy, each, np.inf) for each in lists[::2])
+                    search.best = search.best.joined(Lists(values, lists.numbers, truths), 0)
+        self._knows_truth = True
+        counts = np.clip(self._rows - self._copies, 1, NEIGHBOURS)[:, None]
+        limits = np.take_along_axis(self._truth.best.truths, counts - 1, axis=1) * (1 + 1e-9)
+        is_hit = (self._found.best.truths <= limits) & (limits < np.inf)
+        return np.asarray((is_hit & (np.arange(is_hit.shape[1]) < counts)).sum(1) / counts[:, 0])

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lowdim._core.arguments import whole_number
-from lowdim._core.inputs import as_rows
+from lowdim._core.inputs import as_rows, is_extended_float
 from lowdim._core.rows import Rows
 
 
@@ -51,6 +51,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     def _validated(self, X: Any, *, reset: bool) -> Any:
         if not reset:
             check_is_fitted(self)
+        if is_extended_float(getattr(X, "dtype", None)):
+            X = X.astype(np.float32)
         return validate_data(
             self,
             X,

@@ -5,14 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.decomposition import PCA
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from lowdim._core.arguments import flag, fraction, whole_number
 from lowdim._core.passes import MemoryPasses
 from lowdim._core.rows import Rows
+from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim.estimators._common import Estimator, seed_from
 from lowdim.fitting.principal.pca import Fit, fit_pca, in_all_columns
+from lowdim.projections.principal import Principal
 
 _FIRST_TRY = 60
 
@@ -26,7 +29,7 @@ class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         A float takes the fewest components that keep more than that share of the variance.
         None takes them all.
     whiten : bool, default False
-        Whether to scale each component to a variance of 1.
+        Whether to scale each component to a variance of 1. One without variance is left as it is.
     tol : float in (0, 1), default 0.001
         The share by which the variance kept may be short of the best.
     random_state : int, RandomState, Generator or None, default None
@@ -35,7 +38,7 @@ class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     ----------
     components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_,
     n_components_, n_samples_, noise_variance_
-        As in PCA.
+        As in PCA. The methods use them, so changing one changes the results.
     projection_ : lowdim.Projection
         Before any whitening.
 
@@ -91,10 +94,26 @@ class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     @property
     def _spreads(self) -> Array:
         spreads = np.sqrt(self.explained_variance_)
-        return np.asarray(np.maximum(spreads, np.finfo(spreads.dtype).eps * (spreads[0] or 1)))
+        return np.where(spreads > 0, spreads, 1)
 
-    def _project(self, rows: Rows) -> Array:
-        points = self.projection_(rows)
+    def _map(self) -> Principal:
+        """The fitted map, or one made of `components_` and `mean_` if those were changed."""
+        f: Principal = self.projection_
+        components, mean = self.components_, self.mean_
+        if not isinstance(components, np.ndarray):
+            components, mean = components[:, f._columns].toarray(), f._centre
+            return Principal(f.d, components.T, mean, f._columns, f._full)
+        used = slice(None) if f._columns is None else f._columns
+        is_as_fitted = (
+            np.array_equal(components[:, used], f._table.T)
+            and np.array_equal(mean[used], f._centre.astype(mean.dtype))
+            and (f._columns is None or np.count_nonzero(components) == np.count_nonzero(f._table))
+        )
+        full = f._full if f._columns is None else f._columns[f._full]
+        return f if is_as_fitted else Principal(f.d, components.T, mean.astype(float), None, full)
+
+    def _project(self, rows: Rows, f: Principal) -> Array:
+        points = f(rows)
         return np.divide(points, self._spreads, out=points) if self.whiten else points
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -104,15 +123,42 @@ class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the components of X, and its coordinates along them."""
-        return self._project(self._fit(X))
+        return self._project(self._fit(X), self.projection_)
 
     def transform(self, X: Any) -> Array:
         """The coordinates of X, of shape (n, d), as an array of shape (n, n_components_)."""
-        return self._project(self._rows(X, reset=False))
+        return self._project(self._rows(X, reset=False), self._map())
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows of shape (n, d) that have these coordinates, and nothing in other directions."""
         check_is_fitted(self)
         points = check_array(X, dtype=[np.float64, np.float32])
-        lifted = self.projection_.adjoint(points * self._spreads if self.whiten else points)
+        lifted = self._map().adjoint(points * self._spreads if self.whiten else points)
         return np.asarray(lifted + self.mean_)
+
+    def _probabilistic_model(self) -> Any:
+        """scikit-learn's PCA with these attributes. Whitening does not change the model."""
+        check_is_fitted(self)
+        model = PCA(len(self.components_))
+        for name in ("components_", "explained_variance_", "noise_variance_", "mean_"):
+            setattr(model, name, getattr(self, name))
+        model.n_components_, model.n_features_in_ = self.components_.shape
+        return model
+
+    def get_covariance(self) -> Array:
+        """The covariance of the rows under probabilistic PCA, of shape (d, d)."""
+        return np.asarray(self._probabilistic_model().get_covariance())
+
+    def get_precision(self) -> Array:
+        """The inverse of `get_covariance()`."""
+        return np.asarray(self._probabilistic_model().get_precision())
+
+    def score_samples(self, X: Any) -> Array:
+        """The log-likelihood of each row of X under probabilistic PCA."""
+        rows, model = self._rows(X, reset=False), self._probabilistic_model()
+        parts = spans(rows.n, max(rows.width, 4096))
+        return np.concatenate([model.score_samples(rows.dense(part)) for part in parts])
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-likelihood of the rows of X."""
+        return float(np.mean(self.score_samples(X)))

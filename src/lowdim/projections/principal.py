@@ -15,13 +15,29 @@ from lowdim.projections.fitted import Fitted, saved_columns
 
 
 class Principal(Fitted):
-    """x -> (x - centre) @ table, in the given columns or all. It works in its input's type."""
+    """x -> (x - centre) @ table, in the given columns or all. It works in its input's type.
+
+    Sparse rows have the image of the centre subtracted afterwards. That would cancel in a column
+    that is far from zero, so the lines of the table that `full` lists are centred first.
+    """
 
     _kind = "pca"
 
-    def __init__(self, d: int | None, table: Array, centre: Array, columns: Array | None) -> None:
+    _full: Array = np.arange(0)
+
+    def __init__(
+        self,
+        d: int | None,
+        table: Array,
+        centre: Array,
+        columns: Array | None,
+        full: Array | None = None,
+    ) -> None:
         super().__init__(d, table, columns)
         self._centre, self._columns = centre, columns
+        self._full = self._full if full is None else full
+        if ((self._full < 0) | (self._full >= len(table))).any():
+            raise ValueError("its full columns are not among its columns")
         if not np.isfinite(centre).all():
             raise ValueError("its centre is not finite")
 
@@ -33,7 +49,9 @@ class Principal(Fitted):
         return self._table.astype(np.float64 if self._table.dtype == np.float32 else np.float32)
 
     def _image_of_centre(self, lines: slice) -> Array:
-        table, centre = self._table[lines], self._centre[lines]
+        centre = self._centre.copy()
+        centre[self._full] = 0
+        table, centre = self._table[lines], centre[lines]
         parts = spans(len(table), BLOCK_VALUES // 8 // self._k)
         return np.asarray(sum(run_blocks(lambda p: centre[p] @ table[p], parts, blas=True)))
 
@@ -46,6 +64,7 @@ class Principal(Fitted):
         lines = slice(*(ends if columns is None else np.searchsorted(columns, ends).tolist()))
         table = self._table if self._table.dtype == rows.dtype else self._other_table
         is_whole = lines == slice(0, len(table))
+        full = self._full[(self._full >= lines.start) & (self._full < lines.stop)]
 
         def project_dense(span: slice) -> None:
             block = rows.dense(span)
@@ -65,8 +84,13 @@ class Principal(Fitted):
                 used, numbers = numbered(places)
                 found = np.minimum(np.searchsorted(columns, used), len(columns) - 1)
                 places, values = found[numbers], values * (columns[found] == used)[numbers]
+            shift = offset
+            if len(full):
+                matrix = Csr(block.starts, places, values).to_scipy(len(table))
+                shift = offset - (matrix[:, full].toarray() - self._centre[full]) @ table[full]
+                values = values * ~np.isin(places, full)
             kernels.multiply(Csr(block.starts, places, values), table, out[span])
-            np.subtract(out[span], offset, out=out[span], casting="same_kind")
+            np.subtract(out[span], shift, out=out[span], casting="same_kind")
 
         def project_block(span: slice) -> None:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -79,7 +103,8 @@ class Principal(Fitted):
         run_blocks(project_block, parts, threads, blas=True)
 
     def _saved_arrays(self) -> dict[str, Array]:
-        return super()._saved_arrays() | {"centre": self._centre}
+        full = {"full_columns": self._full} if len(self._full) else {}
+        return super()._saved_arrays() | {"centre": self._centre} | full
 
     def _saved_fields(self) -> dict[str, Any]:
         return {"d": self._d}
@@ -91,4 +116,6 @@ class Principal(Fitted):
             contents.array("table", (None, None), np.float32, np.float64),
         )
         centre = contents.array("centre", (len(table),), np.float64)
-        return cls(d, table, centre, saved_columns(contents))._with_saved_use(contents)
+        has_full = "full_columns" in contents.arrays
+        full = np.unique(contents.array("full_columns", (None,), np.int64)) if has_full else None
+        return cls(d, table, centre, saved_columns(contents), full)._with_saved_use(contents)

@@ -5,17 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core.eps_limits import ratio_limits
-from lowdim._core.passes import MemoryPasses, Passes, finite_sample
+from lowdim._core.errors import warn
+from lowdim._core.passes import MemoryPasses, Passes
 from lowdim._core.progress import Progress
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import SparseRows
+from lowdim._core.sample_split import distinct_sample
 from lowdim._core.threads import serial_blas
 from lowdim._core.types import Array
 from lowdim.checking.points import Points
 from lowdim.fitting.coverage.ladder import maps_to_try
 from lowdim.fitting.coverage.ratios import Ratios, in_units
 from lowdim.fitting.coverage.roles import Roles
-from lowdim.fitting.principal.scatter import Survey
+from lowdim.fitting.principal.survey import Survey
 from lowdim.planning.method_choice import Request, Shape
 from lowdim.planning.plan import Plan, promised_by
 from lowdim.projections.base import Projection
@@ -35,9 +37,17 @@ def cover(input: Passes, eps: float, squared: bool, coverage: float, seed: int) 
     a false promise is made no more often than one test would make it."""
     roles = Roles.of(input.n, coverage)
     generator = numpy_generator(seed, Purpose.COVERAGE_SAMPLE)
-    numbers = generator.choice(input.n, roles.sampled, replace=False)
-    sample = finite_sample(input, numbers)
+    numbers, sample = distinct_sample(input, roles.sampled, generator)
     planned = Request(eps=eps, squared=squared).fastest(Shape.of(sample)._replace(n=input.n))
+    if sample.n < (needed := Roles.fewest_rows(coverage)):
+        warn(
+            f"Only {sample.n:,} of the rows differ, and a coverage of {coverage:g} takes "
+            f"{needed:,} to show. So the map is not fitted, and keeps the promise of its plan."
+        )
+        return Covering(planned.projection(seed=seed), planned, np.sort(numbers))
+    if sample.n < roles.sampled:
+        roles = Roles.of(sample.n, coverage)
+        sample = sample.take(np.arange(roles.sampled))
     low, high = ratio_limits(eps, squared)
     limits = low + _ROUNDING * (high - low), high - _ROUNDING * (high - low)
     before, best = Points(sample), None

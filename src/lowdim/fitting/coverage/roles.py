@@ -19,12 +19,16 @@ class Roles(NamedTuple):
     references: int  # the first of the sample
     allowed: int  # failures among the confirming rows
 
+    @staticmethod
+    def fewest_rows(coverage: float) -> int:
+        least = fewest_trials(1 - coverage)
+        return min(2 * least + _FEWEST_FITTED, least + _FEWEST_REFERENCES)
+
     @classmethod
     def of(cls, n: int, coverage: float) -> "Roles":
         rate = 1 - coverage
         least = fewest_trials(rate)
-        needed = min(2 * least + _FEWEST_FITTED, least + _FEWEST_REFERENCES)
-        if n < needed:
+        if n < (needed := cls.fewest_rows(coverage)):
             raise ValueError(
                 f"To show a coverage of {coverage:g} takes at least {needed:,} rows, and there are "
                 f"{counted(n, 'row')}. Give more or lower it, or use reduce, which needs none."

@@ -10,7 +10,8 @@ from lowdim._core.passes import Folds
 from lowdim._core.threads import serial_blas
 from lowdim._core.types import Array
 from lowdim.fitting.principal.krylov import Eigenpairs, block_width, times, top_eigenpairs
-from lowdim.fitting.principal.scatter import Scatter, Survey, scatter_of
+from lowdim.fitting.principal.scatter import Scatter, scatter_of
+from lowdim.fitting.principal.survey import Survey
 
 _USUAL_STEPS, _WORK_PER_CUBE, _FEWEST_BLOCKS = 6, 25, 8
 
@@ -32,7 +33,7 @@ def _whole(scatter: Scatter, count: int) -> Eigenpairs:
     return Eigenpairs(values, vectors.astype(scatter.dtype), np.zeros((count, count)), 0)
 
 
-def _eigenpairs(scatter: Scatter, count: int, tol: float, seed: int) -> Eigenpairs:
+def eigenpairs(scatter: Scatter, count: int, tol: float, seed: int) -> Eigenpairs:
     side, width = scatter.side, block_width(count)
     whole = scatter.n * scatter.width * side + _WORK_PER_CUBE * side**3
     steps = _USUAL_STEPS * width * (scatter.work_per_vector + 30 * width * side)
@@ -67,10 +68,10 @@ def principal_directions(
     survey: Survey | None = None,
 ) -> Directions:
     """Works in `dtype`. There are at least `count` rows and columns."""
-    survey = survey or Survey.of(input).with_columns(count)
+    survey = survey or Survey.of(input, count)
     with serial_blas, np.errstate(under="ignore"):
         scatter = scatter_of(input, survey, center, dtype)
-        found = _eigenpairs(scatter, count, tol, seed)
+        found = eigenpairs(scatter, count, tol, seed)
         values, basis = _lifted(scatter, found) if scatter.is_turned else found[:2]
     total = max(scatter.squares, float(values.sum()))
     return Directions(survey, scatter.scale, basis, values, total, found.shortfall)

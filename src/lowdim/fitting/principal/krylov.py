@@ -99,6 +99,20 @@ def _shortfall(sums: list[float], noise: float) -> float:
     return float((1.5 + 4 * rate) * latest * rate / (1 - rate)) if rate < 1 else np.inf
 
 
+def _hidden_gain(values: Array, residuals: Array, tol: float, dilution: float, steps: int) -> float:
+    """What the sum could gain from a value that hides just above a plateau.
+
+    If the spare values equal the last one wanted, the block lies in a crowd of like directions.
+    The gains then stop before a slightly stronger direction shows, whose share of a vector may
+    be only 1 / dilution. Only a small residual, or enough steps, can rule it out.
+    """
+    count = len(residuals)
+    is_level = values[:count] <= (1 + 2 * tol) * values[count + 3]
+    by_residual = np.sqrt(dilution * np.maximum(residuals, 0))
+    by_steps = values[:count] * (np.log(16 * dilution) / (4 * steps)) ** 2  # Chebyshev's growth
+    return float(np.minimum(by_residual, by_steps)[is_level].sum())
+
+
 def top_eigenpairs(
     multiply: Callable[[Array], Array],
     side: int,
@@ -136,8 +150,10 @@ def top_eigenpairs(
         lift = residuals.diagonal() / np.maximum(values[:count], eps * values[0] + 1e-300)
         sums.append(float(np.sum(values[:count] + lift * will_lift)))
         # A huge first value must not excuse rough later ones.
-        scale = np.minimum(values[:count], 1000 * values[count - 1] + values[0] * eps**0.5).sum()
-        shortfall = _shortfall(sums, noise := 8 * eps * sums[-1])
+        scale = np.minimum(values[:count], min(10 * values[count // 2], 100 * values[count - 1]))
+        scale = scale.sum()
+        hidden = _hidden_gain(values, residuals.diagonal(), tol, side / width, len(sums))
+        shortfall = max(hidden, _shortfall(sums, noise := 8 * eps * sums[-1]))
         if shortfall > max(tol * scale, noise):
             block = _orthonormal(block, squares, basis[:, :used], 30 * eps * values[0])
             shortfall = shortfall if block.size else 0

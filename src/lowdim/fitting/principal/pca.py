@@ -17,12 +17,10 @@ from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.checking.report import Report
 from lowdim.checking.verify import check_sample, sample_numbers
-from lowdim.fitting.principal.directions import Directions, principal_directions
+from lowdim.fitting.principal.deflation import accurate_directions
 from lowdim.fitting.principal.krylov import MOST_STEPS
 from lowdim.projections.principal import Principal
 
-# Beside the strongest direction, float32 cannot find one that is weaker than this.
-_WEAKEST_IN_SINGLE, _FINEST_IN_SINGLE = 1e-6, 1e-5
 _WIDEST_DENSE = 2**26
 
 
@@ -33,7 +31,7 @@ class Fit(NamedTuple):
 
     def first(self, k: int) -> "Fit":
         f = self.projection
-        fewer = Principal(f.d, f._table[:, :k], f._centre, f._columns)
+        fewer = Principal(f.d, f._table[:, :k], f._centre, f._columns, f._full)
         return Fit(fewer, self.variances[:k], self.shares[:k])
 
     def summary(self) -> str:
@@ -44,17 +42,6 @@ class Fit(NamedTuple):
             f"{self.shares.sum():.1%} of the {what}. Such a map never stretches a distance, but "
             "promises nothing of how far one shrinks."
         )
-
-
-def _directions(input: Folds, k: int, center: bool, tol: float, seed: int) -> Directions:
-    options: dict[str, Any] = {"center": center, "tol": tol, "seed": seed}
-    if input.dtype == np.float32 and tol >= _FINEST_IN_SINGLE:
-        found = principal_directions(input, k, np.float32, **options)
-        offset = input.n * float(np.sum((found.survey.mean * found.scale) ** 2)) * input.is_sparse
-        if found.squares[-1] >= _WEAKEST_IN_SINGLE * (found.squares[0] + 10 * offset):
-            return found
-        options["survey"] = found.survey
-    return principal_directions(input, k, np.float64, **options)
 
 
 def _orient(basis: Array) -> None:
@@ -70,7 +57,7 @@ def fit_pca(input: Folds, k: int, center: bool = True, tol: float = 1e-3, seed: 
     if k > min(input.n, input.d):
         have = counted(input.n, "row") if input.n < input.d else counted(input.d, "column")
         raise ValueError(f"k={k:,} is more components than {have} can have. Lower k.")
-    found = _directions(input, k, center, tol, valid_seed(seed))
+    found = accurate_directions(input, k, center, tol, valid_seed(seed))
     if found.shortfall > tol:
         known = f"about {found.shortfall:.2g}" if found.shortfall < 1 else "an unknown share"
         warn(
@@ -80,7 +67,8 @@ def fit_pca(input: Folds, k: int, center: bool = True, tol: float = 1e-3, seed: 
     _orient(basis := np.ascontiguousarray(found.basis, input.dtype))
     d = None if input.d == HASHED_WIDTH else input.d
     columns = found.survey.columns if len(basis) < input.d else None
-    projection = Principal(d, basis, found.survey.mean * center, columns)
+    full = found.survey.full[: None if center else 0]
+    projection = Principal(d, basis, found.survey.mean * center, columns, full)
     projection._column_names = input.names
     with np.errstate(over="ignore", under="ignore"):
         variances = found.squares / max(1, input.n - 1) / found.scale / found.scale
@@ -100,7 +88,8 @@ class PrincipalComponents:
         Orthonormal rows, the strongest first. For named features, or sparse rows of more than
         2**26 columns, this and `mean` are SciPy sparse arrays.
     variances : ndarray of shape (k,)
-        Each column of the points' sum of squares, over n - 1.
+        Each column of the points' sum of squares, over n - 1. It is 0 for a direction that holds
+        only rounding.
     mean : ndarray of shape (d,)
         Zeros if `center` was False.
     report : Report

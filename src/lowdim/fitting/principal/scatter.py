@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,51 +14,9 @@ from lowdim._core.rows import ALL, BLOCK_VALUES, Csr, Rows, SparseRows, numbered
 from lowdim._core.threads import ordered_map, run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.fitting.principal.krylov import inner
+from lowdim.fitting.principal.survey import Survey
 
 _LABEL, _SLAB_VECTORS = "Finding directions", 16
-
-
-class Survey(NamedTuple):
-    columns: Array | None  # those that sparse rows use; the mean is of those alone
-    mean: Array
-    largest: float
-
-    @classmethod
-    def of(cls, input: Folds) -> "Survey":
-        n, is_sparse = input.n, input.is_sparse
-
-        def survey(rows: Rows) -> Survey:
-            largest, block = rows.largest_magnitude(), rows.block(ALL)
-            if is_sparse:
-                block = block if isinstance(block, Csr) else Csr.from_dense(block)
-                return cls._summed(block.columns, block.values / np.float64(n), largest)
-            mean, members = np.zeros((1, rows.width)), np.arange(rows.n)
-            shares = (members, np.zeros(rows.n, np.int32), np.full(rows.n, 1 / n))
-            kernels.add_to_clusters(rows.dense(ALL), *shares, 0, rows.width, mean)
-            return cls(None, mean[0], largest)
-
-        def join(ours: Survey, theirs: Survey) -> Survey:
-            largest = max(ours.largest, theirs.largest)
-            if ours.columns is None or theirs.columns is None:
-                return cls(None, ours.mean + theirs.mean, largest)
-            columns, means = np.r_[ours.columns, theirs.columns], np.r_[ours.mean, theirs.mean]
-            return cls._summed(columns, means, largest)
-
-        if isinstance(input, MemoryPasses) and is_sparse:
-            return survey(input.rows)
-        return input.fold(survey, join, "Reading")
-
-    @classmethod
-    def _summed(cls, columns: Array, shares: Array, largest: float) -> "Survey":
-        used, numbers = numbered(columns)
-        return cls(used, np.bincount(numbers, shares, len(used)), largest)
-
-    def with_columns(self, count: int) -> "Survey":
-        """With empty ones, if there are fewer than the directions wanted."""
-        if self.columns is None or len(self.columns) >= count:
-            return self
-        columns = np.r_[self.columns, np.arange(count)]
-        return self._summed(columns, np.r_[self.mean, np.zeros(count)], self.largest)
 
 
 class Scatter(ABC):
@@ -71,7 +29,8 @@ class Scatter(ABC):
         self.n, self.width, self.dtype = input.n, len(survey.mean), np.dtype(dtype)
         self.scale = math.ldexp(1, -max(-1000, math.frexp(survey.largest)[1]))
         self.centre, self._columns = survey.mean * self.scale * is_centred, survey.columns
-        self._input = input
+        self._input, self._full = input, survey.full[: None if is_centred else 0]
+        self.locked = np.empty((self.width, 0))  # directions that are taken out of A
 
     @property
     def side(self) -> int:
@@ -116,9 +75,37 @@ def _renumbered(rows: Rows, columns: Array, scale: float, dtype: np.dtype[Any]) 
     return Csr(block.starts, np.searchsorted(columns, used)[numbers], values)
 
 
+def _narrowed(
+    rows: Rows, columns: Array, scale: float, centre: Array, full: Array, dtype: np.dtype[Any]
+) -> Csr:
+    """With the full columns centred. Any correction for their mean afterwards would cancel."""
+    if not len(full):
+        return _renumbered(rows, columns, scale, dtype)
+    matrix = _renumbered(rows, columns, scale, np.dtype(float)).to_scipy(len(columns))
+    starts = np.arange(rows.n + 1) * len(full)
+    means = Csr(starts, np.tile(full, rows.n), np.tile(centre[full], rows.n))
+    matrix = matrix - means.to_scipy(len(columns))
+    starts, places = (part.astype(np.int64) for part in (matrix.indptr, matrix.indices))
+    return Csr(starts, places, matrix.data.astype(dtype))
+
+
+def _without(vectors: Array, locked: Array) -> Array:
+    """Columns less their parts along the locked directions. The second round clears rounding."""
+    for _ in range(2 if locked.size else 0):
+        vectors -= locked @ (locked.T @ vectors)
+    return vectors
+
+
 class DenseRowBlocks(Scatter):
+    @cached_property
+    def _sparse_centre(self) -> Array:
+        """What remains to be taken from sparse rows once their full columns are centred."""
+        centre = self.centre.copy()
+        centre[self._full] = 0
+        return centre
+
     def _total(self, work: Callable[[Array], Array]) -> Array:
-        columns, how = self._columns, (self.scale, self.centre, self.dtype)
+        columns, how, locked = self._columns, (self.scale, self.centre, self.dtype), self.locked
 
         def of_rows(rows: Rows) -> tuple[Array, float]:
             if columns is not None:
@@ -127,6 +114,7 @@ class DenseRowBlocks(Scatter):
             total = None
             for span in spans(rows.n, max(512, 4 * BLOCK_VALUES // rows.width)):
                 block, squares = _centred(rows.dense(span), *how)
+                _without(block.T, locked)
                 total = _added(total, (work(block), squares)) if total else (work(block), squares)
             return total or (work(np.zeros((1, rows.width), how[2])), 0)
 
@@ -185,10 +173,11 @@ class SparseBlocks(DenseRowBlocks):
 
     def times(self, vectors: Array) -> Array:
         assert self._columns is not None
-        columns, scale, shape = self._columns, self.scale, vectors.shape
+        how, shape = (self._columns, self.scale, self.centre, self._full), vectors.shape
+        vectors, centre = _without(vectors, self.locked), self._sparse_centre
 
         def of_rows(rows: Rows) -> tuple[Any, Array, float]:
-            block = _renumbered(rows, columns, scale, vectors.dtype)
+            block = _narrowed(rows, *how, vectors.dtype)
             used, numbers = numbered(block.columns)
             found = _scatter_product(block._replace(columns=numbers), vectors[used])
             return used, found, float(np.square(block.values, dtype=np.float64).sum())
@@ -200,19 +189,20 @@ class SparseBlocks(DenseRowBlocks):
             return ALL, total, ours[2] + theirs[2]
 
         _, total, squares = join((np.arange(0), 0, 0), self._input.fold(of_rows, join, _LABEL))
-        self.squares = squares - self.n * float(self.centre @ self.centre)
-        total -= np.outer(self.n * self.centre, self.centre @ vectors)
-        return np.asarray(total.astype(self.dtype))
+        self.squares = squares - self.n * float(centre @ centre)
+        total -= np.outer(self.n * centre, centre @ vectors)
+        return _without(total, self.locked).astype(self.dtype)
 
 
 class SparseWhole(DenseRowBlocks):
     def __init__(self, input: MemoryPasses, survey: Survey, is_centred: bool, dtype: Any) -> None:
         super().__init__(input, survey, is_centred, dtype)
         assert survey.columns is not None
-        rows = _renumbered(input.rows, survey.columns, self.scale, self.dtype)
+        how = (survey.columns, self.scale, self.centre, self._full)
+        rows = _narrowed(input.rows, *how, self.dtype)
         self._rows, self._is_centred, self.is_turned = rows, is_centred, self.n < self.width
         squares = float(np.square(rows.values, dtype=np.float64).sum())
-        self.squares = squares - self.n * float(self.centre @ self.centre)
+        self.squares = squares - self.n * float(self._sparse_centre @ self._sparse_centre)
 
     @property
     def work_per_vector(self) -> float:
@@ -241,8 +231,9 @@ class SparseWhole(DenseRowBlocks):
     def times(self, vectors: Array) -> Array:
         if self.is_turned:
             return self._centring(_scatter_product(self._by_columns, self._centring(vectors)))
-        found, centre = _scatter_product(self._rows, vectors), self.centre.astype(self.dtype)
-        return np.asarray(found - np.outer(self.n * centre, centre @ vectors))
+        vectors, centre = _without(vectors, self.locked), self._sparse_centre.astype(self.dtype)
+        found = _scatter_product(self._rows, vectors) - np.outer(self.n * centre, centre @ vectors)
+        return _without(found, self.locked)
 
     def lifted(self, vectors: Array) -> Array:
         return _product(self._by_columns, self._centring(vectors))
@@ -256,3 +247,12 @@ def scatter_of(input: Folds, survey: Survey, is_centred: bool, dtype: Any) -> Sc
     kind = SparseWhole if input.is_sparse else DenseRowBlocks
     kind = DenseColumnBlocks if not input.is_sparse and input.n < input.d else kind
     return kind(input, survey, is_centred, dtype)
+
+
+def deflated_scatter(input: Folds, survey: Survey, is_centred: bool, locked: Array) -> Scatter:
+    """A'A in float64, for rows less their parts along the locked directions."""
+    scatter: Scatter = DenseRowBlocks(input, survey, is_centred, np.float64)
+    if input.is_sparse:
+        scatter = scatter_of(input, survey, is_centred, np.float64)
+    scatter.is_turned, scatter.locked = False, np.ascontiguousarray(locked)
+    return scatter

@@ -1,0 +1,67 @@
+"""Draws the rows for a sampled promise, and splits them by their content.
+
+A held-out row must stand for a new one. A copy of a row that the fit saw, or of a row that it is
+measured against, would make the promise too high. So copies of a row count as one row.
+"""
+
+import numpy as np
+
+from lowdim._core.keys import IntegerKeys, TextKeys, spans_between
+from lowdim._core.passes import Passes, finite_sample
+from lowdim._core.rows import ALL, Csr, Rows
+from lowdim._core.threads import run_blocks
+from lowdim._core.types import Array
+
+# With fewer distinct rows than this in a random sample, another pass finds a full one.
+_ENOUGH_DISTINCT = 0.9
+
+
+def content_hashes(rows: Rows) -> Array:
+    """A 64-bit hash of each row. Equal rows of one input hash alike, whatever their zeros."""
+
+    def of_block(span: slice) -> Array:
+        block = rows.block(span)
+        if isinstance(block, Csr):
+            starts, columns, values = block.canonical()
+            is_stored = values != 0
+            edges = 16 * np.append(0, np.cumsum(is_stored))[starts]
+            data = np.column_stack([columns, values.astype(np.float64).view(np.int64)])[is_stored]
+        else:
+            data = block + block.dtype.type(0)  # which turns -0 into 0
+            edges = np.arange(len(block) + 1) * data[:1].nbytes
+        return TextKeys(data.reshape(-1).view(np.uint8), spans_between(edges)).hashes
+
+    return np.concatenate([np.empty(0, np.uint64), *run_blocks(of_block, rows.spans(1 << 17))])
+
+
+def first_copies(hashes: Array) -> Array:
+    """The place of the first row with each content, in ascending order."""
+    return np.sort(np.unique(hashes, return_index=True)[1])
+
+
+def distinct_sample(
+    passes: Passes, count: int, generator: np.random.Generator
+) -> tuple[Array, Rows]:
+    """The numbers and values of up to `count` different rows, in random order."""
+    numbers = generator.choice(passes.n, count, replace=False)
+    rows = finite_sample(passes, numbers)
+    kept = first_copies(content_hashes(rows))
+    if len(kept) == count:
+        return numbers, rows
+    if count == passes.n or len(kept) >= _ENOUGH_DISTINCT * count:
+        return numbers[kept], rows.take(kept)
+    numbers = _least_hashed(passes, count, generator.integers(2**64, dtype=np.uint64))
+    return numbers, finite_sample(passes, numbers)
+
+
+def _least_hashed(passes: Passes, count: int, salt: np.uint64) -> Array:
+    """A bottom-k sample: its memory does not grow with the rows."""
+    hashes, numbers, done = np.empty(0, np.uint64), np.empty(0, np.int64), 0
+    for _, found in passes.map(lambda rows: content_hashes(rows.run(ALL)), "Sampling"):
+        salted = IntegerKeys(found ^ salt).hashes
+        limit = hashes[-1] if len(hashes) == count else np.iinfo(np.uint64).max
+        if len(places := np.flatnonzero(salted < limit)):
+            hashes, firsts = np.unique(np.append(hashes, salted[places]), return_index=True)
+            hashes, numbers = hashes[:count], np.append(numbers, places + done)[firsts[:count]]
+        done += len(found)
+    return numbers
