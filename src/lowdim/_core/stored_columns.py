@@ -47,6 +47,10 @@ class StoredColumns(NamedTuple):
             raise ValueError("its columns are damaged") from error
 
     @property
+    def metadata(self) -> dict[bytes, bytes]:
+        return dict(self._reader().schema.metadata or {})
+
+    @property
     def types(self) -> dict[str, Any]:
         """A Python or Arrow type for each column."""
         return {

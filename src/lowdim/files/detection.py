@@ -19,6 +19,7 @@ _SIGNATURES = {
     rb"PAR1\x15": "parquet",
     rb"ARROW1\0|\xff\xff\xff\xff": "arrow",
     rb"\x89HDF\r\n": "hdf5",
+    rb"MATLAB 7\.3 MAT-file": "matlab",
     rb'(?s)\x89LOWDIM\n.{16}\{"kind": "compressed"': "lowdim",
     rb'(?s).{4}\0{4}\{\s*["}]': "safetensors",
 }

@@ -12,6 +12,7 @@ from lowdim._core.inputs import FLOAT64, as_rows
 from lowdim._core.rows import BLOCK_VALUES, Rows, SparseRows
 from lowdim._core.threads import ordered_map
 from lowdim._core.types import Array
+from lowdim.files.accounting import Part
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import Input
 
@@ -82,6 +83,12 @@ class Source(ABC):
         self.vector_note = "every column"
         self.notes: list[str] = []  # how the file was understood
         self.skipped: list[str] = []
+        # For the accounting: what was taken, and what else is more than a plain value.
+        self.vector_part = Part("", "the vector", None)
+        self.left_out: list[Part] = []
+        self.seen_columns: set[str] | None = None  # those with values in the first rows, of a table
+        self.id_candidates: dict[str, bool] = {}  # the likeliest first, and whether each repeats
+        self.pandas_metadata: bytes | None = None
         self.is_transposed = False
         self.fields: list[str] = []  # the names of the columns that options.fields asks for
 
@@ -133,6 +140,9 @@ class Schema:
     columns: dict[str, Any] = field(default_factory=dict)
     vector_name: str = "vector"
     dimension_names: list[str] | None = None  # for formats that give each a column
+    pandas_metadata: bytes | None = (
+        None  # which says what is the index, and which types are nullable
+    )
 
 
 class Writer(ABC):

@@ -16,9 +16,11 @@ from lowdim._core.progress import Progress
 from lowdim._core.rows import ALL, HASHED_WIDTH, Rows, SparseRows
 from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import PathLike
+from lowdim.files.accounting import FLATTEN, Part, require_accounted
 from lowdim.files.interfaces import ABSENT, Batch, Piece, Source, WholeSource, as_list
 from lowdim.files.opening import open_sources
 from lowdim.files.options import ReadOptions
+from lowdim.files.tables.vector_cells import numbers_in
 from lowdim.files.transport.streams import FileError
 
 Result = TypeVar("Result")
@@ -64,7 +66,7 @@ class Collection:
             weights = [source.n or 1 for source in sources]
             filled = [self.width if density is None else density for density in densities]
             self.nonzeros_per_row = float(np.average(filled, weights=weights))
-        self.id_column = first.id_column
+        self.id_column = _agreed_ids(sources)
         self.columns: dict[str, Any] = {}
         for source in sources:
             if not self.is_open_ended:
@@ -161,6 +163,7 @@ class Collection:
                     f"columns that "
                     "were expected. Give all the files together, or use --method sparse with -k.",
                 )
+        _account_for_late_columns(batch, source)
         rows.dtype, rows.width = self.dtype, self.width
         lacking = (name for name in self.columns if name not in batch.columns)
         filled = {name: [source.constants.get(name, ABSENT)] * rows.n for name in lacking}
@@ -222,6 +225,34 @@ class Collection:
         if skipped := [note for source in self.sources for note in source.skipped]:
             lines.append(f"  Skipped: {listed(map(printable, skipped))}.")
         return lines
+
+
+def _agreed_ids(sources: Sequence[Source]) -> str | None:
+    """The column that identifies the rows of every file. Each source is set to it."""
+    chosen = {source.id_column: source.input.name for source in sources if source.id_column}
+    if len(chosen) > 1:
+        offers = [source.id_candidates or {source.id_column or "": False} for source in sources]
+        shared = [name for name in offers[0] if all(name in offer for offer in offers)]
+        if not shared:
+            both = " and ".join(f"{quoted(name)} in {file}" for name, file in [*chosen.items()][:2])
+            raise FileError(f"The ids are {both}. Rename one, or choose a column with --ids.")
+        chosen = {min(shared, key=lambda name: any(offer[name] for offer in offers)): ""}
+    for source in sources:
+        source.id_column = next(iter(chosen), None)
+    return sources[0].id_column
+
+
+def _account_for_late_columns(batch: Batch, source: Source) -> None:
+    """A column that was empty or absent in the first rows is weighed when its values come."""
+    if source.seen_columns is None:
+        return
+    for name in batch.columns.keys() - source.seen_columns:
+        values = (each for each in as_list(batch.columns[name]) if each and each is not ABSENT)
+        if (size := numbers_in(next(values, None))) > 1:
+            remedy = f"It starts empty. {FLATTEN} in every row, or give --exclude {quoted(name)}."
+            part = Part(name, f"column {quoted(name)}", size, remedy)
+            others = [] if name in ",".join(source.options.exclude).split(",") else [part]
+            require_accounted(source.input, source.options, source.vector_part, others)
 
 
 def _common_type(first: Any, second: Any) -> Any:

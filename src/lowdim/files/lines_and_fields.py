@@ -91,6 +91,8 @@ def copy_kept(source: TextInput | Source, is_kept: Array, file: Any, suffix: str
     for chunk in table.chunks() if table else text.chunks():
         if table:
             spans = table.parse(chunk).spans
+            if (spans[1:, 0] == spans[:-1, 0]).any():
+                raise text.input.error("a line holds several rows, so rows cannot be dropped.")
         else:
             begins = line_spans(chunk)[:, 0]
             spans = np.stack([begins, np.append(begins[1:], len(chunk.data))], axis=1)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from lowdim._core.arguments import choice
 from lowdim._core.messages import byte_size, listed, printable
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
+from lowdim.files.accounting import require_accounted
 from lowdim.files.detection import detect, is_zip, zip_members
 from lowdim.files.foreign_files import refuse_foreign_archive, refuse_pointer
 from lowdim.files.formats.tenx_folders import find_tenx_files
@@ -43,6 +44,7 @@ def open_input(path: PathLike) -> Input:
         held = listed(map(printable, names)) or "no data"
         raise input.error(f"this zip file holds {held}, and not one file. Unpack it.")
     input.enter(names[0])
+    input.other_members = [name for name in sizes if name != names[0]]
     refuse_pointer(input)
     return input
 
@@ -59,6 +61,8 @@ def open_source(input: Input, options: ReadOptions) -> Source:
     with input.explaining(name):
         reader = resolve(f"lowdim.files.formats.{READERS[name]}")
         source: Source = reader(input, dataclasses.replace(options, format=name))
+    source.skipped += input.other_members
+    require_accounted(input, options, source.vector_part, source.left_out)
     if isinstance(input.given_path, Shard):
         found = input.given_path.columns()
         source.constants = {name: found[name] for name in found if name not in source.columns}
@@ -67,31 +71,38 @@ def open_source(input: Input, options: ReadOptions) -> Source:
 
 def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source]:
     """Files without rows are left out, unless there are no others."""
-    sources, empty = [], []
+    sources: list[Source] = []
+    empty: list[NoRowsError] = []
+    passed_over: list[str] = []
     for path in (os.fspath(each) for each in paths):
+        if not (files := files_in(path, passed_over)):
+            raise FileError(f"{printable(path)} is a folder with no data files.")
+        if tenx := find_tenx_files(files):
+            sources.append(tenx.open(path, options))
+            passed_over += [file for file in files if file not in tenx]
+            continue
+        each = dataclasses.replace(options, is_alone=len(paths) == len(files) == 1)
         found = []
-        for opened in _open_each(path, options):
-            empty += [opened] if isinstance(opened, NoRowsError) else []
-            found += [] if isinstance(opened, NoRowsError) else [opened]
-        if len(formats := sorted({source.format for source in found})) > 1:
+        for file in files:
+            try:
+                found.append(open_source(open_input(file), each))
+            except NoRowsError as error:
+                empty.append(error)
+                passed_over.append(f"{file} (no rows)")
+            except FileError as error:
+                if len(files) == 1:
+                    raise
+                others = listed((printable(other) for other in files if other != file), 3)
+                raise FileError(f"{error} If only {others} is data, name that instead.") from None
+        examples = {source.format: source.input.name for source in reversed(found)}
+        if len(examples) > 1:
+            kinds = listed(f"{examples[format]} is {format}" for format in sorted(examples))
             raise FileError(
-                f"{printable(path)} holds files of different formats ({listed(formats)}). "
+                f"{printable(path)} holds files of different formats: {kinds}. "
                 "Name the ones to read, such as with *.parquet."
             )
         sources += found
     if not sources:
         raise empty[0]
+    sources[0].skipped += passed_over
     return sources
-
-
-def _open_each(path: str, options: ReadOptions) -> Iterator[Source | NoRowsError]:
-    if not (files := files_in(path)):
-        raise FileError(f"{printable(path)} is a folder with no data files.")
-    if tenx := find_tenx_files(files):
-        yield tenx.open(path, options)
-        return
-    for file in files:
-        try:
-            yield open_source(open_input(file), options)
-        except NoRowsError as error:
-            yield error

@@ -24,6 +24,7 @@ READERS = {
     "word2vec-binary": "word_vectors:WordBinarySource",
     "glove": "word_vectors:WordTextSource",
     "hdf5": "hdf5:Hdf5Source",
+    "matlab": "hdf5:Hdf5Source",
     "lowdim": "compressed:CompressedSource",
     "text": "plain_text:PlainTextSource",
 }
@@ -44,7 +45,7 @@ WRITERS = {
 # Those with named columns.
 TABLE_FORMATS = ("csv", "tsv", "jsonl", "json", "parquet", "arrow", "xlsx", "arff")
 TABLE_WRITERS = ("csv", "tsv", "jsonl", "json", "parquet", "arrow", "arrows")
-_HAVE_NO_SUFFIX = ("text", "word2vec-binary", "json-rows", "json-columns", "lowdim")
+_HAVE_NO_SUFFIX = ("text", "word2vec-binary", "json-rows", "json-columns", "lowdim", "matlab")
 SUFFIXES = {
     **{f".{name}": name for name in READERS if name not in _HAVE_NO_SUFFIX},
     **dict.fromkeys((".tab",), "tsv"),
@@ -52,7 +53,7 @@ SUFFIXES = {
     **dict.fromkeys((".feather", ".ipc", ".arrows"), "arrow"),
     **dict.fromkeys((".ndjson", ".json"), "jsonl"),
     **dict.fromkeys((".svm", ".libsvm"), "svmlight"),
-    **dict.fromkeys((".h5", ".hdf", ".h5ad"), "hdf5"),
+    **dict.fromkeys((".h5", ".hdf", ".h5ad", ".loom"), "hdf5"),
     **dict.fromkeys((".vec", ".w2v"), "word2vec"),
 }
 # The formats that have no signature, with the type of their values.
@@ -81,3 +82,4 @@ class ReadOptions:
     fields: tuple[str, ...] = ()
     # For commands that read more than once, so that a pipe goes to a temporary file first.
     rereads: bool = False
+    is_alone: bool = True  # whether no other file is read with this one

@@ -103,7 +103,10 @@ def schema_of(collection: Collection, sources: Sequence[Source], k: int) -> Sche
     names = {name for source in sources for name in (*source.columns, *source.constants)}
     columns = {name: kind for name, kind in collection.columns.items() if name in names}
     first = sources[0]
-    return Schema(k, collection.dtype, first.id_column, columns, first.vector_name or "vector")
+    ids = first.id_column if first.id_column in columns else None
+    is_alike = all(source.columns == first.columns for source in sources)
+    pandas = first.pandas_metadata if is_alike else None
+    return Schema(k, collection.dtype, ids, columns, first.vector_name or "vector", None, pandas)
 
 
 def label_column(collection: Collection) -> str | None:

@@ -12,7 +12,15 @@ from lowdim._core.inputs import FLOAT32, FLOAT64, require_sound
 from lowdim._core.messages import counted
 from lowdim._core.rows import Csr
 from lowdim._core.types import Array
-from lowdim.files.tables.columns import Column, is_named_as_vector, list_column, text_column
+from lowdim.files.accounting import is_named_like_an_embedding
+from lowdim.files.tables.columns import (
+    Column,
+    is_named_as_vector,
+    list_column,
+    seen_in,
+    text_column,
+)
+from lowdim.files.tables.vector_cells import numbers_in
 
 _SPARK_FIELDS = ["type", "size", "indices", "values"]
 _LISTS = (
@@ -68,23 +76,38 @@ def first_null(array: Any) -> int:
     return int(array.is_null().index(True).as_py())
 
 
-def _count_numbers(value: Any) -> int:
-    """In lists at any depth."""
-    if isinstance(value, dict):
-        return max(map(_count_numbers, value.values()), default=0)
-    if isinstance(value, list):
-        return sum(isinstance(item, int | float) or _count_numbers(item) for item in value)
-    return 0
+def flattened(batch: Any, names: set[str]) -> Any:
+    """With each of these structs replaced by its fields, at any depth, named like a.b."""
+    columns = list(zip(batch.schema.names, batch.columns, strict=True))
+    while at := [at + 1 for at, (name, _) in enumerate(columns) if name in names]:
+        name, struct = columns[at[0] - 1]
+        inner = zip(
+            (f"{name}.{field.name}" for field in struct.type), struct.flatten(), strict=True
+        )
+        columns[at[0] - 1 : at[0]] = fields = list(inner)
+        names = names | {name for name, field in fields if is_plain_struct(field.type)}
+    return pa.RecordBatch.from_arrays([each for _, each in columns], [name for name, _ in columns])
+
+
+def is_plain_struct(kind: Any) -> bool:
+    return bool(pa.types.is_struct(kind)) and not is_spark_vector(kind)
 
 
 def column_of(name: str, sample: Any) -> Column:
     """From its first values."""
-    sample = storage(sample)
+    column = _column_of(name, sample := storage(sample))
+    is_plain = column.kind in ("number", "vector") or pa.types.is_temporal(sample.type)
+    if is_plain or not len(sample):
+        return replace(column, is_blank=column.kind == "vector" and not column.length)
+    return seen_in(column, sample.to_pylist())
+
+
+def _column_of(name: str, sample: Any) -> Column:
     kind = sample.type
     if is_number(kind):
         return Column(name, "number", None if sample.null_count else numbers_of(sample))
     if isinstance(kind, _LISTS) and is_number(kind.value_type):
-        lengths = _lengths(sample).tolist() or [getattr(kind, "list_size", 0)]
+        lengths = list(filter(None, _lengths(sample).tolist())) or [getattr(kind, "list_size", 0)]
         return list_column(name, lengths)
     values = sample.to_pylist()
     filled = [value for value in values if value is not None]
@@ -97,8 +120,9 @@ def column_of(name: str, sample: Any) -> Column:
         column = text_column(name, [(value or "").encode() for value in values])
         is_readable = is_text(kind) or column.kind != "vector"
         return replace(column, kind=column.kind if is_readable else "unread", is_weak=True)
-    length = _count_numbers(filled[0]) if filled else 0
-    if filled and is_named_as_vector(name) and isinstance(filled[0], bytes | list | dict):
+    length = max(map(numbers_in, filled[:8]), default=0)
+    is_named = is_named_as_vector(name) or is_named_like_an_embedding(name)
+    if filled and is_named and isinstance(filled[0], bytes | list | dict):
         length = max(length, len(filled[0]))
     if length >= 4:
         return Column(name, "unread", length=length)
@@ -162,16 +186,19 @@ def from_spark(vectors: Any, width: int, name: str) -> Array | Csr:
 class PandasIndex:
     """What pandas' metadata says of a table's index. A range is kept there, and in no column."""
 
-    def __init__(self, schema: Any) -> None:
+    def __init__(self, schema: Any, takes_unnamed_range: bool) -> None:
+        """An unnamed range says something only if it is not the row numbers."""
         self.schema, self.range_name, self._range = schema, None, range(0)
         try:
             metadata = json.loads((schema.metadata or {})[b"pandas"])
             entries = list(metadata["index_columns"])
             self.names = {entry for entry in entries if isinstance(entry, str)}
-            ranges = [entry for entry in entries if isinstance(entry, dict) and entry["name"]]
-            if ranges and str(ranges[0]["name"]) not in schema.names:
-                self._range = range(*(ranges[0][part] for part in ("start", "stop", "step")))
-                self.range_name, self._metadata = str(ranges[0]["name"]), metadata
+            for entry in (entry for entry in entries if isinstance(entry, dict)):
+                labels = range(*(entry[part] for part in ("start", "stop", "step")))
+                is_sliced = takes_unnamed_range and labels != range(len(labels))
+                name = str(entry["name"] or "__index_level_0__")
+                if (entry["name"] or is_sliced) and name not in schema.names:
+                    self._range, self.range_name, self._metadata = labels, name, metadata
         except (KeyError, TypeError, ValueError):
             self.names = set()
 

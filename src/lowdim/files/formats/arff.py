@@ -9,11 +9,13 @@ import numpy as np
 
 from lowdim._core.messages import quoted
 from lowdim._core.rows import Csr, SparseRows
+from lowdim._core.utf8 import encoded
+from lowdim.files.accounting import Part
 from lowdim.files.formats.delimited import CellSource, escape_formula
 from lowdim.files.interfaces import Batch, Source
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.cells import Cells, is_number
-from lowdim.files.tables.columns import Column
+from lowdim.files.tables.columns import Column, names_no_dimension
 from lowdim.files.transport.decoding import LONGEST_LINE, Chunk, TextInput
 from lowdim.files.transport.streams import Input
 
@@ -22,6 +24,7 @@ _ATTRIBUTE = re.compile(rb"@attribute\s+(%s|[^\s{]+)\s*(\S.*)" % _QUOTED, re.IGN
 _QUOTED_OR_COMMENT = re.compile(rb"(?<![^\s,{])(?:%s|%%[^\r\n]*)" % _QUOTED)
 _ENTRY = re.compile(rb"\s*(\d{1,9})\s+(%s|[^\s,}]+)\s*(?:,|\}\s*(?:%%.*)?$)" % _QUOTED)
 _FIRST_LABEL = re.compile(rb"\{\s*(%s|[^\s,}]*)" % _QUOTED)
+_NUMERIC_LABELS = re.compile(rb"\{\s*[-+]?\d+\s*,\s*[-+]?\d+\s*\}")
 _ESCAPES = {b"n": b"\n", b"t": b"\t", b"r": b"\r"}
 
 
@@ -29,6 +32,7 @@ class _Attribute(NamedTuple):
     name: str
     is_numeric: bool
     usual: str  # what a sparse row means by leaving it out
+    has_numeric_labels: bool  # as {0,1} has
 
 
 def _unquoted(text: bytes) -> bytes:
@@ -54,7 +58,8 @@ def _read_header(text: TextInput) -> tuple[list[_Attribute], int]:
                 raise error("ARFF's relational attributes are not read.", f"line {number}")
             is_numeric = kind.startswith((b"numeric", b"real", b"integer"))
             usual = text.decode(_unquoted(label[1])) if label else "0" * is_numeric
-            attributes.append(_Attribute(text.decode(_unquoted(found[1])), is_numeric, usual))
+            name, is_coded = text.decode(_unquoted(found[1])), bool(_NUMERIC_LABELS.match(kind))
+            attributes.append(_Attribute(name, is_numeric, usual, is_coded))
         elif line and not line.lower().startswith((b"%", b"@relation")):
             problem = f"{quoted(text.decode(line[:80]))} is no line of an ARFF header."
             raise error(problem, f"line {number}")
@@ -82,8 +87,14 @@ class _DenseArff(CellSource):
     ) -> None:
         super().__init__(input, options)
         self.body_start, self._attributes = start, attributes
+        self.nonzeros_per_row = self._density(rows)
+        rows = rows if self.nonzeros_per_row is None else b""
+        # Two-valued attributes are labels beside numeric ones, and the features if they are alone.
+        numeric = sum(each.is_numeric and not names_no_dimension(each.name) for each in attributes)
+        coded = [each.name for each in attributes if each.has_numeric_labels]
         columns = [
-            Column(each.name, "number" if each.is_numeric else "other") for each in attributes
+            Column(name, "number" if is_numeric or (is_coded and not numeric) else "other")
+            for name, is_numeric, _, is_coded in attributes
         ]
         records = Cells(self._as_csv(rows), ",", '"', False).records
         if records := [record for record in records if len(record) == len(columns)]:
@@ -92,6 +103,12 @@ class _DenseArff(CellSource):
                 numbers = sample["with_point"][:, index]
                 columns[index] = dataclasses.replace(columns[index], numbers=numbers)
         self._lay_out(columns, len(columns))
+        if numeric and len(coded) > 4 * numeric + 4:
+            remedy = "Name the attributes of the vector with --vector FIRST:LAST."
+            self.left_out.append(Part("", "the run of binary attributes", len(coded), remedy))
+
+    def _density(self, rows: bytes) -> float | None:
+        return None
 
     def _as_csv(self, data: bytes) -> bytes:
         def respell(found: re.Match[bytes]) -> bytes:
@@ -109,16 +126,8 @@ class _DenseArff(CellSource):
 
 
 class _SparseArff(_DenseArff):
-    def __init__(
-        self,
-        input: Input,
-        options: ReadOptions,
-        attributes: list[_Attribute],
-        start: int,
-        rows: bytes,
-    ) -> None:
-        super().__init__(input, options, attributes, start, b"")
-        self.nonzeros_per_row = rows.count(b",") / max(1, rows.count(b"{")) + 1
+    def _density(self, rows: bytes) -> float:
+        return rows.count(b",") / max(1, rows.count(b"{")) + 1
 
     def chunks(self) -> Iterator[Chunk]:
         return self.text.chunks(self.body_start)
@@ -148,8 +157,13 @@ class _SparseArff(_DenseArff):
         places: list[int] = []
         values: list[float] = []
         columns: dict[str, list[str]] = {name: [] for name in self._carried.values()}
+        usual_labels = {
+            index: encoded(each.usual)
+            for index, each in enumerate(self._attributes)
+            if each.usual != "0" and index not in self._carried
+        }
         for number, line in self._rows(chunk):
-            entries = self._entries(line, number)
+            entries = usual_labels | self._entries(line, number)
             for index, name in self._carried.items():
                 text = entries.pop(index, None)
                 usual = self._attributes[index].usual

@@ -22,10 +22,12 @@ from lowdim.files.formats._arrow_columns import (
     PandasIndex,
     column_of,
     first_null,
+    flattened,
     float_type,
     from_lists,
     from_spark,
     is_number,
+    is_plain_struct,
     is_spark_vector,
     is_text,
     numbers_of,
@@ -33,14 +35,11 @@ from lowdim.files.formats._arrow_columns import (
     value_type,
 )
 from lowdim.files.formats._binary_rows import dense_batch
-from lowdim.files.interfaces import (
-    Batch,
-    Piece,
-    Source,
-    batch_rows,
-)
+from lowdim.files.formats.arrow_writers import IDS_KEY
+from lowdim.files.interfaces import Batch, Piece, Source, batch_rows
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.column_roles import lay_out
+from lowdim.files.tables.columns import Column
 from lowdim.files.tables.vector_cells import parse_texts
 from lowdim.files.transport.folders import Shard
 from lowdim.files.transport.streams import Input, KeptOpen
@@ -50,17 +49,20 @@ _SAMPLE_ROWS = 64
 
 class _TableSource(Source):
     def _lay_out(self, schema: Any) -> None:
-        self._index = PandasIndex(schema)
+        self._index = PandasIndex(schema, self.options.is_alone and not self.options.fields)
         if self._index.range_name is not None:
             self.survey()
             self._index.use_range(self.n or 0)
         schema, sample = self._index.schema, self._first_rows()
         is_empty = sample is None
-        arrays = [pa.nulls(0, field.type) for field in schema] if is_empty else sample.columns
-        columns = [
-            dataclasses.replace(column_of(name, values), is_index=name in self._index.names)
-            for name, values in zip(schema.names, arrays, strict=True)
-        ]
+        sample = pa.RecordBatch.from_pylist([], schema) if is_empty else sample
+        metadata, columns = schema.metadata or {}, self._columns_of(sample)
+        self.pandas_metadata, self._structs = metadata.get(b"pandas"), set[str]()
+        if not self.options.fields:
+            self._structs = self._structs_with_vectors(schema, columns)
+        if self._structs:
+            columns = self._columns_of(sample := flattened(sample, self._structs))
+        schema, arrays = sample.schema, sample.columns
         if is_empty and isinstance(self.input.given_path, Shard):
             raise self.input.no_rows("the file holds no rows.")
         self._layout = layout = lay_out(self, columns)
@@ -79,6 +81,30 @@ class _TableSource(Source):
                 self.dtype = FLOAT64
             if role == "vector" and is_spark_vector(arrays[index].type):
                 self._note_density(arrays[index])
+
+    def _columns_of(self, sample: Any) -> list[Column]:
+        ids = (self._index.schema.metadata or {}).get(IDS_KEY, b"").decode("utf-8", "replace")
+        return [
+            dataclasses.replace(
+                column_of(name, values),
+                is_index=name in self._index.names,
+                is_declared_id=bool(name) and name == ids,
+            )
+            for name, values in zip(sample.schema.names, sample.columns, strict=True)
+        ]
+
+    def _structs_with_vectors(self, schema: Any, columns: list[Column]) -> set[str]:
+        """Those to open up: the one that --vector leads into, or any that outweighs the rest."""
+        given = {text.partition(".")[0] for text in self.options.vector}
+        has_lists = any(column.kind == "vector" for column in columns) or self.options.vector
+        numbers = sum(column.kind == "number" for column in columns)
+        return {
+            field.name
+            for field, column in zip(schema, columns, strict=True)
+            if is_plain_struct(field.type) and field.name not in self.options.exclude
+            if field.name in given
+            or (column.kind == "unread" and not has_lists and column.length > numbers)
+        }
 
     def _note_density(self, sample: Any) -> None:
         if isinstance(block := from_spark(sample, self.width, self.input.name), Csr):
@@ -110,6 +136,7 @@ class _TableSource(Source):
 
     def _convert(self, batch: Any) -> Batch:
         vector = self._layout.vector
+        batch = flattened(batch, self._structs) if self._structs else batch
         carried = {name: batch.column(index) for index, name in self._layout.carried.items()}
         if self.vector_name is not None:
             return Batch(self._from_cells(storage(batch.column(vector[0]))), carried)

@@ -12,19 +12,27 @@ from lowdim._core.errors import warn
 from lowdim._core.messages import quoted
 from lowdim._core.types import Array
 from lowdim._core.utf8 import encoded
-from lowdim.files.interfaces import (
-    ABSENT,
-    Schema,
-    Writer,
-    as_list,
-)
+from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
 
+IDS_KEY = b"lowdim.ids"  # in a schema's metadata, the name of the column of ids
 _ROW_GROUP_BYTES = 1 << 24
 _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
 
 def arrow_type(kind: Any) -> Any:
     return kind if isinstance(kind, pa.DataType) else _ARROW_TYPES.get(kind, pa.string())
+
+
+def _metadata(schema: Schema) -> dict[bytes, bytes]:
+    """Names the ids, and keeps what pandas recorded of the columns that are carried along."""
+    found = {IDS_KEY: encoded(schema.id_column)} if schema.id_column else {}
+    with suppress(KeyError, TypeError, ValueError):
+        pandas = json.loads(schema.pandas_metadata or b"{}")
+        columns = [each for each in pandas["columns"] if each["field_name"] in schema.columns]
+        index = [name for name in pandas["index_columns"] if name in list(schema.columns)]
+        kept = {"columns": columns, "index_columns": index, "column_indexes": []}
+        found[b"pandas"] = json.dumps(pandas | kept).encode()
+    return found
 
 
 class _TableWriter(Writer):
@@ -35,7 +43,7 @@ class _TableWriter(Writer):
             fields.append(
                 (schema.vector_name, pa.list_(pa.from_numpy_dtype(schema.dtype), schema.k))
             )
-        self._schema = pa.schema(fields)
+        self._schema = pa.schema(fields, _metadata(schema))
         self._writer = self._open()
         self._waiting: list[Any] = []
         self._waiting_bytes = 0
@@ -117,7 +125,7 @@ class ArrowWriter(_TableWriter):
         self._schema = pa.schema(
             field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
             for field in self._schema
-        )
+        ).with_metadata(self._schema.metadata or {})
         return pa.ipc.new_file(self.file, self._schema)
 
 

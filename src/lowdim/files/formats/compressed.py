@@ -31,16 +31,12 @@ class CompressedSource(Source):
         if self.contents.fields["report"]["value_bytes"] == 8:
             self.dtype = np.dtype(np.float64)
         self.dimension_names = self.codec._column_names
-        self.notes, self.vector_note = (
-            [f"{self.codec.size:,} bytes a row"],
-            "decoded from its codes",
-        )
+        self.notes.append(f"{self.codec.size:,} bytes a row")
+        self.vector_note = "decoded from its codes"
         if stored := StoredColumns.restore(self.contents):
-            self.columns, self.id_column, self.vector_name = (
-                stored.types,
-                stored.id_column,
-                stored.vector_name,
-            )
+            self.columns, self.id_column = stored.types, stored.id_column
+            self.vector_name = stored.vector_name
+            self.pandas_metadata = stored.metadata.get(b"pandas")
         if options.ids is not None and options.ids not in self.columns:
             raise input.error(f"it has no column {quoted(options.ids)} for --ids.")
         self.id_column = options.ids or self.id_column

@@ -158,7 +158,8 @@ class CellSource(Source):
                 f"a quote opens here and never closes. The file may be cut short. {_NO_QUOTES}"
             ),
             Fault.TEXT_AFTER_QUOTE: (
-                f"text follows a closing quote. Write a quote inside a cell as two. {_NO_QUOTES}"
+                "text follows a closing quote. Write a quote inside a cell as two, as R does with "
+                f'qmethod="double". {_NO_QUOTES}'
             ),
         }.get(fault) or self._explain_value(value, column, chunk.first_line + line)
         return self.input.error(problem, self._place(chunk.first_line + line, column))
@@ -232,7 +233,10 @@ class CsvWriter(Writer):
             return b""
         if isinstance(value, list | dict):
             value = json.dumps(value, ensure_ascii=False, default=str)
-        text = escape_formula(decoded(value) if isinstance(value, bytes) else str(value))
+        if isinstance(value, bytes):  # What is not text is spelled as PostgreSQL does.
+            is_text = re.sub(r"\s", "", decoded(value)).isprintable()
+            value = decoded(value) if is_text else f"\\x{value.hex()}"
+        text = escape_formula(str(value))
         if self._NEEDS_QUOTES.search(text):
             text = '"' + text.replace('"', '""') + '"'
         return encoded(text)

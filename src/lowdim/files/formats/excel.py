@@ -3,16 +3,22 @@
 import codecs
 import csv
 import dataclasses
+import re
 import warnings
+from itertools import islice
 from typing import Any
 
 from lowdim._core.messages import listed, quoted
+from lowdim.files.accounting import Part
 from lowdim.files.formats.delimited import DelimitedSource, escape_formula
 from lowdim.files.interfaces import Source
 from lowdim.files.options import ReadOptions
 from lowdim.files.readings import Reading, settle
+from lowdim.files.tables.vector_cells import numbers_in
 from lowdim.files.transport.streams import Input
 
+_FURTHEST_START = 2000  # of a table on a sheet that is not read
+_RECALCULATE = "Open the workbook in a spreadsheet program, and save it again."
 _MOST_ROWS = 1 << 20  # Excel's own limit
 # A cell far from the others makes all those between, which take no room in the file.
 _CELLS_A_BYTE, _FREE_CELLS = 50, 1 << 21
@@ -30,13 +36,48 @@ def open_workbook(input: Input, options: ReadOptions) -> Source:
         book = openpyxl.load_workbook(input.hold_open(), read_only=True, data_only=True)
         sheet = _choose_sheet(input, book.worksheets, options)
         others = [other.title for other in book.worksheets if other is not sheet]
+        written = openpyxl.load_workbook(input.hold_open(), read_only=True)
+        parts = [_weighed(each, written[each.title], sheet) for each in book.worksheets]
         with input.rewriting() as file:
             _write_csv(input, sheet, file)
     as_csv = {"format": "csv", "delimiter": ",", "quote": '"', "encoding": "utf-8"}
     source = DelimitedSource(input, dataclasses.replace(options, **as_csv))  # type: ignore[arg-type]
     source.format, source.options, source.notes[0] = "xlsx", options, f"sheet {quoted(sheet.title)}"
     source.skipped += [f"the sheet {quoted(title)}" for title in others]
+    for part, unevaluated in parts:
+        if part.name == sheet.title and unevaluated and not (options.vector or options.exclude):
+            raise input.error(f"{part.label} has formulas without values. {_RECALCULATE}")
+        source.left_out += [part] * (part.name != sheet.title and options.sheet is None)
     return source
+
+
+def _first_rows(sheet: Any) -> list[Any]:
+    """The first rows that hold anything, as cells."""
+    sheet.reset_dimensions()
+    rows = sheet.iter_rows(max_row=_FURTHEST_START)
+    return list(islice((row for row in rows if any(cell.value is not None for cell in row)), 12))
+
+
+def _weighed(sheet: Any, as_written: Any, chosen: Any) -> tuple[Part, bool]:
+    """A sheet for the accounting, and whether it has a column of formulas that were never run."""
+    cells = (cell for row in _first_rows(sheet) for cell in row)
+    run = {cell.coordinate for cell in cells if cell.data_type != "n" or cell.value is not None}
+    rows = _first_rows(as_written)
+    unrun = [any(c.data_type == "f" and c.coordinate not in run for c in row) for row in rows]
+    sizes = sorted(
+        sum(cell.data_type == "f" or _numbers_in(cell.value) for cell in row) for row in rows
+    )
+    is_unevaluated = 2 * sum(unrun) > len(rows)
+    remedy = f"Say which with --sheet {quoted(sheet.title)} or --sheet {quoted(chosen.title)}."
+    remedy = f"{_RECALCULATE} {remedy}" if is_unevaluated else remedy
+    size = sizes[len(sizes) // 2] if len(sizes) > 2 else 0
+    label = f"the sheet {quoted(sheet.title)}"
+    return Part(sheet.title * bool(size), label, size, remedy), is_unevaluated
+
+
+def _numbers_in(value: Any) -> int:
+    is_number = type(value) in (int, float) or re.fullmatch(r"-?\d*\.\d+(e[-+]?\d+)?", str(value))
+    return 1 if is_number else numbers_in(value)
 
 
 def _choose_sheet(input: Input, sheets: list[Any], options: ReadOptions) -> Any:

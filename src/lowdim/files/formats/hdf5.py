@@ -1,22 +1,28 @@
-"""HDF5: a named dataset, the X of an AnnData (.h5ad) file, or the counts of a 10x Genomics one."""
+"""HDF5: plain datasets, and the layouts of AnnData, 10x Genomics, loom and MATLAB 7.3."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lowdim._core.inputs import float_type
-from lowdim._core.messages import listed, printable, quoted
+from lowdim._core.inputs import FLOAT64, float_type
+from lowdim._core.messages import printable, quoted
+from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim._core.utf8 import decoded
 from lowdim.files.formats._binary_rows import csr_pieces, dense_batch
 from lowdim.files.interfaces import Piece, WholeSource, batch_rows
 from lowdim.files.options import ReadOptions
+from lowdim.files.tables.columns import ID_NAME, plain_name
+from lowdim.files.tables.named_arrays import Arrays, choose_arrays, note_left_out
 from lowdim.files.transport.streams import Input
 
 # No real compression comes near this, so a dataset that stores less was never written.
 _MOST_COMPRESSION = 100_000
+# The matrix of an AnnData or loom file, and the group that shows it to be one.
+_DECLARED = {"X": "obs", "matrix": "col_attrs"}
 
 
 def _text(value: Any) -> str:
@@ -28,11 +34,17 @@ def _is_tenx(node: Any) -> bool:
     return hasattr(node, "keys") and all(part in node for part in parts)
 
 
-def _shape(node: Any) -> Any:
+def _shape(node: Any) -> tuple[int, ...] | None:
+    """None unless it holds numbers."""
     if _is_tenx(node):
-        return node["shape"][:2][::-1]
-    is_sparse = _sparse_layout(node)
-    return node.attrs.get("shape", node.attrs.get("h5sparse_shape")) if is_sparse else node.shape
+        return tuple(map(int, node["shape"][:2][::-1]))
+    if _sparse_layout(node):
+        return tuple(map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape"))))
+    if "MATLAB_sparse" in node.attrs:
+        return (len(node.get("data", ())),)  # so that it is weighed, though it is not read
+    is_text = _text(node.attrs.get("MATLAB_class", "")) == "char" or "#refs#" in node.name
+    is_numeric = hasattr(node, "dtype") and node.dtype.kind in "biuf" and not is_text
+    return tuple(node.shape or ()) if is_numeric else None
 
 
 def _sparse_layout(node: Any) -> str | None:
@@ -42,9 +54,27 @@ def _sparse_layout(node: Any) -> str | None:
     return layout if layout in ("csr", "csc") else None
 
 
-def _is_matrix(node: Any) -> bool:
-    is_dense = len(getattr(node, "shape", None) or ()) == 2 and node.dtype.kind in "biuf"
-    return is_dense or _sparse_layout(node) is not None
+def _arrays_in(file: Any) -> list[str]:
+    """The paths of the datasets. A group that stands for one array counts as one."""
+    found: list[str] = []
+    wholes: list[str] = []
+
+    def visit(path: str, node: Any) -> None:
+        if wholes and path.startswith(f"{wholes[-1]}/"):
+            return
+        is_column = not hasattr(node, "dtype") and ("codes" in node or "mask" in node)
+        is_column = is_column and "encoding-type" in node.attrs
+        if is_column or _sparse_layout(node) or "MATLAB_sparse" in node.attrs:
+            wholes.append(path)
+        found.extend([path] * (hasattr(node, "shape") or path in wholes[-1:]))
+
+    file.visititems(visit)
+    return found
+
+
+def _holds_plain_values(dataset: Any) -> bool:
+    is_text = (dataset.dtype.metadata or {}).get("vlen") in (str, bytes)
+    return bool(dataset.dtype.kind in "biufS" or is_text)
 
 
 def _values(node: Any, span: slice) -> list[Any]:
@@ -69,30 +99,48 @@ class Hdf5Source(WholeSource):
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
         input.make_seekable()
+        if options.exclude:
+            raise input.error("a dataset has no named columns for --exclude.")
         self._paths: dict[str, str] = {}  # of the columns
+        self._layout: str | None = None
         with self._open() as file:
-            self._path = self._choose(file)
-            node = file[self._path]
-            self.vector_note = f"the dataset {printable(self._path)}"
-            self._layout = _sparse_layout(node)
-            self.n, self.width = map(int, _shape(node))
-            stored = (
-                [node[part] for part in ("data", "indices", "indptr")] if self._layout else [node]
+            nodes = _arrays_in(file)
+            shapes = {path: shape for path in nodes if (shape := _shape(file[path])) is not None}
+            is_declared = not options.vector and any(
+                name in shapes and mark in file for name, mark in _DECLARED.items()
             )
-            for dataset in stored:
-                self._require_written(dataset)
-            self.dtype = float_type(stored[0].dtype, input.name)
-            if self._layout:
-                self.nonzeros_per_row = len(stored[0]) / max(1, self.n)
-            self._find_columns(file)
-            if self._layout == "csc":
-                import scipy.sparse
+            declared = Arrays("X" if "X" in shapes else "matrix", [])
+            matrix, self._rows = declared if is_declared else choose_arrays(self, shapes, "dataset")
+            if matrix is None:
+                self.dtype = np.result_type(*{self._type_of([file[row]]) for row in self._rows})
+            else:
+                self._take_matrix(file, matrix, nodes)
+                shapes[matrix] = (self.n or 0, self.width)
+                rivals = {matrix: shapes[matrix]} if is_declared else shapes
+                note_left_out(self, matrix, rivals, "dataset")
+        taken = {matrix, *self._rows, *self._paths.values()}
+        self.skipped += [path for path in nodes if path not in taken]
 
-                matrix = scipy.sparse.csc_array(
-                    tuple(part[:] for part in stored), (self.n, self.width)
-                )
-                matrix.check_format(full_check=True)
-                self.hold(matrix, self._columns(file, slice(None)))
+    def _take_matrix(self, file: Any, path: str, nodes: list[str]) -> None:
+        self._path, node = path, file[path]
+        self.vector_note, self._layout = f"the dataset {printable(path)}", _sparse_layout(node)
+        # Both store a point in each column. --transpose has always meant just that for them.
+        is_loom = "col_attrs" in file and "row_attrs" in file
+        self._is_turned = self.is_transposed = is_loom or "MATLAB_class" in node.attrs
+        self._is_turned &= not (self.format == "matlab" and self.options.transpose)
+        self.notes += ["loom, as cells by genes" if is_loom else "MATLAB"] * self.is_transposed
+        self.n, self.width = (_shape(node) or ())[:: -1 if self._is_turned else 1]
+        stored = [node[part] for part in ("data", "indices", "indptr")] if self._layout else [node]
+        self.dtype = self._type_of(stored)
+        if self._layout:
+            self.nonzeros_per_row = len(stored[0]) / max(1, self.n)
+        self._find_columns(file, nodes, is_loom)
+        if self._layout == "csc":
+            import scipy.sparse
+
+            matrix = scipy.sparse.csc_array(tuple(part[:] for part in stored), (self.n, self.width))
+            matrix.check_format(full_check=True)
+            self.hold(matrix, self._columns(file, slice(None)))
 
     def _open(self) -> Any:
         try:
@@ -105,41 +153,29 @@ class Hdf5Source(WholeSource):
         is_copy = self.input.path.startswith("/dev/fd/")
         return h5py.File(self.input.hold_open() if is_copy else self.input.path, "r")
 
-    def _require_written(self, dataset: Any) -> None:
-        if dataset.external or dataset.is_virtual:
-            raise self.input.error(
-                f"{printable(dataset.name)} is stored in other files; give those."
-            )
-        if dataset.nbytes > _MOST_COMPRESSION * (dataset.id.get_storage_size() + 100):
-            raise self.input.cut_short(f"a dataset of shape {dataset.shape}")
+    def _type_of(self, datasets: list[Any]) -> np.dtype[Any]:
+        """The type of the first dataset's values, once all prove to be in this file."""
+        for dataset in datasets:
+            if dataset.external or dataset.is_virtual:
+                name = printable(dataset.name)
+                raise self.input.error(f"{name} is stored in other files; give those.")
+            if dataset.nbytes > _MOST_COMPRESSION * (dataset.id.get_storage_size() + 100):
+                raise self.input.cut_short(f"a dataset of shape {dataset.shape}")
+        return float_type(datasets[0].dtype, self.input.name) if _shape(datasets[0]) else FLOAT64
 
-    def _choose(self, file: Any) -> str:
-        found: list[str] = []
-        file.visititems(lambda path, node: found.append(path) if _is_matrix(node) else None)
-        names = listed(map(printable, found), 12)
-        if self.options.vector:
-            if (path := self.options.vector[0].strip("/")) not in found:
-                raise self.input.error(f"there is no matrix {quoted(path)}. It has: {names}.")
-            return path
-        if "X" in found and "obs" in file:
-            return "X"
-        if not found:
-            raise self.input.error("there is no 2-D dataset of numbers.")
-        if len(found) > 1:
-            raise self.input.error(
-                f"it holds several matrices: {names}. Choose one with --dataset."
-            )
-        return found[0]
+    def _name_dimensions(self, *candidates: Any) -> None:
+        for genes in (each for each in candidates if each is not None):
+            values = genes if hasattr(genes, "dtype") else genes.get("values", genes.get("codes"))
+            if getattr(values, "shape", None) == (self.width,) and not self.dimension_names:
+                self._type_of([values])
+                self.dimension_names = list(map(str, _values(genes, slice(None))))
 
-    def _find_columns(self, file: Any) -> None:
-        cells = file.get("obs")
-        if _is_tenx(node := file[self._path]):
+    def _find_columns(self, file: Any, nodes: list[str], is_loom: bool) -> None:
+        cells, node = file.get("obs"), file[self._path]
+        if _is_tenx(node):
             self.id_column, self._paths = "barcode", {"barcode": f"{self._path}/barcodes"}
             self.notes.append("10x Genomics, as cells by genes")
-            genes = node.get("features/id", node.get("genes"))
-            if getattr(genes, "shape", None) == (self.width,):
-                self._require_written(genes)
-                self.dimension_names = _values(genes, slice(None))
+            self._name_dimensions(node.get("features/id"), node.get("genes"))
         elif cells is not None and "_index" in cells.attrs and not self._path.startswith("var"):
             index = _text(cells.attrs["_index"])
             names = [index, *map(_text, cells.attrs.get("column-order", ()))]
@@ -147,18 +183,29 @@ class Hdf5Source(WholeSource):
             self._paths = {
                 self.id_column if name == index else name: f"obs/{name}" for name in names
             }
+            genes = file.get("raw/var" if self._path == "raw/X" else "var")
+            if genes is not None and re.fullmatch("X|raw/X|layers/.*", self._path):
+                self._name_dimensions(genes.get(_text(genes.attrs.get("_index", "_index"))))
         elif cells is not None and getattr(cells, "dtype", np.dtype("f")).names:
-            self.skipped.append("obs (in AnnData's layout from before version 0.7; save it again)")
-        elif "ids" in file and getattr(file["ids"], "shape", None) == (self.n,):
-            self.id_column, self._paths = "ids", {"ids": "ids"}
-        if (ids := self.options.ids) is not None:
-            if ids not in self._paths and getattr(file.get(ids), "shape", None) != (self.n,):
-                raise self.input.error(f"there is no dataset {quoted(ids)} of {self.n:,} ids.")
-            self.id_column = ids
-            self._paths.setdefault(ids, ids)
+            self.notes.append("AnnData from before version 0.7, whose obs is not read")
+        else:
+            folder = "col_attrs" if is_loom else self._path.rpartition("/")[0]
+            self._paths = {
+                path.rpartition("/")[2]: path
+                for path in nodes
+                if (path.rpartition("/")[0] == folder or path == "ids")
+                and getattr(file[path], "shape", None) == (self.n,)
+                and _holds_plain_values(file[path])
+            }
+            ids = [name for name in self._paths if ID_NAME.fullmatch(plain_name(name))]
+            self.id_column = "ids" if "ids" in ids else next(iter(ids), None)
+            self._name_dimensions(file.get("row_attrs/Accession"), file.get("row_attrs/Gene"))
+        if (given := self.options.ids) is not None:
+            if given not in self._paths and getattr(file.get(given), "shape", None) != (self.n,):
+                raise self.input.error(f"there is no dataset {quoted(given)} of {self.n:,} ids.")
+            self.id_column = given
+            self._paths.setdefault(given, given)
         self.columns = {name: _value_type(file[path]) for name, path in self._paths.items()}
-        if self.options.exclude:
-            raise self.input.error("a dataset has no named columns for --exclude.")
 
     def _columns(self, file: Any, span: slice) -> dict[str, list[Any]]:
         columns = {name: _values(file[path], span) for name, path in self._paths.items()}
@@ -172,6 +219,11 @@ class Hdf5Source(WholeSource):
             yield from super().pieces()
             return
         with self._open() as file:
+            for span in spans(len(self._rows), batch_rows(self.width)):
+                values = np.array([file[row][:].ravel() for row in self._rows[span]], self.dtype)
+                yield partial(dense_batch, self.input, values, {"id": self._rows[span]})
+            if self._rows:
+                return
             node, n = file[self._path], self.n or 0
             if self._layout == "csr":
 
@@ -184,8 +236,9 @@ class Hdf5Source(WholeSource):
                 return
             # Whole chunks at a time, or each would be unpacked again for every batch.
             step = batch_rows(self.width)
-            chunk_rows = min((node.chunks or (1,))[0], 8 * step)
+            chunk_rows = min((node.chunks or (1, 1))[self._is_turned], 8 * step)
             step = max(1, step // chunk_rows) * chunk_rows
             for start in range(0, n, step):
                 span = slice(start, min(n, start + step))
-                yield partial(dense_batch, self.input, node[span], self._columns(file, span))
+                values = node[:, span].T if self._is_turned else node[span]
+                yield partial(dense_batch, self.input, values, self._columns(file, span))

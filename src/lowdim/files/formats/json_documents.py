@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from itertools import compress
 from typing import BinaryIO
 
+from lowdim._core.messages import quoted
 from lowdim._core.types import Array
+from lowdim.files.accounting import Part
 from lowdim.files.formats.json_lines import BARE_LIST, JsonLinesSource
 from lowdim.files.interfaces import Source
 from lowdim.files.options import ReadOptions
@@ -46,7 +48,10 @@ class _JsonSource(JsonLinesSource):
         self._document, self._table = document, table
         self.index_names = [*table.index_names, table.key_name or ""] if table else ()
         super().__init__(document.input, options)
-        self.skipped += table.skipped if table else ()
+        for name, size in table.skipped if table else ():
+            remedy = "Save it as a list with a flat list of numbers for each row, or give --vector."
+            self.left_out += [Part(name, quoted(name), size, remedy)] * (size > 1)
+            self.skipped.append(name)
 
     def _records_as_text(self) -> Iterator[bytes]:
         if self._table:

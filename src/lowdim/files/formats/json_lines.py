@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,14 +14,12 @@ from lowdim._core.inputs import hash_features
 from lowdim._core.messages import quoted
 from lowdim._core.rows import HASHED_WIDTH, SparseRows
 from lowdim._core.utf8 import encoded
+from lowdim.files.accounting import require_accounted
 from lowdim.files.formats._binary_rows import dense_batch
 from lowdim.files.interfaces import ABSENT, Batch, Piece, Source
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.column_roles import lay_out
-from lowdim.files.tables.columns import (
-    Column,
-    names_no_dimension,
-)
+from lowdim.files.tables.columns import Column, names_no_dimension, seen_in
 from lowdim.files.tables.json_fields import (
     LongInteger,
     Path,
@@ -31,7 +30,9 @@ from lowdim.files.tables.json_fields import (
     is_number,
     list_paths,
     other_column,
+    replies_path,
     value_at,
+    with_value,
 )
 from lowdim.files.tables.vector_cells import parse_lists, respelled
 from lowdim.files.transport.decoding import Chunk, TextInput
@@ -65,12 +66,28 @@ class JsonLinesSource(Source):
         records = [self._load(line, number) for number, line in filled]
         if not records:
             raise input.no_rows("the file holds no records.")
+        # A batch job answers each request on a line, which may hold many embeddings.
+        is_batch = not options.fields and all("custom_id" in record for record in records)
+        self._replies = next(filter(None, map(replies_path, records)), None) if is_batch else None
+        records = [each for record in records for each in self._each_reply(record)]
         self._path: Path = ()  # of the vector; empty if the record's own numbers are the vector
         self._form: type = dict  # of the vector: list, str, or dict for {name: weight}
         self._apart: set[str] = set()
         self._lay_out(records)
         self._types: dict[str, set[type]] = {}
-        self._note_types([self._split(line, number, (0, 0)) for number, line in filled])
+        require_accounted(input, options, self.vector_part, self.left_out)
+        self._note_types([row for at, line in filled for row in self._rows(line, at, (0, 0))])
+
+    def _each_reply(self, record: dict[str, Any]) -> list[dict[str, Any]]:
+        if not self._replies or not isinstance(replies := value_at(record, self._replies), list):
+            return [record]
+        return [with_value(record, self._replies, [each]) for each in replies] or [record]
+
+    def _rows(self, line: bytes | bytearray, number: int, span: tuple[int, int]) -> list[_Record]:
+        if not self._replies or len(re.findall(rb'"embedding"\s*:', line)) < 2:
+            return [self._split(line, number, span)]
+        records = self._each_reply(self._load(line, number))
+        return [self._split(json.dumps(record).encode(), number, span) for record in records]
 
     def _sample(self) -> list[bytes]:
         return self.text.sample()[0].splitlines()
@@ -103,11 +120,16 @@ class JsonLinesSource(Source):
                 )
             elif mappings and column.kind == "number":
                 column = Column(name, "other")
-            columns.append(replace(column, is_index=name in self.index_names))
+            is_ours = name == "custom_id" and "response" in values  # "id" is then the service's
+            column = replace(column, is_index=name in self.index_names, is_declared_id=is_ours)
+            columns.append(seen_in(column, found))
         return columns
 
     def _lay_out(self, records: list[dict[str, Any]]) -> None:
-        paths = {".".join(map(str, path)): path for path in list_paths(records[0])}
+        # A list that only a few records have is no rival to one that most have.
+        counts = Counter(path for record in records for path in list_paths(record))
+        most = max(counts.values(), default=0)
+        paths = {".".join(map(str, path)): path for path in counts if 2 * counts[path] > most}
         names = list(dict.fromkeys(key for record in records for key in record))
         values = {name: [record[name] for record in records if name in record] for name in names}
         columns = self._columns(records, values, paths)
@@ -115,7 +137,7 @@ class JsonLinesSource(Source):
         has_vectors = any(
             (column.kind == "vector" and not (column.is_weak and 0 < column.length < numbers))
             or (column.kind == "unread" and column.length > numbers)
-            or column.name in paths
+            or (column.name in paths and (2 * most > len(records) or column.length > numbers))
             for column in columns
             if not column.is_last_resort
         )
@@ -123,12 +145,14 @@ class JsonLinesSource(Source):
         if self.options.fields or self.options.vector or has_vectors or is_table:
             lay_out(self, columns)
         else:
-            self._lay_out_flat(values, len(records))
+            self._lay_out_flat(columns, values, len(records))
+        if len(records) == 1 and not (self.options.fields or self.options.vector):
+            self._require_one_row(records[0], bool(paths))
         if self.options.fields or self.dimension_names:
             return
         if self.vector_name is not None:
             self._path = paths.get(self.vector_name, (self.vector_name,))
-            first = value_at(records[0], self._path)
+            first = next(filter(None, (value_at(each, self._path) for each in records)), ())
             self._form = type(first) if isinstance(first, list | str) else dict
             self.vector_name = next(step for step in self._path[::-1] if isinstance(step, str))
         if self._form is dict:
@@ -141,24 +165,38 @@ class JsonLinesSource(Source):
             is_keyed = type(self._path[-1]) is str
             self._list_start = re.compile(key + rb"\s*:\s*\[" if is_keyed else b"(?!)")
 
-    def _lay_out_flat(self, values: dict[str, list[Any]], count: int) -> None:
+    def _require_one_row(self, record: dict[str, Any], has_vector: bool) -> None:
+        """A lone record may be a whole document, with no rows or with all of them in one list."""
+        if not has_vector and [] in record.values():
+            raise self.input.no_rows("its list is empty, so the file holds no records.")
+        sizes = [record.get(name) for name in ("dim", "dims", "dimension", "dimensions", "d")]
+        sizes += [len(ids) if isinstance(ids := record.get(self.id_column or ""), list) else 0]
+        if any(type(n) is int and 1 < n < self.width and not self.width % n for n in sizes):
+            raise self.input.error(
+                f"{self.vector_part.label} seems to hold many vectors in one flat list. Save it as "
+                f"a list of lists. If it is one vector, give --vector {quoted(self.vector_name)}."
+            )
+
+    def _lay_out_flat(self, seen: list[Column], values: dict[str, list[Any]], count: int) -> None:
         """Each number in a record is a feature, unless it is in all of them and named as an id."""
         given = {
             self.options.ids,
             *(n for text in self.options.exclude for n in (text, *text.split(","))),
         }
         columns = []
-        for name, found in values.items():
+        for column in (column for column in seen if column.name in values):
+            name, found = str(column.name), values[str(column.name)]
             is_apart = name in given or (len(found) == count and names_no_dimension(name))
             if is_apart or 2 * sum(map(is_number, found)) < len(found):
                 self._apart.add(name)
                 texts = {value for value in found if type(value) is str}
-                columns.append(Column(name, "other", is_distinct=len(texts) == count))
+                kind: Any = "unread" if column.length else "other"
+                columns.append(replace(column, kind=kind, is_distinct=len(texts) == count))
         if self._apart == values.keys():
             raise self.input.error(
                 "no field holds a list of numbers, or a number. Numbers in quotes are text."
             )
-        lay_out(self, [*columns, Column("", "vector")])
+        lay_out(self, [*columns, Column("", "vector", length=len(values) - len(self._apart))])
         self.vector_name = None
 
     def _load(self, line: bytes | bytearray, number: int) -> dict[str, Any]:
@@ -250,7 +288,7 @@ class JsonLinesSource(Source):
         records, begin = [], 0
         for number, line in enumerate(chunk.data.splitlines(keepends=True), chunk.first_line):
             if not line.isspace():
-                records.append(self._split(line, number, (begin, begin + len(line))))
+                records += self._rows(line, number, (begin, begin + len(line)))
             begin += len(line)
         return records
 

@@ -35,7 +35,8 @@ def open_matrix_market(input: Input, options: ReadOptions) -> Source:
 def read_matrix_market(source: Source) -> Any:
     input, text = source.input, TextInput(source.input, source.options.encoding)
     banner = _BANNER.match(text.sample()[0])
-    if not banner or banner[2].lower() not in (b"real", b"double", b"integer", b"pattern"):
+    fields = (b"real", b"double", b"integer", b"unsigned-integer", b"pattern")
+    if not banner or banner[2].lower() not in fields:
         raise input.error(
             "the header is not that of a real, integer or pattern Matrix Market matrix, "
             "followed by its size."

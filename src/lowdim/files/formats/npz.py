@@ -1,5 +1,6 @@
 """NumPy's .npz, holding dense arrays or a SciPy sparse matrix."""
 
+import re
 import shutil
 import tempfile
 import zipfile
@@ -11,16 +12,20 @@ import numpy as np
 
 from lowdim._core.inputs import float_type
 from lowdim._core.memory import require_memory
+from lowdim._core.messages import quoted
 from lowdim._core.types import Array
 from lowdim._core.utf8 import decoded
+from lowdim.files.accounting import Part
 from lowdim.files.formats._binary_rows import csr_pieces, dense_pieces, read_values
 from lowdim.files.formats.npy import NpyHeader, NpyWriter
 from lowdim.files.interfaces import ABSENT, Piece, Schema, Source, WholeSource, Writer, as_list
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.column_roles import lay_out
 from lowdim.files.tables.columns import Column
+from lowdim.files.tables.named_arrays import note_left_out
 from lowdim.files.transport.streams import Input
 
+_SCIPY_ARRAYS = re.compile("format|shape|data|indices|indptr|row|col|coords|offsets|_is_array")
 _ARROW_NUMBERS = {"halffloat": "f2", "float": "f4"} | {
     name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
 }
@@ -30,6 +35,7 @@ class _Archive:
     def __init__(self, input: Input) -> None:
         self.input, self.headers = input, {}
         with zipfile.ZipFile(input.make_seekable()) as archive:
+            self.other_members = [name for name in archive.namelist() if name[-4:] != ".npy"]
             for member in archive.infolist():
                 if not member.filename.endswith(".npy"):
                     continue
@@ -57,6 +63,14 @@ class _Archive:
 
 def open_npz(input: Input, options: ReadOptions) -> Source:
     archive = _Archive(input)
+    source = _open_arrays(archive, input, options)
+    source.skipped += archive.other_members
+    if source.nonzeros_per_row is not None:
+        source.skipped += [name for name in archive.headers if not _SCIPY_ARRAYS.fullmatch(name)]
+    return source
+
+
+def _open_arrays(archive: _Archive, input: Input, options: ReadOptions) -> Source:
     if not {"format", "shape", "data"} <= archive.headers.keys():
         return _DenseSource(archive, options)
     n, width = (1, *archive.load("shape").tolist())[-2:]
@@ -129,6 +143,14 @@ class _DenseSource(WholeSource):
                     f"{name} ({'pickled' if is_pickled else 'not one value a row'})"
                 )
         self.id_column = self.id_column if self.id_column in self.columns else None
+        numbers = {name: each.shape for name, each in headers.items() if each.dtype.kind in "biuf"}
+        note_left_out(self, self._name, numbers, "array")
+        remedy = "It is pickled, and so is never opened. Save it as numbers, with numpy.stack."
+        self.left_out += [
+            Part(name, f"the array {quoted(name)}", 1, remedy)
+            for name in names
+            if headers[name].dtype.hasobject
+        ]
         if header.is_fortran:
             self.hold(archive.load(self._name), self._values)
 

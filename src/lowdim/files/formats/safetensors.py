@@ -16,6 +16,7 @@ from lowdim.files.interfaces import Batch, Piece, Source
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.column_roles import lay_out
 from lowdim.files.tables.columns import Column
+from lowdim.files.tables.named_arrays import choose_arrays, note_left_out
 from lowdim.files.transport.streams import Input
 
 _LONGEST_HEADER = 100_000_000  # the format's own limit
@@ -38,6 +39,13 @@ class SafetensorsSource(Source):
         self._tensors.pop("__metadata__", None)
         names = list(self._tensors)
         shapes = [tuple(self._tensors[name]["shape"]) for name in names]
+        self._rows: list[str] = []
+        by_name = dict(zip(names, shapes, strict=True))
+        if not options.vector and all(shape[:-1] in ((), (1,)) for shape in shapes):
+            if rows := choose_arrays(self, by_name, "tensor").rows:
+                self._rows = sorted(rows)
+                self.dtype = np.result_type(*set(map(self._float_type, rows)))
+                return
         kinds = [
             Column(name, "vector" if len(shape) == 2 else "other")
             for name, shape in zip(names, shapes, strict=True)
@@ -46,9 +54,8 @@ class SafetensorsSource(Source):
         self._name, shape = names[layout.vector[0]], shapes[layout.vector[0]]
         if self.vector_name is None or not shape[1]:
             raise input.error(f"{quoted(self._name)} has shape {shape}, but must be a matrix.")
-        self.dtype = float_type(self._checked_type(self._name), input.name)
-        self.dtype = FLOAT32 if self._tensors[self._name]["dtype"] == "BF16" else self.dtype
-        self.n, self.width = shape
+        self.dtype, (self.n, self.width) = self._float_type(self._name), shape
+        note_left_out(self, self._name, by_name, "tensor")
         self.vector_note = f"the tensor {printable(self._name)}"
         # A model's biases are as long as its weights, and are not about rows.
         is_model = sum(column.kind == "vector" for column in kinds) > 1
@@ -59,6 +66,10 @@ class SafetensorsSource(Source):
             else:
                 self.skipped.append(name)
         self.id_column = self.id_column if self.id_column in self.columns else None
+
+    def _float_type(self, name: str) -> np.dtype[Any]:
+        dtype = float_type(self._checked_type(name), self.input.name)
+        return FLOAT32 if self._tensors[name]["dtype"] == "BF16" else dtype
 
     def _checked_type(self, name: str) -> np.dtype[Any]:
         tensor = self._tensors[name]
@@ -85,6 +96,9 @@ class SafetensorsSource(Source):
         return values
 
     def _batch(self, rows: slice) -> Batch:
+        if names := self._rows[rows]:
+            values = [self._read(name, slice(0, self._tensors[name]["shape"][0])) for name in names]
+            return dense_batch(self.input, np.array(values, self.dtype), {"id": names})
         columns = {name: self._read(name, rows).tolist() for name in self.columns}
         return dense_batch(
             self.input, self._read(self._name, rows).reshape(-1, self.width), columns

@@ -3,13 +3,14 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lowdim._core.messages import counted, quoted
 from lowdim._core.types import Array
+from lowdim.files.accounting import FLATTEN, Part, require_accounted
 from lowdim.files.interfaces import Source
 from lowdim.files.tables.columns import (
     ID_NAME,
@@ -32,10 +33,17 @@ class Layout(NamedTuple):
     vector: list[int]
     ids: int | None
     carried: dict[int, str]  # every column outside the vector, with a name that is unique
+    id_candidates: dict[int, bool]  # the likeliest first, and whether each repeats
+    left_out: list[Part]
 
 
 def _is_whole(numbers: Array | None) -> bool:
     return numbers is not None and bool((numbers == np.round(numbers)).all())
+
+
+def _repeats(column: Column) -> bool:
+    numbers = column.numbers
+    return column.repeats or (numbers is not None and len(np.unique(numbers)) < len(numbers))
 
 
 def _counts_up(numbers: Array | None) -> bool:
@@ -74,9 +82,15 @@ class _Chooser:
             f"there is no column {quoted(text)} for {flag}. It has {describe(self.names)}."
         )
 
-    def select(self, texts: Iterable[str], flag: str) -> list[int]:
+    def select(self, texts: Sequence[str], flag: str) -> list[int]:
         """Each text is a column, a range FIRST:LAST, or several of those joined by commas."""
         found: list[int] = []
+        numerals = {word for text in texts for word in re.split("[,:]", text) if word.isdecimal()}
+        if numerals & self.places.keys() and (positions := numerals - self.places.keys()):
+            raise self.source.input.error(
+                f"some numbers in {flag} are names of columns, but {min(positions)} is not. "
+                f"Give names alone. It has {describe(self.names)}."
+            )
         for text in texts:
             for part in [text] if text in self.places else text.split(","):
                 first, colon, last = part.partition(":")
@@ -97,14 +111,17 @@ class _Chooser:
             vector = [i for i in self.select(options.vector, "--vector") if i not in taken]
         else:
             vector = self.guess_vector([i for i in range(len(self.names)) if i not in taken])
+        inside = set(vector)
+        outside = [index for index in range(len(self.names)) if index not in inside]
+        left_out = [part for index in outside if index not in taken and (part := self.part(index))]
         if not vector and not options.fields:
+            require_accounted(self.source.input, options, Part("", "any column", 0), left_out)
             raise self.source.input.error(
                 f"no column holds numbers for a vector, among {describe(self.names)}. "
                 "Name them with --vector, or use --format text for one document a line."
             )
-        inside = set(vector)
-        outside = [index for index in range(len(self.names)) if index not in inside]
-        ids = self.guess_ids(outside) if ids is None else ids
+        candidates = self.id_candidates(outside) if ids is None else {ids: False}
+        ids = min(candidates, key=candidates.__getitem__, default=None)
         carried: dict[int, str] = {}
         used: set[str] = set()
         for index in outside:
@@ -113,7 +130,17 @@ class _Chooser:
             )
             carried[index] = name if name not in used else f"{name} (column {index + 1})"
             used.add(carried[index])
-        return Layout(vector, ids, carried)
+        return Layout(vector, ids, carried, candidates, left_out)
+
+    def part(self, index: int) -> Part | None:
+        """A column that is not in the vector, for the accounting. None if it holds plain values."""
+        column, given = self.columns[index], self.handle(index)
+        if not (column.is_blank or column.kind in ("unread", "vector")) or column.is_last_resort:
+            return None
+        remedy = f"Take it with --vector {given}" if column.kind == "vector" else FLATTEN
+        remedy = "Drop the rows that have none" if column.is_blank else remedy
+        remedy += f", or if it is no vector, give --exclude {given}."
+        return Part(self.names[index], f"column {given}", column.length or None, remedy)
 
     def guess_vector(self, free: list[int]) -> list[int]:
         if own := [i for i in free if re.fullmatch(rf"{OWN_PREFIX}\d+", self.names[i])]:
@@ -122,12 +149,8 @@ class _Chooser:
         free = [i for i in free if not columns[i].is_index]
         numbers = [i for i in free if columns[i].kind == "number" and not self.is_named_apart(i)]
         runs = Counter(filter(None, (family_of(columns[i].name or "") for i in numbers)))
-        flags = [
-            i
-            for i in free
-            if columns[i].may_be_dimension and runs[family_of(self.names[i]) or ""] > 2
-        ]
-        numbers = sorted(numbers + flags)
+        flags = (i for i in free if columns[i].may_be_dimension)
+        numbers = sorted(numbers + [i for i in flags if runs[family_of(self.names[i]) or ""] > 2])
         lists = [i for i in free if columns[i].kind == "vector"]
         lists = [i for i in lists if not self.is_side_list(i, numbers, lists)]
         named = [i for i in lists if is_named_as_vector(self.names[i])]
@@ -136,11 +159,9 @@ class _Chooser:
             raise self.source.input.error(f"{names} all hold vectors. Choose one with --vector.")
         if lists and not named:
             self.refuse_short_list(lists[0], numbers, max(runs.values(), default=0))
-        width = columns[(named or lists)[0]].length if lists else len(numbers)
-        if not named and (width or not lists):
-            self.refuse_unread([i for i in free if columns[i].kind == "unread"], width)
-        if not lists:
+        if not lists and not any(columns[i].length > len(numbers) for i in free):
             self.refuse_suspects(numbers)
+            self.refuse_words_set_apart(numbers, free)
         return named or lists or numbers
 
     def handle(self, index: int) -> str:
@@ -179,12 +200,24 @@ class _Chooser:
                 f"with --vector {self.handle(index)} or --vector {self.span(numbers)}."
             )
 
-    def refuse_unread(self, unread: list[int], width: int) -> None:
-        for index in (index for index in unread if self.columns[index].length > width):
+    def refuse_words_set_apart(self, vector: list[int], free: list[int]) -> None:
+        """Among the counts of a vocabulary, "id" and "date" are words like any other."""
+        numbered = sum(bool(family_of(self.names[i])) for i in vector)
+        if len(vector) < _LONG_RUN or 2 * numbered > len(vector):
+            return
+        inside = set(vector)
+        between = [i for i in free if vector[0] < i < vector[-1] and i not in inside]
+        if not (apart := [i for i in between if self.columns[i].kind == "number"]):
+            return
+        samples = [each for i in vector if (each := self.columns[i].numbers) is not None]
+        words = [name.lower() for name in self.names[vector[0] : vector[-1] + 1]]
+        is_sparse = not samples or np.mean(np.concatenate(samples) == 0) > 0.3
+        if is_sparse and (words == sorted(words) or self.source.nonzeros_per_row is not None):
+            given = ",".join(self.names[i] for i in apart)
             raise self.source.input.error(
-                f"column {self.handle(index)} looks like vectors, in a form that lowdim does not "
-                "read. Save each as one flat list of numbers, or if it is no vector, give "
-                f"--exclude {self.handle(index)}."
+                f"{describe([self.names[i] for i in apart])} may be words, as the columns around "
+                f"them are. Keep them in the vector with --vector {self.span(vector)}, or out with "
+                f"--exclude {quoted(given, 99)}."
             )
 
     def is_named_apart(self, index: int) -> bool:
@@ -234,24 +267,23 @@ class _Chooser:
                     f"--vector {span}."
                 )
 
-    def guess_ids(self, outside: list[int]) -> int | None:
+    def id_candidates(self, outside: list[int]) -> dict[int, bool]:
         columns = self.columns
         plain = {i: plain_name(name) for i in outside if (name := columns[i].name) is not None}
         texts = [i for i in outside if columns[i].is_distinct]
+        indexes = [i for i in outside if columns[i].is_index]
         candidates = itertools.chain(
+            (i for i in outside if columns[i].is_declared_id),
             (i for i, name in plain.items() if name == "id"),
             (i for i, name in plain.items() if ID_NAME.fullmatch(name)),
-            (
-                i
-                for i in outside
-                if columns[i].is_index and not ROW_NUMBER_NAME.fullmatch(plain.get(i, ""))
-            ),
+            (i for i in indexes if not ROW_NUMBER_NAME.fullmatch(plain.get(i, ""))),
             (i for i in texts if NAMING_NAME.fullmatch(plain.get(i, ""))),
             (i for i, name in plain.items() if ROW_NUMBER_NAME.fullmatch(name)),
-            (i for i in outside if columns[i].is_index),
-            (i for i in texts if i == 0 and not LABEL_NAME.fullmatch(plain.get(i, ""))),
+            indexes,
         )
-        return next(candidates, None)
+        found = {i: _repeats(columns[i]) and not columns[i].is_declared_id for i in candidates}
+        is_first_text = texts[:1] == [0] and not LABEL_NAME.fullmatch(plain.get(0, ""))
+        return found or ({0: False} if is_first_text else {})
 
 
 def lay_out(source: Source, columns: Sequence[Column]) -> Layout:
@@ -259,6 +291,9 @@ def lay_out(source: Source, columns: Sequence[Column]) -> Layout:
     chooser = _Chooser(source, columns)
     layout = chooser.choose()
     source.id_column = None if layout.ids is None else layout.carried[layout.ids]
+    source.id_candidates = {layout.carried[i]: bad for i, bad in layout.id_candidates.items()}
+    source.left_out = layout.left_out
+    source.seen_columns = {name for i, name in layout.carried.items() if not columns[i].is_blank}
     source.fields = [
         layout.carried[chooser.find(field, "this command")] for field in source.options.fields
     ]
@@ -271,4 +306,7 @@ def lay_out(source: Source, columns: Sequence[Column]) -> Layout:
         has_names = bool(names) and columns[layout.vector[0]].name is not None
         source.dimension_names = names if has_names else None
         source.vector_note = f"{counted(len(names), 'column')}: {describe(names)}"
+    name = source.vector_name or ""
+    label = f"column {quoted(name)}" if name else f"the {counted(source.width, 'other number')}"
+    source.vector_part = Part(name, label, source.width)
     return layout

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from lowdim._core.messages import listed, printable
 from lowdim._core.types import Array
@@ -14,6 +14,7 @@ from lowdim.files.tables.vector_cells import (
     is_plainly_a_list,
     list_length,
     may_be_a_list,
+    packed_numbers,
 )
 
 # lowdim names the columns that it writes so, and knows them again.
@@ -31,6 +32,14 @@ NAMING_NAME = re.compile(
 )
 
 
+_DIMENSION = re.compile(
+    r"(v|x|c|d|e|f|z|pc|col(umn)?|dim(ension)?|feat(ure)?|emb(edding)?|lowdim)[ _]?\d+",
+    re.IGNORECASE,
+)
+_MEASURE = re.compile(r"(gene|sensor|ch(annel)?|var|band|attr|pixel)[ _]?\d+", re.IGNORECASE)
+_CODE = re.compile(r"[CDEFZ]\d{3,}")
+
+
 @dataclass(frozen=True)
 class Column:
     name: str | None  # None without a header
@@ -43,6 +52,16 @@ class Column:
     is_last_resort: bool = False  # the vector only if nothing else can be
     may_be_dimension: bool = False  # flags or gaps, which are one if named like a numbered run
     is_index: bool = False  # by the file's own word
+    is_declared_id: bool = False  # the ids, by the file's own word
+    repeats: bool = False  # whether a value comes twice in the first rows
+    is_blank: bool = False  # whether the first rows have nothing in it
+
+
+def seen_in(column: Column, values: Sequence[Any]) -> Column:
+    """The column, with what its first values say about repeats and blanks."""
+    filled = [value for value in values if value not in (None, "", b"", [], {})]
+    plain = [value for value in filled if isinstance(value, str | bytes | int | float)]
+    return replace(column, repeats=len(set(plain)) < len(plain), is_blank=not filled)
 
 
 def list_column(name: str | None, lengths: Sequence[int], *, is_weak: bool = False) -> Column:
@@ -53,7 +72,7 @@ def list_column(name: str | None, lengths: Sequence[int], *, is_weak: bool = Fal
 
 def text_column(name: str | None, texts: Sequence[bytes]) -> Column:
     """From its first cells, which may spell vectors."""
-    few = texts[:64]
+    few = [text for text in texts if text][:64] or texts[:1]
     is_distinct = len(set(texts) - {b""}) == len(texts)
     is_named = is_named_as_vector(name)
     if 2 * sum(map(may_be_a_list, few)) >= max(1, len(few)):
@@ -68,7 +87,8 @@ def text_column(name: str | None, texts: Sequence[bytes]) -> Column:
             return replace(column, is_distinct=is_distinct, is_last_resort=True)
     if few and {text.lower() for text in few} <= {b"true", b"false"}:
         return Column(name, "other", may_be_dimension=True)
-    counts = sorted(map(hidden_numbers, few)) or [0]
+    few = [text for text in few if text]
+    counts = sorted(hidden_numbers(text) or packed_numbers(text) for text in few) or [0]
     if is_named and few and all(len(text) >= 40 and b" " not in text for text in few):
         counts = [len(few[0]) // 6]  # such as base64
     length = counts[len(counts) // 2] * (is_named or not may_be_a_list(few[0] if few else b""))
@@ -94,6 +114,21 @@ def is_named_as_vector(name: str | None) -> bool:
 
 def looks_like_a_heading(text: str) -> bool:
     return names_no_dimension(text) or bool(NAMING_NAME.fullmatch(plain_name(text)))
+
+
+def look_like_dimensions(names: Sequence[str]) -> bool:
+    """Whether keys are mostly like v0 or dim_1. Hundreds of codes like D001 are ids."""
+    are_codes = len(names) >= 100 and all(map(_CODE.fullmatch, names))
+    return not are_codes and 2 * sum(bool(_DIMENSION.fullmatch(n)) for n in names) > len(names)
+
+
+def look_like_ids(names: Sequence[str], length: int) -> bool:
+    """Whether keys that each hold so many numbers plainly name rows."""
+    if look_like_dimensions(names) or 2 * sum(bool(_MEASURE.fullmatch(n)) for n in names) > len(
+        names
+    ):
+        return False
+    return len(names) > max(100, length) or all(family_of(name) for name in names)
 
 
 def family_of(name: str) -> str | None:

@@ -144,7 +144,9 @@ def _quoted_best(
         plain = cut("")
         # Tabs need no quotes. With other delimiters a stray one is likelier a fault of the file.
         is_even = all(len(record) == plain.width for record in plain.records[1:])
-        return plain if is_even and delimiter == "\t" else usual
+        # R quotes every name, and puts a backslash before a quote inside one.
+        is_from_r = b'\\"' in data and bool(usual.records) and usual.records[0]["quoted"].all()
+        return plain if is_even and delimiter == "\t" and not is_from_r else usual
     if re.search(rb"(^|[\r\n%s])'" % re.escape(delimiter.encode()), data[:100_000]):
         single = cut("'")
         is_better = single.numeric_share > usual.numeric_share + 0.2 or not _is_even(usual)

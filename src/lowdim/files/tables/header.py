@@ -206,7 +206,11 @@ class Header:
             if (is_blank_corner or is_named_corner) and (is_unlike or _is_sorted(numbers)):
                 return True
         if len(record) != self.width:
-            return bool(counts and len(record) == self.width - 1 and not self._numeric[0])
+            ascends = len(numbers) == len(record) > 3 and _is_sorted(numbers)
+            ascends = ascends and not _is_sorted(values_of(later[0][1:]) if later else numbers)
+            return bool(
+                (counts or ascends) and len(record) == self.width - 1 and not self._numeric[0]
+            )
         has_fractions = len(later) > 0 and 2 * (below["with_point"] % 1 != 0).sum() > len(below)
         if counts and numbers[0] == 0 and len(numbers) > 2 and has_fractions:
             return True  # as pandas numbers its columns

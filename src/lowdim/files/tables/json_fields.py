@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.utf8 import encoded
+from lowdim.files.accounting import is_named_like_an_embedding
 from lowdim.files.interfaces import ABSENT
 from lowdim.files.tables.columns import Column, is_named_as_vector, list_column, text_column
+from lowdim.files.tables.vector_cells import numbers_in
 
 Path = tuple[str | int, ...]
 
@@ -54,16 +56,6 @@ def column_type(types: set[type]) -> type:
     return types.pop() if len(types) == 1 and types <= {str, int, float, bool} else object
 
 
-def _nested_numbers(value: Any) -> int:
-    """In lists of lists, or of records with lists: many vectors where one is looked for."""
-    if isinstance(value, dict):
-        return sum(map(_nested_numbers, value.values()))
-    if not isinstance(value, list):
-        return 0
-    inner = [item for item in value if isinstance(item, list | dict)]
-    return sum(map(_nested_numbers, inner)) if inner else sum(map(is_number, value))
-
-
 def value_at(value: Any, path: Path) -> Any:
     """None if there is nothing there."""
     try:
@@ -75,20 +67,38 @@ def value_at(value: Any, path: Path) -> Any:
 
 
 def column_of_lists(name: str, values: list[Any]) -> Column:
-    return list_column(name, [len(value) if isinstance(value, list) else 0 for value in values])
+    return list_column(name, [len(value) for value in values if value and isinstance(value, list)])
+
+
+def replies_path(record: Any, path: Path = ()) -> Path | None:
+    """Where a service's reply lists its embeddings, such as response.body.data."""
+    for key, inner in record.items() if isinstance(record, dict) else ():
+        if key == "data" and isinstance(value_at(inner, (0, "embedding")), list):
+            return (*path, key)
+        if found := replies_path(inner, (*path, key)):
+            return found
+    return None
+
+
+def with_value(record: Any, path: Path, value: Any) -> Any:
+    """A copy of the record, with another value at the path."""
+    return record | {path[0]: with_value(record[path[0]], path[1:], value)} if path else value
 
 
 def other_column(name: str, values: list[Any], count: int, holds_lists: bool) -> Column:
     """A field that is not itself a list of numbers, though it may be known to hold some."""
-    if len(values) == count and all(type(value) is str for value in values):
-        column = text_column(name, [encoded(value) for value in values])
+    filled = [value for value in values if value is not None]
+    if filled and all(type(value) is str for value in filled):
+        column = text_column(name, [encoded(value or "") for value in values])
+        column = replace(column, is_distinct=column.is_distinct and len(values) == count)
         return replace(column, is_weak=True)
     if len(values) == count and 2 * sum(map(is_number, values)) > count:
         are_plain = all(is_number(value) and abs(value) < 1e308 for value in values)
         return Column(name, "number", np.array(values, float) if are_plain else None)
-    length = 0 if holds_lists else _nested_numbers(values[0])
-    if not holds_lists and is_named_as_vector(name) and isinstance(values[0], list):
-        length = max(length, len(values[0]))
+    length = 0 if holds_lists else max(map(numbers_in, filled[:8]), default=0)
+    is_named = is_named_as_vector(name) or is_named_like_an_embedding(name)
+    if not holds_lists and is_named and filled and isinstance(filled[0], list):
+        length = max(length, len(filled[0]))
     may_be_dimension = all(value is None or isinstance(value, int | float) for value in values)
     return Column(
         name, "unread" if length >= 4 else "other", length=length, may_be_dimension=may_be_dimension

@@ -3,23 +3,27 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from lowdim._core.messages import quoted
 from lowdim.files.options import ReadOptions
 from lowdim.files.readings import Reading, settle
-from lowdim.files.tables.columns import is_named_as_vector, names_no_dimension
+from lowdim.files.tables.columns import (
+    family_of,
+    is_named_as_vector,
+    look_like_dimensions,
+    names_no_dimension,
+)
 from lowdim.files.tables.json_fields import is_number, list_paths
+from lowdim.files.tables.vector_cells import hidden_numbers, numbers_in
 from lowdim.files.transport.json_members import WINDOW_BYTES, Document, Member
 
 _GLANCE, _DEEPEST_WRAPPING, _MOST_FIELDS = 16, 4, 1 << 14
 _LARGEST_GLANCED = 1 << 22
-_DIMENSION = re.compile(
-    r"(v|x|c|d|e|f|z|pc|col(umn)?|dim(ension)?|feat(ure)?|emb(edding)?|lowdim)[ _]?\d+",
-    re.IGNORECASE,
-)
 _ROW = re.compile(r"(doc(ument)?|id|row|item|user|sample|cell|r)[-_ ]?\d+", re.IGNORECASE)
 
 
@@ -34,7 +38,7 @@ class Table:
     key_name: str | None = None  # the field for the containers' own keys, if they have them
     index_names: Sequence[str] = ()
     cell_names: Sequence[str] = ()  # if each record is a list of cells
-    skipped: Sequence[str] = field(default=())
+    skipped: Sequence[tuple[str, float]] = ()  # each with the numbers that it holds for a row
 
     def records(self, document: Document) -> Iterator[bytes]:
         window = max(1 << 12, WINDOW_BYTES // len(self.parts))
@@ -77,6 +81,21 @@ def _vector_width(value: Any) -> int:
     return max(widths)
 
 
+def _ascends(values: list[Any]) -> bool:
+    return len(values) > 3 and all(map(is_number, values)) and values == sorted(values)
+
+
+def _differ_in_kind(lists: dict[str, list[Any]]) -> bool:
+    """Whether lists under plain words each have a level of their own, as age and weight do."""
+    if any(map(family_of, lists)) or len(set(map(len, lists.values()))) > 1:
+        return False
+    if not all(is_number(x) and abs(x) < 1e150 for each in lists.values() for x in each):
+        return False
+    table = np.array(list(lists.values()), float)
+    between, within = table.mean(axis=1).var(), np.median(table.var(axis=1))
+    return table.shape[1] >= 8 and bool(between > 4 * within)
+
+
 def _unused(name: str, taken: Any) -> str:
     return _unused("key" if name == "id" else name + "_", taken) if name in taken else name
 
@@ -111,9 +130,11 @@ class ShapeFinder:
         first = self._glance(members[0])
         if isinstance(first, dict) and (width := _vector_width(first)):
             return Table(path, {None: node}, width)
-        if isinstance(first, list) and {str} < set(map(type, first)):  # as [id, vector] is
+        kinds = list(map(type, first)) if isinstance(first, list) else []
+        if {str} < set(kinds) or kinds == [int, list]:  # as [id, vector] is
             names = [f"column {place + 1}" for place in range(len(first))]
-            return Table(path, {None: node}, max(map(_vector_width, first)), cell_names=names)
+            width, index = max(map(_vector_width, first)), names[: kinds == [int, list]]
+            return Table(path, {None: node}, width, index_names=index, cell_names=names)
         if isinstance(first, list) and (width := _vector_width(first)):
             return Table(path, {self._vector_name(path): node}, width)
         if len(members) == 1 and (inner := self._table_in(members[0], (*path, "0"))):
@@ -139,6 +160,10 @@ class ShapeFinder:
             are_named = []  # words of a vocabulary
         if are_named:
             return None
+        if len(values) > 2 and all((0,) in list_paths(value) for value in values.values()):
+            if not any(map(is_named_as_vector, values)) or len(values) > 7:  # {id: [[vector]]}
+                width, name = max(map(_vector_width, values.values())), self._vector_name(path)
+                return Table(path, {name: node}, width, _unused("id", [name]))
         if len(values) > 1 and all(isinstance(value, list) for value in values.values()):
             if not any(value and isinstance(value[0], list | dict) for value in values.values()):
                 return self._from_lists(node, values, vectors, path)
@@ -178,7 +203,7 @@ class ShapeFinder:
             return 2 * sum(bool(pattern(name)) for name in names) > len(names)
 
         def are_columns(names: list[str], others: list[str]) -> bool:
-            if mostly(_DIMENSION.fullmatch, names) or mostly(_ROW.fullmatch, others):
+            if look_like_dimensions(names) or mostly(_ROW.fullmatch, others):
                 return True
             return any(map(names_no_dimension, names)) and not mostly(names_no_dimension, names)
 
@@ -205,18 +230,24 @@ class ShapeFinder:
         self, node: Member, values: dict[str, Any], vectors: list[str], path: tuple[str, ...]
     ) -> Table | None:
         """{id: vector}, or {column: values}."""
-        names, given = list(values), self._options.format
         if len(vectors) < 2:
             return None
-        has_text = any(value and isinstance(value[0], str) for value in values.values())
-        if has_text or given == "json-columns" or names[0].lower() in ("id", "ids", "index"):
+        members, given = self._first(node, _MOST_FIELDS + 1), self._options.format
+        names, name = [str(member.key) for member in members], self._vector_name(path)
+        as_rows = Table(path, {name: node}, len(values[vectors[0]]), _unused("id", [name]))
+        starts = [self._document.read(member.begin, 200) for member in members]
+        headings = [at for at, each in enumerate(names) if names_no_dimension(each)]
+        has_text = any(re.match(rb'\[\s*("|true|false)', start) for start in starts)
+        # A word of a vocabulary may be "id" or "class", but its vector is like all the others.
+        are_whole = [b"." not in start.partition(b"]")[0] for start in starts]
+        labels = [at for at in headings if are_whole[at]]
+        is_indexed = headings[:1] == [0] and (labels[:1] == [0] or _ascends(values[names[0]]))
+        is_labelled = is_indexed or (bool(labels) and 2 * sum(are_whole) < len(names))
+        if given == "json-columns" or has_text or (is_labelled and given != "json-rows"):
             is_even = len(set(map(len, values.values()))) == 1
             return self._by_columns(node, path, 0) if is_even else None
-        name = self._vector_name(path)
-        as_rows = Table(path, {name: node}, len(values[vectors[0]]), _unused("id", [name]))
-        if given == "json-rows" or 2 * sum(bool(_DIMENSION.fullmatch(n)) for n in names) <= len(
-            names
-        ):
+        are_measures = len(names) < as_rows.width and _differ_in_kind(values)
+        if given == "json-rows" or not (look_like_dimensions(names) or labels or are_measures):
             return as_rows
         # v0 and v1 may be the first vectors, or the first dimensions.
         return self._choose_side(as_rows, lambda: self._by_columns(node, path, 0), names, names)
@@ -230,7 +261,10 @@ class ShapeFinder:
         as_rows = Table(path, {None: node}, _vector_width(inner[0]), _unused("id", keys))
         if len({tuple(islice(each, 2)) for each in inner}) > 1:
             are_features = all(all(map(is_number, each.values())) for each in inner)
-            return as_rows if not path and are_features else None
+            have_vectors = len(inner) > 2 and bool(
+                set.intersection(*(set(list_paths(each)) for each in inner))
+            )
+            return as_rows if have_vectors or (not path and are_features) else None
 
         def kind(value: Any) -> type:
             return float if is_number(value) or value is None else type(value)
@@ -245,9 +279,8 @@ class ShapeFinder:
             return as_rows
         if self._options.format == "json" and differs_between:
             return self._by_columns(node, path, width)
-        return self._choose_side(
-            as_rows, lambda: self._by_columns(node, path, width), list(values), keys[:_GLANCE]
-        )
+        outer = [str(member.key) for member in self._first(node, _MOST_FIELDS)]
+        return self._choose_side(as_rows, lambda: self._by_columns(node, path, width), outer, keys)
 
     def _from_wrapper(self, node: Member, longest_list: Any, path: tuple[str, ...]) -> Table | None:
         """Rows under one name, such as a service's reply has, with columns beside them."""
@@ -267,7 +300,14 @@ class ShapeFinder:
             if is_list and self._document.count(member) == count:
                 parts[_unused(other, [*parts, *first])] = member
             elif other != name:
-                skipped.append(other)
+                start = self._document.read(member.begin, min(member.size, 1 << 16))
+                whole = member.size <= _LARGEST_GLANCED
+                numbers = (
+                    numbers_in(self._glance(member)) if whole else hidden_numbers(start + b"]")
+                )
+                skipped.append(
+                    (other, numbers * (1 if whole else member.size / len(start)) / count)
+                )
         schema = self._glance(fields["schema"]) if "schema" in fields else None
         index = schema.get("primaryKey") if isinstance(schema, dict) else None  # pandas' "table"
         index = index if isinstance(index, list) else table.index_names

@@ -9,7 +9,7 @@ from lowdim._core.messages import quoted
 from lowdim._core.types import Array
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.cells import CELL, is_filled, is_number, values_of
-from lowdim.files.tables.columns import Column, names_no_dimension, text_column
+from lowdim.files.tables.columns import Column, names_no_dimension, seen_in, text_column
 from lowdim.files.tables.delimiter_and_quotes import cut_table
 from lowdim.files.tables.header import Header
 from lowdim.files.transport.decoding import TextInput
@@ -63,7 +63,10 @@ class TableSurvey:
             found.append(self._mixed_column(name, sample, is_plain[index], is_among_numbers))
         while len(found) > 1 and not found[-1].name and not filled[:, len(found) - 1].any():
             found.pop()
-        indexes = self.header.index_columns
+        # pandas writes an unnamed index of several levels as that many unnamed columns.
+        named = (at for at, name in enumerate(self._names or ()) if name and name[:8] != "Unnamed:")
+        unnamed = next(named, 0)
+        indexes = max(self.header.index_columns, unnamed * (1 < unnamed < self.width / 2))
         return [replace(column, is_index=True) for column in found[:indexes]] + found[indexes:]
 
     def _mixed_column(
@@ -73,7 +76,8 @@ class TableSurvey:
         cells, filled = self.cells, is_filled(sample)
         others = sample[filled & ~is_number(sample)]
         meant = sum(map(cells.is_meant_as_number, others))
-        as_text = text_column(name, list(map(cells.raw, sample)))
+        texts = list(map(cells.raw, sample))
+        as_text = seen_in(text_column(name, texts), texts)
         if as_text.kind == "vector" and 2 * meant < len(others):
             return as_text
         numeric = 0 if is_padded else int(is_number(sample).sum()) + meant

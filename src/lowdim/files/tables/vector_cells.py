@@ -1,5 +1,7 @@
 """Vectors that are written as lists of numbers inside a line or a cell."""
 
+import base64
+import binascii
 import re
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +13,7 @@ from lowdim._core.keys import spans_between
 from lowdim._core.messages import counted, quoted
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
+from lowdim._core.utf8 import encoded
 from lowdim.files.transport.decoding import Fault
 from lowdim.files.transport.streams import Input
 
@@ -66,6 +69,38 @@ def hidden_numbers(text: bytes) -> int:
     is_mostly = 3 * sum(len(number[0]) + 1 for number in found) > len(glance)
     is_run = decimals >= 4 or (is_bracketed and len(found) >= 8)
     return len(found) * len(text) // len(glance) if is_run and is_mostly else 0
+
+
+def packed_numbers(data: bytes) -> int:
+    """How many floats these bytes hold, as they are or in base64, if they look like floats."""
+    if re.fullmatch(rb"[\w+/-]{16,}={0,2}", data):
+        try:
+            data = base64.urlsafe_b64decode(data + b"==")
+        except binascii.Error:
+            return 0
+    data = data[data.find(b"\n") + 1 :] if data.startswith(b"\x93NUMPY") else data
+    for dtype, least, most in (("<f4", 1e-9, 1e6), ("<f8", 1e-9, 1e6), ("<f2", 1e-7, 100)):
+        if len(data) % (size := int(dtype[2])) == 0 and len(data) >= (
+            64 if size == 2 else 4 * size
+        ):
+            with np.errstate(invalid="ignore"):
+                values = abs(np.frombuffer(data, dtype))
+                is_usual = ((values < most) & ((values > least) | (values == 0))).all()
+            if is_usual and not data.isascii():
+                return len(values)
+    return 0
+
+
+def numbers_in(value: Any) -> int:
+    """How many numbers a cell holds: in lists at any depth, spelled as text, or packed as bytes."""
+    if isinstance(value, str | bytes):
+        data = encoded(value) if isinstance(value, str) else value
+        return hidden_numbers(data) or packed_numbers(data)
+    if isinstance(value, dict):
+        return max(map(numbers_in, value.values()), default=0)
+    if isinstance(value, list):
+        return sum(isinstance(item, int | float) or numbers_in(item) for item in value)
+    return 0
 
 
 def parse_cells(

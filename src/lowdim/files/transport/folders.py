@@ -1,5 +1,6 @@
 """A folder of shards as the files that hold its rows."""
 
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -42,17 +43,35 @@ def _natural(name: str) -> list[int | str]:
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
-def _walk(folder: str, within: str, above: frozenset[str]) -> Iterator[Shard]:
+def _listed_shards(folder: str) -> list[str] | None:
+    """The files that Hugging Face's save_to_disk names. What else it leaves there is a cache."""
+    try:
+        with open(os.path.join(folder, "state.json"), "rb") as file:
+            return [PurePath(each["filename"]).name for each in json.load(file)["_data_files"]]
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return None
+
+
+def _walk(folder: str, within: str, above: frozenset[str], others: list[str]) -> Iterator[Shard]:
     if (real := os.path.realpath(folder)) in above:
         return  # a link back up
-    for name in sorted(os.listdir(folder), key=_natural):
+    shards = _listed_shards(folder)
+    yield from (Shard.at(os.path.join(folder, name), within) for name in shards or ())
+    for name in sorted(set(os.listdir(folder)) - set(shards or ()), key=_natural):
         path = os.path.join(folder, name)
-        if os.path.isdir(path) and (is_data(name) or "=" in name):
-            yield from _walk(path, os.path.join(within, name), above | {real})
-        elif is_data(name):
+        if shards is None and os.path.isdir(path) and (is_data(name) or "=" in name):
+            yield from _walk(path, os.path.join(within, name), above | {real}, others)
+        elif shards is None and is_data(name):
             yield Shard.at(path, within)
+        else:
+            others.append(path)
 
 
-def files_in(path: str) -> list[str]:
-    """A folder's data files in natural order. Any other path stands for itself."""
-    return list(_walk(path, "", frozenset())) if path != "-" and os.path.isdir(path) else [path]
+def files_in(path: str, others: list[str] | None = None) -> list[str]:
+    """A folder's data files in natural order; its other files are added to `others`.
+
+    Any path that is not a folder stands for itself.
+    """
+    if path == "-" or not os.path.isdir(path):
+        return [path]
+    return list(_walk(path, "", frozenset(), [] if others is None else others))

@@ -24,6 +24,7 @@ from lowdim._core.types import Array
 from lowdim._lazy_imports import resolve
 from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
 from lowdim.files.options import SUFFIXES, WRITERS
+from lowdim.files.tables.columns import names_no_dimension
 from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import KeptOpen, compressed, split_suffixes
 
@@ -137,6 +138,13 @@ class Destination:
                 f"The {self.format} format has no room for {listed(lost)}; the rows keep their "
                 "order. Parquet, CSV and JSON Lines hold ids and other columns."
             )
+        if self.format in ("csv", "tsv") and schema.dimension_names:
+            plain = [name for name in schema.columns if not names_no_dimension(name)]
+            flags = f" --ids {quoted(ids, 99)}" * (ids in plain)
+            if others := ",".join(name for name in plain if name != ids):
+                flags += f" --exclude {quoted(others, 99)}"
+            if flags:
+                warn(f"A CSV does not mark which columns are the vector. Read it with{flags}.")
         if kind.stored_type not in (None, schema.dtype):
             warn(f"The {self.format} format holds float32, so values are rounded to that.")
 

@@ -116,6 +116,7 @@ class Input:
         self.path = self.given_path = os.fspath(path)
         self.name = "standard input" if self.path == "-" else printable(self.path)
         self.suffix = split_suffixes(self.path)[1]
+        self.other_members: list[str] = []  # of the zip file that it was taken from
         self.is_rereadable = self.path != "-" and stat.S_ISREG(os.stat(self.path).st_mode)
         self.compression: str | None = None
         self.first_compression: str | None = None  # before any plain copy was made
