@@ -52,6 +52,15 @@ def test_saved_things_keep_their_answers(kernels, path, tmp_path):
     assert_answers(lowdim.load(tmp_path / "again"), path)
 
 
+@pytest.mark.parametrize("path", sorted(HERE.glob("version-*/*.lowdim.gz")), ids=str)
+def test_tuned_indexes_keep_their_answers(kernels, path, tmp_path):
+    (saved := tmp_path / "saved").write_bytes(gzip.decompress(path.read_bytes()))
+    expected = json.loads(path.with_suffix("").with_suffix(".json").read_text())
+    lowdim.load(saved).save(tmp_path / "again")
+    for each in (saved, tmp_path / "again"):
+        assert_same(things.tuned_answers(lowdim.load(each)), expected, 1e-6)
+
+
 @pytest.mark.parametrize("name", DEFINED)
 def test_equal_arguments_give_what_was_saved(name):
     assert_answers(things.MAKERS[name](), next(HERE.glob(f"version-*/{name}.lowdim")))

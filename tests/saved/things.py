@@ -61,6 +61,18 @@ def by_command(line):
         return Path("saved").read_bytes()
 
 
+def grouped(n, first=0):
+    """Rows of 24 small whole numbers in 200 groups, which pack well and are worth tuning."""
+    numbers = np.arange(first, first + n)[:, None]
+    offsets = (numbers * np.arange(3, 27)) ** 2 % 8191 % 3
+    return (((numbers % 200 + 1) * np.arange(5, 29)) ** 2 % 211 % 8 * 4 + offsets).astype("f4")
+
+
+def tuned_answers(index):
+    values, ids = index.search(grouped(20, first=9000) + np.arange(24) / 77, 3)
+    return {"values": values.tolist(), "ids": ids.tolist(), "basis": index.basis}
+
+
 def compressed():
     return lowdim.compress(rows(300, 40) / np.arange(1, 41), 20, seed=1)
 
@@ -105,6 +117,15 @@ MAKERS = {
     "simhash": lambda: lowdim.SimHash(30, 20, seed=1),
     "lsh": lambda: filled(lowdim.LSH(h := lowdim.MinHash(32), 0.7), "add", h(sets())),
     "lsh-simhash": lambda: filled(lowdim.LSH(h := lowdim.SimHash(30), 0.9), "add", h(rows(9, 30))),
+}
+
+
+# These are too large to keep unpacked.
+TUNED_MAKERS = {
+    "index-tuned-wide": lambda: filled(lowdim.Index(grouped(8200)), "tune"),
+    "index-tuned-compressed": lambda: filled(
+        lowdim.Index(lowdim.compress(grouped(8200), 16)), "tune"
+    ),
 }
 
 
@@ -231,6 +252,10 @@ if __name__ == "__main__":
             (folder := here / f"version-{made[len(MAGIC)]}").mkdir(exist_ok=True)
             (path := folder / f"{name}.lowdim").write_bytes(made)
             path.with_suffix(".json").write_text(json.dumps(answers(lowdim.load(path))) + "\n")
+    for name, make in TUNED_MAKERS.items():
+        if not (path := here / f"version-{VERSION}/{name}.lowdim.gz").exists():
+            path.write_bytes(gzip.compress((made := make()).__reduce__()[1][1], mtime=0))
+            (path.parent / f"{name}.json").write_text(json.dumps(tuned_answers(made)) + "\n")
     if not (path := here / f"version-{VERSION}/things.pickle").exists():
         path.write_bytes(pickles(here))
     if not (path := here / f"version-{VERSION}/results.pickle.gz").exists():
