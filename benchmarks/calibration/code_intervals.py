@@ -45,7 +45,7 @@ def true_values(Q: Array, X: Array, metric: str) -> Array:
 
 
 def _without_rotation(codec: lowdim.Codec) -> None:
-    for _, turn in codec._coding.rotation._groups:
+    for _, turn in codec._quantizer.rotation._groups:
         turn._rotate = turn._rotate_back = lambda rows, _, out: np.copyto(out, rows)  # type: ignore[method-assign]
 
 
@@ -64,7 +64,7 @@ def miss_rates(
     ]
     rates = {name: np.zeros((len(METRICS), len(deltas))) for name, *_ in cases}
     for seed in range(seeds):
-        codec = lowdim.Codec(replace(fitted._coding, seed=seed), np.dtype(float), None, None)
+        codec = lowdim.Codec(replace(fitted._quantizer, seed=seed), np.dtype(float), None, None)
         if not rotate:
             _without_rotation(codec)
         for name, X, Q, truths in cases:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lowdim.compression.nearest_lists import Search
+from lowdim.compression.nearest_lists import NearestSearch
 
 
 @pytest.mark.parametrize("d", [1, 31, 128, 129, 700])
@@ -15,7 +15,7 @@ def test_rounding_to_bytes_loses_no_nearest_row(kernels, d, kind, rng):
         "scales": X * 10.0 ** rng.integers(-9, 9, (400, 1)),
         "close": X[:1] + 1e-3 * X,
     }[kind].astype(np.float32)
-    search = Search(X[:70])
+    search = NearestSearch(X[:70])
     search.best = search.in_block(X[70:99])
     found = search.best.joined(search.in_block(X[99:]), 29)
     squares = ((X[:70, None].astype(float) - X[70:]) ** 2).sum(axis=2)

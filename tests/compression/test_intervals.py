@@ -19,7 +19,9 @@ def test_they_fail_without_the_rotation():
 
 
 def test_a_small_code_does_leave_directions_without_bits(rng):
-    assert not lowdim.compress(usual_rows(3000, 200, rng), 14).codec._coding.layout.has_bits.all()
+    assert not lowdim.compress(
+        usual_rows(3000, 200, rng), 14
+    ).codec._quantizer.layout.has_bits.all()
 
 
 @pytest.mark.parametrize("metric", METRICS)

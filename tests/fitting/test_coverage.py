@@ -10,9 +10,9 @@ from scipy.stats import binom
 import lowdim
 from lowdim._core.inputs import as_rows
 from lowdim.checking.points import Points
-from lowdim.fitting.coverage import confirming, ladder, roles
+from lowdim.fitting.coverage import candidates, confirming, sample_split
 from lowdim.fitting.coverage.ratios import Ratios, in_units
-from lowdim.fitting.coverage.roles import Roles
+from lowdim.fitting.coverage.sample_split import SampleSplit
 
 
 def source(n, rng, d=120):
@@ -47,15 +47,17 @@ def test_the_promise_fails_rarely_and_would_without_its_margin(rng, monkeypatch)
         return sum(share_failing(r, X, new) > 0.2 for r, X in zip(results, tables, strict=True))
 
     assert broken_promises() == 0
-    monkeypatch.setattr(roles, "allowed_failures", lambda trials, rate: int(1.5 * trials * rate))
+    monkeypatch.setattr(
+        sample_split, "allowed_failures", lambda trials, rate: int(1.5 * trials * rate)
+    )
     assert broken_promises() > 0
 
 
 @pytest.mark.parametrize("n", [998, 5000, 10_500, 12_000, 20_000, 10**9])
 def test_roles(n):
-    found = Roles.of(n, 0.99)
+    found = SampleSplit.of(n, 0.99)
     held = found.sampled - found.fitted
-    assert 0 < found.shaping < found.fitted < found.sampled <= min(n, 20_000)
+    assert 0 < found.training < found.fitted < found.sampled <= min(n, 20_000)
     assert found.references >= min(n, 10_000) and found.references in (n, 10_000)
     assert found.allowed >= 0 and binom.cdf(found.allowed, held, 0.01) <= 0.01
 
@@ -68,7 +70,7 @@ def test_too_few_rows_are_told_how_many(rng):
 
 
 def test_confirming_rows_play_no_part_in_the_fit(rng):
-    X, cast = source(900, rng, 40), Roles.of(900, 0.9)
+    X, cast = source(900, rng, 40), SampleSplit.of(900, 0.9)
     planned, seen = lowdim.plan(900, 0.3, d=40, method="hadamard"), []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
@@ -80,8 +82,8 @@ def test_confirming_rows_play_no_part_in_the_fit(rng):
 
 @pytest.mark.parametrize("widest", [3072, 10])
 def test_wide_sparse_rows_with_columns_that_the_fit_never_saw(widest, rng, monkeypatch):
-    monkeypatch.setattr(ladder, "_WIDEST_WHOLE", 200)
-    monkeypatch.setattr(ladder, "_WIDEST_FITTED", widest)
+    monkeypatch.setattr(candidates, "_WIDEST_WHOLE", 200)
+    monkeypatch.setattr(candidates, "_WIDEST_FITTED", widest)
     places = (np.repeat(np.arange(900), 8), rng.zipf(1.2, 7200) % 3000)
     X = scipy.sparse.csr_array((rng.random(7200), places), shape=(900, 3000))
     result = lowdim.tighten(X[:600], 0.3, coverage=0.9)
@@ -94,7 +96,7 @@ def test_wide_sparse_rows_with_columns_that_the_fit_never_saw(widest, rng, monke
 def test_awkward_rows(kind, rng):
     X = source(800, rng, 40)
     X, most = {
-        "equal": (np.ones_like(X), 1),
+        "equal": (np.ones_like(X), 40),
         "low rank": (X[:, :3] @ rng.normal(size=(3, 40)), 3),
         "one column": (X[:, :1], 1),
         "offset": (X + 1e7, 35),

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import lowdim
 from lowdim.estimators import ProjectedNeighbors
-from lowdim.search.coding import Coder
+from lowdim.search.rabitq import Coder
 
 METRICS = ["l2", "cosine", "dot"]
 

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 
@@ -21,6 +23,15 @@ class RowError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.name}, row {self.row}: {self.problem}"
+
+
+@contextmanager
+def rows_from(first_row: int) -> Iterator[None]:
+    """Renumbers a RowError from work on a block that starts at this row."""
+    try:
+        yield
+    except RowError as error:
+        raise error.moved_by(first_row) from None
 
 
 class LowdimWarning(UserWarning):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lowdim._core.column_names import Names, names_of
-from lowdim._core.errors import RowError
+from lowdim._core.errors import RowError, rows_from
 from lowdim._core.inputs import as_table
 from lowdim._core.progress import Progress
 from lowdim._core.rows import BLOCK_VALUES, Rows, SparseRows
@@ -90,10 +90,8 @@ class MemoryPasses(Passes):
         self, work: Callable[[Rows], Result], label: str, dense_parts: list[slice]
     ) -> Iterator[tuple[slice, Result]]:
         def run_block(span: slice) -> tuple[slice, Result]:
-            try:
+            with rows_from(span.start):
                 return span, work(self.rows.run(span))
-            except RowError as error:
-                raise error.moved_by(span.start) from None
 
         parts = self.rows.spans(most_rows=4096) if self.is_sparse else dense_parts
         with Progress(label, self.n, "rows") as progress:

@@ -44,15 +44,15 @@ def cluster(
     from lowdim._core.rows import SparseRows
     from lowdim.clustering.kmeans import fit_kmeans
     from lowdim.clustering.spaces import space_of
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
 
     destination = table_destination(output, to, as_json, files)
-    collection = Collection.open(files, reading)
-    rows, _, ids = collection.gather(with_columns=False)
-    note(*collection.describe())
+    joined = JoinedInputs.open(files, reading)
+    rows, _, ids = joined.gather(with_columns=False)
+    note(*joined.describe())
     if clusters > rows.n:
         raise ValueError(
-            f"{collection.name} has {counted(rows.n, 'row')}, too few for {clusters:,} clusters."
+            f"{joined.name} has {counted(rows.n, 'row')}, too few for {clusters:,} clusters."
         )
     if isinstance(rows, SparseRows):
         rows = rows.without_unused_columns()[0]
@@ -61,7 +61,7 @@ def cluster(
     ).clustering
 
     labels = found.assignment.labels
-    name = collection.id_column or "row"
+    name = joined.id_column or "row"
     columns = {
         name: ids or list(range(rows.n)),
         "cluster" + "_" * (name == "cluster"): labels.tolist(),
@@ -69,7 +69,7 @@ def cluster(
     write_table(
         destination,
         [columns],
-        dict(zip(columns, (collection.columns.get(name, int), int), strict=True)),
+        dict(zip(columns, (joined.columns.get(name, int), int), strict=True)),
     )
     sizes = np.bincount(labels, minlength=clusters)
     summary = (

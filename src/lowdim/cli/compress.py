@@ -76,7 +76,7 @@ def compress(
     started = time.perf_counter()
     from lowdim._core.atomic_writes import Drafts
     from lowdim.compression.compressor import Request
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.files.transport.streams import split_suffixes
     from lowdim.jobs.compress import compress_files, saved_codec
@@ -88,24 +88,24 @@ def compress(
         )
     require_safe([output, report], [*files, using])
     given = saved_codec(using) if using else None
-    collection = Collection.open(files, dataclasses.replace(reading, rereads=True))
-    collection.survey()
-    note(*collection.describe())
-    if given and collection.nonzeros_per_row is None:
-        collection.require_width(given.d, f"the codec in {using}")
-        collection.match_columns(given._column_names, f"the codec in {using}")
+    joined = JoinedInputs.open(files, dataclasses.replace(reading, rereads=True))
+    joined.survey()
+    note(*joined.describe())
+    if given and joined.nonzeros_per_row is None:
+        joined.require_width(given.d, f"the codec in {using}")
+        joined.match_columns(given._column_names, f"the codec in {using}")
     request = Request(size, recall, not (no_fit or using), seed)
     with Drafts() as drafts:
-        found = compress_files(collection, request, given, output, drafts, bool(report))
+        found = compress_files(joined, request, given, output, drafts, bool(report))
         if report:
             with open_output(report, drafts) as file:
-                file.write(render_compression_page(found, collection.describe(), repeat_command()))
+                file.write(render_compression_page(found, joined.describe(), repeat_command()))
     name = "standard output" if output == "-" else printable(output)
     record = {
-        "rows": collection.n,
+        "rows": joined.n,
         "size": found._codec.size,
         "report": {figure: getattr(found, figure) for figure in _FIGURES},
-        "input": collection.record(),
+        "input": joined.record(),
     }
     lines = [*found._sentences(), f"Wrote {name} in {time.perf_counter() - started:.1f} s."]
     show(lines, record, as_json, written=[output, report])

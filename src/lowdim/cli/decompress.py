@@ -22,7 +22,7 @@ def decompress(
 ) -> None:
     """Write a compressed file's decoded rows, with their ids and other columns."""
     from lowdim._core.atomic_writes import Drafts
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import Destination, require_safe
     from lowdim.jobs.compress import decompress_files
 
@@ -31,12 +31,12 @@ def decompress(
     except ValueError as error:
         raise UsageError(str(error)) from None
     require_safe([output], [file])
-    collection = Collection.open([file], ReadOptions())
-    if (format := collection.sources[0].format) != "lowdim":
-        raise ValueError(f"{collection.name} is {format}, and not a file from lowdim compress.")
-    note(*collection.describe())
+    joined = JoinedInputs.open([file], ReadOptions())
+    if (format := joined.sources[0].format) != "lowdim":
+        raise ValueError(f"{joined.name} is {format}, and not a file from lowdim compress.")
+    note(*joined.describe())
     with Drafts() as drafts:
-        decompress_files(collection, destination, drafts)
-    rows, d = collection.n or 0, collection.width
+        decompress_files(joined, destination, drafts)
+    rows, d = joined.n or 0, joined.width
     summary = f"Wrote {counted(rows, 'row')} of {counted(d, 'dimension')} to {destination.name}."
     show([summary], {"rows": rows, "dimensions": d}, as_json, written=[output])

@@ -83,7 +83,7 @@ def _of_vectors(vectors: "Vectors", output: str) -> _Records:
         write = _copier(source.input, source, output)
     else:
         write = partial(vectors.write_kept, Destination.of(output, None, "csv"))
-    note(*vectors.collection.describe())
+    note(*vectors.joined.describe())
     return _Records("vector", lambda rows: (ids[row] for row in rows.tolist()), write)
 
 

@@ -63,17 +63,17 @@ def index(
     if is_change and output == "-":
         raise UsageError("An index on standard output cannot be changed. Give its file with -o.")
     from lowdim._core.atomic_writes import Drafts
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.jobs import index as jobs
     from lowdim.search.index import Index
 
     require_safe([output], files or ())
-    collection = Collection.open(files, reading) if files else None
+    joined = JoinedInputs.open(files, reading) if files else None
     added = removed = 0
     with jobs.sole_writer(output) if is_change else nullcontext():
-        if collection and not is_change:
-            built = jobs.build_index(collection, metric, recall, seed)
+        if joined and not is_change:
+            built = jobs.build_index(joined, metric, recall, seed)
         else:
             built = load_as(output, Index, "an index")
             if (
@@ -93,12 +93,12 @@ def index(
                 removed = len(built)
                 built.remove(ids)
                 removed -= len(built)
-            if collection:
-                jobs.require_fit(collection, built, output)
-                jobs.add_files(built, collection)
-        if collection:
-            added = collection.n or 0
-            note(*collection.describe())
+            if joined:
+                jobs.require_fit(joined, built, output)
+                jobs.add_files(built, joined)
+        if joined:
+            added = joined.n or 0
+            note(*joined.describe())
         if tune:
             built.tune()
         with Drafts() as drafts, open_output(output, drafts) as file:

@@ -16,18 +16,18 @@ def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> Non
     """
     from lowdim._core.rows import HASHED_WIDTH, Csr
     from lowdim.files.interfaces import ABSENT, as_list
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
 
-    collection = Collection.open(files, reading)
-    collection.survey(is_n_needed=False)
-    names = list(collection.columns)[:_COLUMNS_SHOWN]
+    joined = JoinedInputs.open(files, reading)
+    joined.survey(is_n_needed=False)
+    names = list(joined.columns)[:_COLUMNS_SHOWN]
     preview = [[*names, "vector"]]
-    for batch, _ in collection.map(lambda batch: batch.require_finite(), "Reading"):
+    for batch, _ in joined.map(lambda batch: batch.require_finite(), "Reading"):
         for row in range(min(batch.rows.n, _ROWS_SHOWN + 1 - len(preview))):
             block = batch.rows.block(slice(row, row + 1))
             if not isinstance(block, Csr):
                 values = [f"{value:.6g}" for value in block[0, : _VALUES_SHOWN + 1]]
-            elif collection.width == HASHED_WIDTH and not collection.is_open_ended:
+            elif joined.width == HASHED_WIDTH and not joined.is_open_ended:
                 values = [f"{len(block.values):,} features"]
             else:
                 entries = zip(block.columns[: _VALUES_SHOWN + 1], block.values, strict=False)
@@ -37,4 +37,4 @@ def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> Non
             preview.append(
                 [*("" if cell is ABSENT else quoted(cell, 24) for cell in cells), " ".join(values)]
             )
-    show([*collection.describe(), "", *table(preview)], collection.record(), as_json)
+    show([*joined.describe(), "", *table(preview)], joined.record(), as_json)

@@ -31,7 +31,7 @@ from lowdim.cli.outcome import report_lines, report_record, write_page
 from lowdim.files.options import WRITERS, ReadOptions
 
 if TYPE_CHECKING:
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.fitting.principal.pca import Fit
     from lowdim.jobs.reduce import Outcome, Output
 
@@ -119,7 +119,7 @@ def reduce(
         raise UsageError("--report shows the check, so it cannot go with --check none.")
     started = time.perf_counter()
     from lowdim._core.atomic_writes import Drafts
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.jobs.reduce import choose_map, require_fit, run_job, run_tightening
     from lowdim.jobs.report_page import components_section
@@ -127,23 +127,23 @@ def reduce(
     from lowdim.planning.method_choice import Request
 
     is_fitted = bool(coverage) or method == "pca"
-    collection = Collection.open(files, dataclasses.replace(reading, rereads=is_fitted))
-    outputs = _outputs(collection, output, to)
+    joined = JoinedInputs.open(files, dataclasses.replace(reading, rereads=is_fitted))
+    outputs = _outputs(joined, output, to)
     require_safe([*(each.destination.path for each in outputs), save, report], [*files, using])
     needs_n = not (k or n or using or tighten)
-    should_count = needs_n or is_fitted or (not using and collection.nonzeros_per_row is not None)
+    should_count = needs_n or is_fitted or (not using and joined.nonzeros_per_row is not None)
     if scheduler:
         from lowdim.distributed._files import reduce_files, survey_files
 
-        survey_files(scheduler, collection, should_count)
+        survey_files(scheduler, joined, should_count)
     else:
-        collection.survey(is_n_needed=should_count)
-    if needs_n and collection.n is None:
+        joined.survey(is_n_needed=should_count)
+    if needs_n and joined.n is None:
         raise UsageError(
             "The plan needs the number of rows, which a pipe does not tell. "
             "Give it, or more, with -n; or choose the dimensions with -k."
         )
-    note(*collection.describe())
+    note(*joined.describe())
 
     request = Request(eps, k, delta, method, squared)
     chosen, components = SavedMap.read(using) if using else None, None
@@ -151,22 +151,22 @@ def reduce(
         from lowdim.jobs.fit import covering_map, principal_map
 
         if coverage:
-            chosen = covering_map(collection, request, coverage, seed)
+            chosen = covering_map(joined, request, coverage, seed)
         else:
-            chosen = SavedMap((components := principal_map(collection, k or 1, seed)).projection)
+            chosen = SavedMap((components := principal_map(joined, k or 1, seed)).projection)
     with Drafts() as drafts:
         if tighten and not coverage:
-            outcome = run_tightening(collection, outputs, drafts, request, seed)
+            outcome = run_tightening(joined, outputs, drafts, request, seed)
         else:
-            chosen = chosen or choose_map(collection, request, n, seed)
-            require_fit(collection, chosen, using or "the plan")
+            chosen = chosen or choose_map(joined, request, n, seed)
+            require_fit(joined, chosen, using or "the plan")
             if scheduler:
-                outcome = reduce_files(scheduler, collection, chosen, outputs, request, check, seed)
+                outcome = reduce_files(scheduler, joined, chosen, outputs, request, check, seed)
             else:
-                outcome = run_job(collection, chosen, outputs, drafts, request, check, seed)
+                outcome = run_job(joined, chosen, outputs, drafts, request, check, seed)
         if save:
-            outcome.projection._column_names = collection.dimension_names
-            columns = fingerprint(collection.dimension_names)
+            outcome.projection._column_names = joined.dimension_names
+            columns = fingerprint(joined.dimension_names)
             with open_output(save, drafts) as file:
                 SavedMap(outcome.projection, outcome.plan, outcome.rows, columns).write(file)
         if report and outcome.report:
@@ -179,11 +179,11 @@ def reduce(
                 outcome.report,
                 outcome.plan,
                 outcome.ids,
-                collection.describe(),
+                joined.describe(),
                 **more,
             )
     _summarise(
-        collection,
+        joined,
         outputs,
         outcome,
         components,
@@ -199,19 +199,19 @@ def _is_folder(output: str) -> bool:
     return output.endswith(os.sep) or os.path.isdir(output)
 
 
-def _outputs(collection: "Collection", output: str, format: str | None) -> "list[Output]":
+def _outputs(joined: "JoinedInputs", output: str, format: str | None) -> "list[Output]":
     from lowdim.files.transport.output import Destination
     from lowdim.files.transport.streams import split_suffixes
     from lowdim.jobs.reduce import Output
 
     if not _is_folder(output):
         try:
-            return [Output(Destination.of(output, format, "csv"), collection.sources)]
+            return [Output(Destination.of(output, format, "csv"), joined.sources)]
         except ValueError as error:
             raise UsageError(str(error)) from None
     os.makedirs(output, exist_ok=True)
     outputs = []
-    for source in collection.sources:
+    for source in joined.sources:
         if source.input.given_path == "-":
             raise UsageError(
                 "-o DIR/ names each output after its input, and standard input has no name."
@@ -227,7 +227,7 @@ def _outputs(collection: "Collection", output: str, format: str | None) -> "list
 
 
 def _summarise(
-    collection: "Collection",
+    joined: "JoinedInputs",
     outputs: "list[Output]",
     outcome: "Outcome",
     components: "Fit | None",
@@ -250,7 +250,7 @@ def _summarise(
         lines.append("For a map that also holds for new rows, add --coverage 0.99.")
     elif report and report.ok is False and not outcome.has_failed:
         lines.insert(-1, "The promise allows a few rows to have a distance outside.")
-    if advice := advise_compressing(collection.width, k, collection.nonzeros_per_row is not None):
+    if advice := advise_compressing(joined.width, k, joined.nonzeros_per_row is not None):
         lines.append(advice.replace("compress", "lowdim compress"))
     record = {
         "rows": outcome.rows,
@@ -258,7 +258,7 @@ def _summarise(
         "basis": promised and basis_of(promised, report),
         "plan": promised and dataclasses.asdict(promised),
         "report": report and report_record(report, outcome.ids),
-        "input": collection.record(),
+        "input": joined.record(),
         "outputs": [each.destination.path for each in outputs],
     }
     if components:

@@ -47,7 +47,7 @@ def search(
 
     from lowdim._core.threads import spans
     from lowdim.files.interfaces import Batch, as_list
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.jobs import index as jobs
     from lowdim.search import naming
     from lowdim.search.index import Index
@@ -79,9 +79,9 @@ def search(
             return opened.within(batch.rows, radius, among=mask)
         return opened.search(batch.rows, wanted, among=mask)
 
-    def answers(collection: Collection) -> Iterator[dict[str, list[Any]]]:
-        done, column = 0, collection.id_column
-        for batch, found in collection.map(find, "Searching", most_rows=512):
+    def answers(joined: JoinedInputs) -> Iterator[dict[str, list[Any]]]:
+        done, column = 0, joined.id_column
+        for batch, found in joined.map(find, "Searching", most_rows=512):
             yield table(
                 as_list(batch.columns[column]) if column else range(done, done + batch.rows.n),
                 *found,
@@ -96,12 +96,12 @@ def search(
     id_type = jobs.id_type(opened)
     tables, query_type = own_neighbours(), id_type
     if queries is not None:
-        collection = Collection.open([queries], reading)
-        note(*collection.describe())
-        jobs.require_fit(collection, opened, index)
+        joined = JoinedInputs.open([queries], reading)
+        note(*joined.describe())
+        jobs.require_fit(joined, opened, index)
         tables, query_type = (
-            answers(collection),
-            collection.columns.get(collection.id_column or "", int),
+            answers(joined),
+            joined.columns.get(joined.id_column or "", int),
         )
     write_table(
         destination, tables, {"query": query_type, "rank": int, "id": id_type, measure: float}

@@ -31,11 +31,11 @@ def verify(
         raise UsageError("Only one of FILE and REDUCED can be standard input.")
     from lowdim._core.atomic_writes import Drafts
     from lowdim.checking.verify import verify
-    from lowdim.files.joined_inputs import Collection
+    from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import require_safe
 
     require_safe([report], [file, reduced])
-    sides = [Collection.open([file], reading), Collection.open([reduced], ReadOptions())]
+    sides = [JoinedInputs.open([file], reading), JoinedInputs.open([reduced], ReadOptions())]
     before, after = (side.gather(with_columns=False) for side in sides)
     described = [line for side in sides for line in side.describe()]
     note(*described)

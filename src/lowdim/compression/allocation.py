@@ -10,7 +10,7 @@ import numpy as np
 
 from lowdim._core.types import Array
 from lowdim.compression.header import Header
-from lowdim.compression.layout import DISTORTIONS, MOST_BITS, Layout, distortion
+from lowdim.compression.layout import DISTORTIONS, MOST_BITS, CodeLayout, distortion
 
 _ROUNDING_COST = 0.5  # more than its variance, since intervals count it at its worst
 _MOST_EDGES, _MOST_GROUPS = 40, 10
@@ -21,7 +21,7 @@ _WIDTH_PENALTY = 0.05
 
 
 class Allocation(NamedTuple):
-    layout: Layout
+    layout: CodeLayout
     cost: float
 
 
@@ -127,5 +127,5 @@ def allocate(size: int, centres: int, variances: Array, *, may_split: bool) -> A
         )
         if header.bits < 8 * size and header.groups <= _MOST_GROUPS:
             given, cost = _fill(directions, np.array(edges), 8 * size - header.bits)
-            found.append(Allocation(Layout.of(size, header, edges, given), cost))
+            found.append(Allocation(CodeLayout.of(size, header, edges, given), cost))
     return min(found, key=lambda allocation: allocation.cost)

@@ -8,7 +8,7 @@ import numpy as np
 from lowdim._core.arguments import choice, fraction, real_number, valid_seed, whole_number
 from lowdim._core.column_names import Names, in_order, restored_names, saved_names
 from lowdim._core.container import Contents, Saveable
-from lowdim._core.errors import RowError
+from lowdim._core.errors import rows_from
 from lowdim._core.inputs import as_rows
 from lowdim._core.memory import allocate
 from lowdim._core.passes import block_spans
@@ -16,12 +16,12 @@ from lowdim._core.progress import Progress
 from lowdim._core.rows import ALL, BLOCK_VALUES, DenseRows, Rows, SparseRows, kernel_array
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.compression.coding import Anchors, Coding
 from lowdim.compression.drift import UsualErrors, warn_of_drift
 from lowdim.compression.header import Header
 from lowdim.compression.intervals import Comparison
-from lowdim.compression.layout import Layout
+from lowdim.compression.layout import CodeLayout
 from lowdim.compression.rotation import Basis
+from lowdim.compression.trellis_quantizer import Anchors, TrellisQuantizer
 
 Result = TypeVar("Result")
 METRICS = ("l2", "cosine", "dot")  # in the order of Metric in the kernels
@@ -36,16 +36,14 @@ def require_dense(rows: Rows) -> None:
         raise ValueError(f"{rows.name} {SPARSE_REFUSAL}")
 
 
-def for_blocks(label: str, n: int, d: int, work: Callable[[slice], Result]) -> list[Result]:
+def for_blocks(centre_id: str, n: int, d: int, work: Callable[[slice], Result]) -> list[Result]:
     def run(span: slice) -> Result:
-        try:
+        with rows_from(span.start):
             result = work(span)
-        except RowError as error:
-            raise error.moved_by(span.start) from None
         progress.advance(span.stop - span.start)
         return result
 
-    with Progress(label, n, "rows") as progress:
+    with Progress(centre_id, n, "rows") as progress:
         return run_blocks(run, block_spans(n, d), blas=n > 256)
 
 
@@ -64,17 +62,26 @@ class Codec(Saveable):
     _kind = "codec"
 
     def __init__(
-        self, coding: Coding, dtype: np.dtype[Any], usual: UsualErrors | None, names: Names
+        self,
+        quantizer: TrellisQuantizer,
+        dtype: np.dtype[Any],
+        usual: UsualErrors | None,
+        names: Names,
     ) -> None:
-        self._coding, self._dtype, self._usual, self._column_names = coding, dtype, usual, names
+        self._quantizer, self._dtype, self._usual, self._column_names = (
+            quantizer,
+            dtype,
+            usual,
+            names,
+        )
 
     @property
     def d(self) -> int:
-        return self._coding.d
+        return self._quantizer.d
 
     @property
     def size(self) -> int:
-        return self._coding.layout.size
+        return self._quantizer.layout.size
 
     def __repr__(self) -> str:
         manner = "fitted" if self._usual else "not fitted"
@@ -138,7 +145,7 @@ class Codec(Saveable):
         codes = allocate((rows.n, self.size), np.uint8, "The codes", "Pass fewer rows at a time.")
 
         def encode_block(span: slice) -> int:
-            encoded = self._coding.encode(rows.run(span))
+            encoded = self._quantizer.encode(rows.run(span))
             codes[span] = encoded.codes
             return self._usual.count_beyond(encoded) if self._usual else 0
 
@@ -162,7 +169,7 @@ class Codec(Saveable):
             float32 if the codec was made from float32 rows and that holds these, else float64.
         """
         codes, is_single = self._codes(codes)
-        dtype, header = self._dtype, self._coding.layout.header
+        dtype, header = self._dtype, self._quantizer.layout.header
         for span in spans(len(codes) * (dtype == np.float32), 1 << 16):
             lengths = header.read(codes[span]).length
             exponents = (lengths[lengths > 0] >> header.length_fraction_bits) - header.length.bias
@@ -170,7 +177,7 @@ class Codec(Saveable):
         out = allocate((len(codes), self.d), dtype, "The result", "Pass fewer codes at a time.")
 
         def decode_block(span: slice) -> None:
-            self._coding.decode(kernel_array(codes[span], np.uint8), out[span])
+            self._quantizer.decode(kernel_array(codes[span], np.uint8), out[span])
 
         for_blocks("Decoding", len(codes), self.d, decode_block)
         return out[0] if is_single else out
@@ -202,17 +209,19 @@ class Codec(Saveable):
         queries.largest_magnitude()
         remedy = "Compare fewer at a time, or search with an Index."
         out = allocate((3, queries.n, len(codes)), np.float64, "The result", remedy)
-        labels = self._coding.labels_of(codes)
-        order = np.argsort(labels, kind="stable")
-        members = [part for part in np.split(order, np.cumsum(np.bincount(labels))) if len(part)]
+        centre_ids = self._quantizer.centre_ids_of(codes)
+        order = np.argsort(centre_ids, kind="stable")
+        members = [
+            part for part in np.split(order, np.cumsum(np.bincount(centre_ids))) if len(part)
+        ]
 
         def compare_tile(tile: tuple[slice, Array]) -> None:
             span, rows = tile
             comparison = Comparison(
-                self._coding, kernel_array(queries.dense(span), float), metric, delta
+                self._quantizer, kernel_array(queries.dense(span), float), metric, delta
             )
             with np.errstate(all="ignore"):
-                found = comparison.with_anchor(labels[rows[0]], codes[rows])
+                found = comparison.with_anchor(centre_ids[rows[0]], codes[rows])
             for whole, part in zip(out, found, strict=True):
                 if not np.isfinite(part).all():
                     raise ValueError(
@@ -234,19 +243,19 @@ class Codec(Saveable):
         return estimate, low, high
 
     def _saved_fields(self) -> dict[str, Any]:
-        layout = self._coding.layout
-        fields = {"d": self.d, "size": self.size, "seed": self._coding.seed}
+        layout = self._quantizer.layout
+        fields = {"d": self.d, "size": self.size, "seed": self._quantizer.seed}
         fields_of_use = {"header": layout.header, "usual_errors": self._usual}
         return fields | fields_of_use | saved_names(self._column_names)
 
     def _saved_arrays(self) -> dict[str, Array]:
-        coding, layout = self._coding, self._coding.layout
-        basis = zip(("basis", "basis_right"), coding.basis or (), strict=False)
+        quantizer, layout = self._quantizer, self._quantizer.layout
+        basis = zip(("basis", "basis_right"), quantizer.basis or (), strict=False)
         return {
             "edges": layout.edges,
             "runs": layout.runs,
             "sines": layout.sines,
-            "centres": coding.anchors.centres.astype(self._dtype, copy=False),
+            "centres": quantizer.anchors.centres.astype(self._dtype, copy=False),
             **{name: part for name, part in basis if part is not None},
         }
 
@@ -254,7 +263,7 @@ class Codec(Saveable):
     def _restore(cls, contents: Contents) -> Self:
         fields = contents.fields
         d, header = whole_number("d", fields["d"], 1, 2**28), Header.checked(fields["header"])
-        layout = Layout(
+        layout = CodeLayout(
             whole_number("size", fields["size"], max(1, d // 32), d + 16),
             header,
             contents.array("edges", (header.groups + 1,), np.int64),
@@ -275,5 +284,5 @@ class Codec(Saveable):
         layout.require_sound()
         usual = fields["usual_errors"]
         usual = UsualErrors(*(real_number("an error", each) for each in usual)) if usual else None
-        coding = Coding(Anchors(centres), basis, layout, valid_seed(fields["seed"]))
-        return cls(coding, centres.dtype, usual, restored_names(fields))
+        quantizer = TrellisQuantizer(Anchors(centres), basis, layout, valid_seed(fields["seed"]))
+        return cls(quantizer, centres.dtype, usual, restored_names(fields))

@@ -16,12 +16,12 @@ from lowdim._core.threads import serial_blas
 from lowdim._core.types import Array
 from lowdim.compression.allocation import size_limits
 from lowdim.compression.codec import Codec
-from lowdim.compression.coding import lengths_of
 from lowdim.compression.drift import warn_of_drift
 from lowdim.compression.recall import RecallMeter
 from lowdim.compression.report import CompressionReport, Recall
 from lowdim.compression.sampling import Sample, sample_of
 from lowdim.compression.training import SMALLEST_WITH_CENTRES, train, untrained
+from lowdim.compression.trellis_quantizer import lengths_of
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, least_mean
 
 _SIZE_STEP = 1.03
@@ -65,12 +65,12 @@ def _go_through(
     keep: Callable[[Any, Array], None] | None,
 ) -> _Pass:
     def encode(rows: Rows) -> tuple[Array, int, Any]:
-        encoded = codec._coding.encode(rows)
+        encoded = codec._quantizer.encode(rows)
         unusual = codec._usual.count_beyond(encoded) if codec._usual else 0
         return encoded.codes, unusual, meter and meter.measure(rows.dense(ALL), encoded.codes)
 
     if meter:
-        meter.start(codec._coding)
+        meter.start(codec._quantizer)
     total, label = 0, "Compressing" if keep else f"Trying {codec.size:,} bytes"
     with serial_blas:
         for beside, (codes, unusual, measured) in input.map(encode, label):
@@ -90,10 +90,10 @@ def _recall_within(sample: Sample, codec: Codec) -> Recall | None:
     """Among the sample's rows alone."""
     if not (meter := _meter(sample)):
         return None
-    meter.start(codec._coding)
+    meter.start(codec._quantizer)
     for span in block_spans(*sample.rows.shape):
         block = sample.rows[span]
-        meter.take(meter.measure(block, codec._coding.encode(as_rows(block)).codes))
+        meter.take(meter.measure(block, codec._quantizer.encode(as_rows(block)).codes))
     return Recall.of(meter.finish(), len(sample.rows))
 
 
@@ -135,7 +135,7 @@ def _error(sample: Sample, codec: Codec) -> float:
     """The root mean square of the rows' errors, over that of their distances from their mean."""
     rows = sample.rows[: sample.queries if sample.queries > 1 else None][:256].astype(np.float64)
     decoded = np.empty(rows.shape)
-    codec._coding.decode(codec._coding.encode(as_rows(rows)).codes, decoded)
+    codec._quantizer.decode(codec._quantizer.encode(as_rows(rows)).codes, decoded)
     around_mean = rows - (rows / max(1, len(rows))).sum(axis=0) * (rows != rows[:1]).any()
     error, spread = (
         float(lengths_of(each.reshape(1, -1))[0]) for each in (decoded - rows, around_mean)

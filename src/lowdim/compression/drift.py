@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core.errors import warn
-from lowdim.compression.coding import Encoded
+from lowdim.compression.trellis_quantizer import TrellisCodes
 
 _FEWEST_ROWS, _SHARE = 5, 0.2
 
@@ -17,12 +17,12 @@ class UsualErrors(NamedTuple):
     relative: float  # to the row's distance from its centre
 
     @classmethod
-    def of(cls, encoded: Encoded) -> "UsualErrors":
+    def of(cls, encoded: TrellisCodes) -> "UsualErrors":
         margin = 1.05 + 4 / len(encoded.errors) ** 0.5
         both = (encoded.errors * encoded.lengths, encoded.errors)
         return cls(*(margin * float(np.quantile(each, 0.99, method="higher")) for each in both))
 
-    def count_beyond(self, encoded: Encoded) -> int:
+    def count_beyond(self, encoded: TrellisCodes) -> int:
         errors = encoded.errors
         return int(np.sum((errors * encoded.lengths > self.absolute) | (errors > self.relative)))
 

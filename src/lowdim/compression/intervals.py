@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core.types import Array
-from lowdim.compression.coding import Coding, Unpacked, lengths_of
 from lowdim.compression.header import NO_LAW, roughness
+from lowdim.compression.trellis_quantizer import TrellisQuantizer, Unpacked, lengths_of
 
-# Cover the float32 work of coding, as a share of a row's length, and the float64 work here.
+# Cover the float32 work of encoding, as a share of a row's length, and the float64 work here.
 _SINGLE_SLACK, _DOUBLE_SLACK = 1e-5, 1e-14
 
 
@@ -40,8 +40,8 @@ class Known(NamedTuple):
     along: Interval
 
     @classmethod
-    def of(cls, coding: Coding, row: Unpacked) -> "Known":
-        header, fields = coding.layout.header, row.fields
+    def of(cls, quantizer: TrellisQuantizer, row: Unpacked) -> "Known":
+        header, fields = quantizer.layout.header, row.fields
         # The least code also stands for all that is smaller.
         off = np.where(
             fields.length > 1, header.length.half_steps(fields.length) / _safe(row.lengths), 1
@@ -71,10 +71,12 @@ class Known(NamedTuple):
         return Interval(middle, np.min(corners, axis=0), np.max(corners, axis=0)), ratios
 
 
-def _error_terms(coding: Coding, row: Unpacked, known: Known, delta: float) -> tuple[Array, Array]:
+def _error_terms(
+    quantizer: TrellisQuantizer, row: Unpacked, known: Known, delta: float
+) -> tuple[Array, Array]:
     """For each row and group, per unit of a query's length there: the spread of the random error,
     and a bound on the rest."""
-    layout, fields = coding.layout, row.fields
+    layout, fields = quantizer.layout, row.fields
     lengths = layout.header.group.values(fields.groups)
     rounding = layout.header.group.half_steps(fields.groups)
     sines = np.minimum(1, roughness(fields.roughness)[:, None] * layout.sines)
@@ -91,22 +93,32 @@ def _error_terms(coding: Coding, row: Unpacked, known: Known, delta: float) -> t
 class Comparison:
     """Some queries, to be compared with codes. They must be float64."""
 
-    def __init__(self, coding: Coding, queries: Array, metric: str, delta: float) -> None:
-        self._coding, self._queries, self._metric, self._delta = coding, queries, metric, delta
+    def __init__(
+        self, quantizer: TrellisQuantizer, queries: Array, metric: str, delta: float
+    ) -> None:
+        self._quantizer, self._queries, self._metric, self._delta = (
+            quantizer,
+            queries,
+            metric,
+            delta,
+        )
         self._lengths = lengths_of(queries)[:, None]
 
-    def with_anchor(self, label: int, codes: Array) -> Interval:
+    def with_anchor(self, centre_id: int, codes: Array) -> Interval:
         """For codes that all have this anchor."""
-        coding, row = self._coding, self._coding.unpack(codes)
-        unit, anchor_length = coding.anchors.units[label], coding.anchors.lengths[label]
-        known = Known.of(coding, row)
-        gaps = self._queries - coding.anchors.points[label]
+        quantizer, row = self._quantizer, self._quantizer.unpack(codes)
+        unit, anchor_length = (
+            quantizer.anchors.units[centre_id],
+            quantizer.anchors.lengths[centre_id],
+        )
+        known = Known.of(quantizer, row)
+        gaps = self._queries - quantizer.anchors.points[centre_id]
         distances = lengths_of(gaps)[:, None]
         gaps /= _safe(distances)
         ahead = (gaps @ unit)[:, None]
-        aside = coding.rotation.forward(gaps - ahead * unit)
-        squares = np.add.reduceat(aside**2, coding.layout.edges[:-1], axis=1)
-        spreads, sure = _error_terms(coding, row, known, self._delta)
+        aside = quantizer.rotation.forward(gaps - ahead * unit)
+        squares = np.add.reduceat(aside**2, quantizer.layout.edges[:-1], axis=1)
+        spreads, sure = _error_terms(quantizer, row, known, self._delta)
         margin = np.sqrt(squares @ spreads.T**2) + np.sqrt(squares) @ sure.T + _DOUBLE_SLACK
         product = aside @ row.levels.T.astype(np.float64)
         if self._metric == "l2":

@@ -32,7 +32,7 @@ def _levels(bits: int, mean_in_group: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class CodeLayout:
     size: int
     header: Header
     edges: Array  # of the groups
@@ -40,7 +40,9 @@ class Layout:
     sines: Array  # usual for each group, between it and its code
 
     @classmethod
-    def of(cls, size: int, header: Header, edges: Sequence[int], bits: Sequence[int]) -> "Layout":
+    def of(
+        cls, size: int, header: Header, edges: Sequence[int], bits: Sequence[int]
+    ) -> "CodeLayout":
         """`bits` is each group's total. Any remainder goes to its first coordinates."""
         runs: list[tuple[float, ...]] = []
         widths = np.diff(edges)

@@ -7,7 +7,7 @@ import numpy as np
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.checking.byte_table import ByteTable
-from lowdim.compression.coding import lengths_of
+from lowdim.compression.trellis_quantizer import lengths_of
 
 NEIGHBOURS = 10
 _KEPT = NEIGHBOURS + 1  # A query may find itself.
@@ -43,7 +43,7 @@ class Lists(NamedTuple):
         return Lists(*(np.take_along_axis(each, order, axis=1) for each in both))
 
 
-class Search:
+class NearestSearch:
     """Blocks may be searched on any thread, and are then taken in, in their order."""
 
     def __init__(self, queries: Array) -> None:

@@ -8,9 +8,9 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.sample_split import content_hashes
 from lowdim._core.types import Array
 from lowdim.checking.points import exact_distances
-from lowdim.compression.coding import Coding
-from lowdim.compression.nearest_lists import NEIGHBOURS, Frame, Lists, Search
+from lowdim.compression.nearest_lists import NEIGHBOURS, Frame, Lists, NearestSearch
 from lowdim.compression.sampling import Sample
+from lowdim.compression.trellis_quantizer import TrellisQuantizer
 
 
 class Measured(NamedTuple):
@@ -32,16 +32,16 @@ class RecallMeter:
         hashes = content_hashes(as_rows(self._queries))
         self._by_hash = np.argsort(hashes)
         self._hashes = hashes[self._by_hash]
-        self._truth = Search(self._frame(self._queries))
+        self._truth = NearestSearch(self._frame(self._queries))
         self._knows_truth = False
 
-    def start(self, coding: Coding) -> None:
-        self._coding, self._rows = coding, 0
+    def start(self, quantizer: TrellisQuantizer) -> None:
+        self._quantizer, self._rows = quantizer, 0
         self._copies = np.zeros(len(self._queries), np.int64)
-        self._found = Search(coding.rotation.forward(self._truth.queries))
+        self._found = NearestSearch(quantizer.rotation.forward(self._truth.queries))
         with np.errstate(all="ignore"):
-            anchors = coding.anchors.points * self._frame.scale - self._frame.origin
-            self._anchors = coding.rotation.forward(anchors).astype(np.float32)
+            anchors = quantizer.anchors.points * self._frame.scale - self._frame.origin
+            self._anchors = quantizer.rotation.forward(anchors).astype(np.float32)
 
     def measure(self, block: Array, codes: Array) -> Measured:
         """Searches one block of rows. It may run on any thread."""
@@ -53,11 +53,11 @@ class RecallMeter:
         return Measured(truth, found, len(block), self._by_hash[places[is_query]])
 
     def _search(self, block: Array, codes: Array) -> tuple[Lists | None, Lists]:
-        block, row = self._frame(block), self._coding.unpack(codes)
+        block, row = self._frame(block), self._quantizer.unpack(codes)
         truth = None if self._knows_truth else self._truth.in_block(block)
         with np.errstate(all="ignore"):
             found = self._found.in_block(
-                *self._coding.placed(row, self._anchors, self._frame.scale)
+                *self._quantizer.placed(row, self._anchors, self._frame.scale)
             )
         queries, places = np.nonzero(found.numbers >= 0)
         truths = found.values.copy()
@@ -74,7 +74,7 @@ class RecallMeter:
 
     def finish(self) -> Array:
         """Each query's recall. A row that ties with a true neighbour counts as one."""
-        codes = self._coding.encode(as_rows(self._queries)).codes
+        codes = self._quantizer.encode(as_rows(self._queries)).codes
         among_queries = self._search(self._queries, codes)
         for search, lists in zip((self._truth, self._found), among_queries, strict=True):
             if lists:

@@ -13,10 +13,10 @@ from lowdim.clustering.kmeans import fit_kmeans
 from lowdim.clustering.spaces import space_of
 from lowdim.compression.allocation import allocate
 from lowdim.compression.codec import Codec, for_blocks
-from lowdim.compression.coding import Anchors, Coding, lengths_of
 from lowdim.compression.drift import UsualErrors
-from lowdim.compression.nearest_lists import Frame, Lists, Search
+from lowdim.compression.nearest_lists import Frame, Lists, NearestSearch
 from lowdim.compression.rotation import Basis
+from lowdim.compression.trellis_quantizer import Anchors, TrellisQuantizer, lengths_of
 from lowdim.fitting.principal.directions import principal_directions
 
 # A smaller code cannot spare a byte to name its centre.
@@ -47,9 +47,11 @@ class Model(NamedTuple):
             if split.cost * _LEAST_GAIN < chosen.cost:
                 chosen, basis = split, self.basis
         layout = chosen.layout
-        coding = Coding(self.anchors, basis, layout, seed)
-        usual = None if self.trial is None else UsualErrors.of(coding.encode(as_rows(self.trial)))
-        return Codec(coding, dtype, usual, names)
+        quantizer = TrellisQuantizer(self.anchors, basis, layout, seed)
+        usual = (
+            None if self.trial is None else UsualErrors.of(quantizer.encode(as_rows(self.trial)))
+        )
+        return Codec(quantizer, dtype, usual, names)
 
 
 def untrained(d: int) -> Model:
@@ -59,7 +61,7 @@ def untrained(d: int) -> Model:
 def _hub_weights(rows: Array) -> Array:
     """In many dimensions a few rows are the neighbours of very many, so their errors count most."""
     frame = Frame(rows)
-    search = Search(frame(rows[:_HUB_QUERIES]))
+    search = NearestSearch(frame(rows[:_HUB_QUERIES]))
     search.best = search.in_block(frame(rows[: 2 * _HUB_QUERIES]))
 
     def search_block(span: slice) -> tuple[Lists, int]:

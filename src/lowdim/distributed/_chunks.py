@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from lowdim._core.column_names import Names
-from lowdim._core.errors import RowError
+from lowdim._core.errors import rows_from
 from lowdim._core.inputs import as_rows, as_table, float_type, is_sparse
 from lowdim._core.passes import Folds
 from lowdim._core.rows import ALL, Csr, Rows
@@ -71,10 +71,8 @@ def _from_partitions(X: Any, example: Rows) -> Any:
 
 def _work_on(work: Callable[[Rows], Result], chunk: Any, first_row: int) -> Result:
     with as_worker():
-        try:
+        with rows_from(first_row):
             return work(chunk_rows(chunk))
-        except RowError as error:
-            raise error.moved_by(first_row) from None
 
 
 def _joined(join: Callable[[Result, Result], Result], first: Result, *others: Result) -> Result:

@@ -13,7 +13,7 @@ from dask.distributed import Client, KilledWorker
 from lowdim._core.errors import warn
 from lowdim._core.threads import as_worker
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
-from lowdim.files.joined_inputs import Collection
+from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.folders import Shard
 from lowdim.jobs.dedup import summarise_share
@@ -116,22 +116,21 @@ def summarise_file(
     return (parts[index % shares][index // shares] for index in range(sum(map(len, parts))))
 
 
-def survey_files(address: str, collection: Collection, is_n_needed: bool) -> None:
+def survey_files(address: str, joined: JoinedInputs, is_n_needed: bool) -> None:
     tasks = [
-        (_shared(source.input.given_path), source.options, is_n_needed)
-        for source in collection.sources
+        (_shared(source.input.given_path), source.options, is_n_needed) for source in joined.sources
     ]
     with _connected(address) as client:
         for source, found in zip(
-            collection.sources, _run_each(client, survey_file, tasks), strict=True
+            joined.sources, _run_each(client, survey_file, tasks), strict=True
         ):
             vars(source).update(found)
-    collection.join()
+    joined.join()
 
 
 def reduce_files(
     address: str,
-    collection: Collection,
+    joined: JoinedInputs,
     saved: SavedMap,
     outputs: Sequence[Output],
     request: Request,
@@ -141,17 +140,17 @@ def reduce_files(
     tasks = []
     for index, (destination, (source,)) in enumerate(outputs):
         whole = {"columns": source.columns} | {
-            name: getattr(collection, name) for name in ("width", "dtype", "nonzeros_per_row")
+            name: getattr(joined, name) for name in ("width", "dtype", "nonzeros_per_row")
         }
         target = dataclasses.replace(destination, path=os.path.abspath(destination.path))
         path = _shared(source.input.given_path)
         tasks.append(
             (path, source.options, whole, saved.projection, target, check, (seed + index) % 2**64)
         )
-    total, witness = 0, new_witness(collection, saved.projection, check, seed)
+    total, witness = 0, new_witness(joined, saved.projection, check, seed)
     with _connected(address) as client:
         for rows, part in _run_each(client, reduce_file, tasks):
             total += rows
             if isinstance(witness, SampledRows):
                 witness.absorb(part)
-    return conclude(collection, saved, outputs, request, total, witness)
+    return conclude(joined, saved, outputs, request, total, witness)

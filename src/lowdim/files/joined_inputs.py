@@ -32,7 +32,7 @@ class Gathered(NamedTuple):
     ids: list[Any]  # one of the columns, or empty
 
 
-class Collection:
+class JoinedInputs:
     """Sources that agree on what their dimensions are. Their other columns are joined by name."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
@@ -41,7 +41,7 @@ class Collection:
         self.join()
 
     @classmethod
-    def open(cls, paths: Sequence[PathLike], options: ReadOptions) -> "Collection":
+    def open(cls, paths: Sequence[PathLike], options: ReadOptions) -> "JoinedInputs":
         if list(paths).count("-") > 1:
             raise ValueError("Standard input ('-') can be given only once.")
         return cls(list(map(_transposed_if_asked, open_sources(paths, options))))
@@ -304,7 +304,7 @@ def _transposed_if_asked(source: Source) -> Source:
     """Columns become points, and their names the ids. This takes the whole matrix in memory."""
     if not source.options.transpose or source.is_transposed:
         return source
-    rows = Collection([source]).gather(may_spill=False, with_columns=False).rows
+    rows = JoinedInputs([source]).gather(may_spill=False, with_columns=False).rows
     if rows.width == HASHED_WIDTH:
         raise source.input.error("named features cannot be transposed.")
     turned = WholeSource(source.input, source.options)

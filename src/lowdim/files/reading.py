@@ -10,7 +10,7 @@ import numpy as np
 from lowdim._core.arguments import flag
 from lowdim._core.types import Array, PathLike
 from lowdim.files.interfaces import ABSENT
-from lowdim.files.joined_inputs import Collection, matrix_of
+from lowdim.files.joined_inputs import JoinedInputs, matrix_of
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import FileError
 
@@ -118,12 +118,12 @@ def read(
     if not paths:
         raise ValueError("path is an empty list. Give at least one file.")
     try:
-        collection = Collection.open(paths, options)
-        rows, columns, _ = collection.gather(may_spill=False)
+        joined = JoinedInputs.open(paths, options)
+        rows, columns, _ = joined.gather(may_spill=False)
     except FileError as error:
         if " --" in str(error):
             error.add_note("In Python these flags are arguments of read, such as header=False.")
         raise
     metadata = {name: as_column(values) for name, values in columns.items()}
-    found_ids = None if collection.id_column is None else metadata.pop(collection.id_column, None)
-    return Dataset(matrix_of(rows), found_ids, metadata, "\n".join(collection.describe()))
+    found_ids = None if joined.id_column is None else metadata.pop(joined.id_column, None)
+    return Dataset(matrix_of(rows), found_ids, metadata, "\n".join(joined.describe()))

@@ -20,7 +20,7 @@ from lowdim.compression.compressor import Request, run
 from lowdim.compression.report import CompressionReport
 from lowdim.files.formats.json_writers import as_text
 from lowdim.files.interfaces import ABSENT, Batch, Schema, as_list
-from lowdim.files.joined_inputs import Collection
+from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.transport.output import Destination, open_output
 from lowdim.files.transport.streams import FileError, KeptOpen
 from lowdim.jobs.passes import FilePasses
@@ -79,17 +79,17 @@ class _ColumnSpool:
 
 
 def compress_files(
-    collection: Collection,
+    joined: JoinedInputs,
     request: Request,
     given: Codec | None,
     output: str,
     drafts: Drafts,
     with_curve: bool,
 ) -> CompressionReport:
-    if collection.nonzeros_per_row is not None:
-        raise FileError(f"{collection.name} {SPARSE_REFUSAL}")
-    passes = FilePasses(collection)
-    schema = schema_of(collection, collection.sources, collection.width)
+    if joined.nonzeros_per_row is not None:
+        raise FileError(f"{joined.name} {SPARSE_REFUSAL}")
+    passes = FilePasses(joined)
+    schema = schema_of(joined, joined.sources, joined.width)
     # The saved file starts with its sizes and its report, which are known only at the end.
     with tempfile.TemporaryFile() as codes, tempfile.TemporaryFile() as beside:
         spool = _ColumnSpool(schema, beside) if schema.columns else None
@@ -108,14 +108,14 @@ def compress_files(
     return report
 
 
-def decompress_files(collection: Collection, destination: Destination, drafts: Drafts) -> None:
-    schema = schema_of(collection, collection.sources, collection.width)
-    schema = dataclasses.replace(schema, dimension_names=collection.dimension_names)
+def decompress_files(joined: JoinedInputs, destination: Destination, drafts: Drafts) -> None:
+    schema = schema_of(joined, joined.sources, joined.width)
+    schema = dataclasses.replace(schema, dimension_names=joined.dimension_names)
     destination.warn_of_losses(schema)
     with destination.open(schema, drafts) as sink:
 
         def encode(batch: Batch) -> Any:
             return sink.encode(sink.as_stored(batch.rows.dense(ALL)))
 
-        for batch, encoded in collection.map(encode, "Decoding"):
+        for batch, encoded in joined.map(encode, "Decoding"):
             sink.write(encoded, batch.columns)

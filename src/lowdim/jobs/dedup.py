@@ -14,7 +14,7 @@ from lowdim._core.types import Array
 from lowdim._core.utf8 import decoded
 from lowdim.files.detection import BINARY_FORMATS, signed_format
 from lowdim.files.interfaces import Batch, as_list
-from lowdim.files.joined_inputs import Collection
+from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
 from lowdim.files.opening import open_input, open_source
 from lowdim.files.options import SUFFIXES, TABLE_FORMATS, ReadOptions
@@ -56,17 +56,17 @@ def vector_options(input: Input, options: ReadOptions, column: str | None) -> Re
 class Vectors:
     def __init__(self, input: Input, options: ReadOptions) -> None:
         self.source = open_source(input, options)
-        self.collection = Collection([self.source])
-        self.rows, _, self.ids = self.collection.gather(with_columns=False)
+        self.joined = JoinedInputs([self.source])
+        self.rows, _, self.ids = self.joined.gather(with_columns=False)
 
     def write_kept(self, destination: Destination, is_kept: Array, drafts: Drafts) -> None:
         """For formats whose records cannot be copied as they are."""
-        collection, done = self.collection, 0
+        joined, done = self.joined, 0
         if isinstance(self.rows, SparseRows):
             raise ValueError("lowdim cannot write sparse rows. Leave out -o to list the groups.")
-        destination.warn_of_losses(schema := schema_of(collection, [self.source], collection.width))
+        destination.warn_of_losses(schema := schema_of(joined, [self.source], joined.width))
         with destination.open(schema, drafts) as sink:
-            for batch, _ in collection.map(Batch.require_finite, "Writing"):
+            for batch, _ in joined.map(Batch.require_finite, "Writing"):
                 kept = np.flatnonzero(is_kept[done : (done := done + batch.rows.n)])
                 lists = {name: as_list(values) for name, values in batch.columns.items()}
                 columns = {name: [lists[name][row] for row in kept] for name in lists}

@@ -18,7 +18,7 @@ from lowdim._loading import restore
 from lowdim.files.formats.compressed import CompressedSource
 from lowdim.files.formats.json_writers import json_text
 from lowdim.files.interfaces import ABSENT
-from lowdim.files.joined_inputs import Collection
+from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.lines_and_fields import Columns, line_spans
 from lowdim.files.opening import open_input
 from lowdim.files.options import SUFFIXES, ReadOptions
@@ -28,10 +28,10 @@ from lowdim.search.ids import NUMBERS, TEXT, Ids
 from lowdim.search.index import Index
 
 
-def _as_codes(collection: Collection) -> tuple[Any, Any] | None:
+def _as_codes(joined: JoinedInputs) -> tuple[Any, Any] | None:
     """Compressed files that share a codec, as one, with their ids."""
-    sources = [each for each in collection.sources if isinstance(each, CompressedSource)]
-    if len(sources) < len(collection.sources):
+    sources = [each for each in joined.sources if isinstance(each, CompressedSource)]
+    if len(sources) < len(joined.sources):
         return None
     if not all(each.codec._reads_as(sources[0].codec) for each in sources):
         warn(
@@ -47,26 +47,24 @@ def _as_codes(collection: Collection) -> tuple[Any, Any] | None:
         each.stored.ids() if each.stored and each.id_column else [None] * (each.n or 0)
         for each in sources
     ]
-    if collection.id_column is None or len(parts) == 1:
-        return whole, parts[0] if collection.id_column else None
+    if joined.id_column is None or len(parts) == 1:
+        return whole, parts[0] if joined.id_column else None
     return whole, [
         value for part in parts for value in (part if isinstance(part, list) else part.tolist())
     ]
 
 
-def _gathered(collection: Collection) -> tuple[Any, Any]:
-    rows, _, ids = collection.gather(with_columns=False)
-    return rows, [
-        None if name is ABSENT else name for name in ids
-    ] if collection.id_column else None
+def _gathered(joined: JoinedInputs) -> tuple[Any, Any]:
+    rows, _, ids = joined.gather(with_columns=False)
+    return rows, [None if name is ABSENT else name for name in ids] if joined.id_column else None
 
 
-def build_index(collection: Collection, metric: str, recall: float, seed: int) -> Index:
-    X, given = _as_codes(collection) or _gathered(collection)
-    if collection.is_open_ended:
+def build_index(joined: JoinedInputs, metric: str, recall: float, seed: int) -> Index:
+    X, given = _as_codes(joined) or _gathered(joined)
+    if joined.is_open_ended:
         X.width = HASHED_WIDTH  # Queries may have higher indices.
     index = Index(X, metric=metric, recall=recall, seed=seed)
-    index._column_names = collection.dimension_names
+    index._column_names = joined.dimension_names
     try:
         if given is not None:
             index._state = replace(index._state, ids=naming.new_ids(given, len(index)))
@@ -76,15 +74,15 @@ def build_index(collection: Collection, metric: str, recall: float, seed: int) -
     return index
 
 
-def require_fit(collection: Collection, index: Index, path: str) -> None:
-    collection.require_width(index.d, f"the index {path}")
-    collection.match_columns(index._column_names, f"the index {path}")
+def require_fit(joined: JoinedInputs, index: Index, path: str) -> None:
+    joined.require_width(index.d, f"the index {path}")
+    joined.match_columns(index._column_names, f"the index {path}")
 
 
-def add_files(index: Index, collection: Collection) -> None:
-    codes = _as_codes(collection) if index._has_estimates else None
+def add_files(index: Index, joined: JoinedInputs) -> None:
+    codes = _as_codes(joined) if index._has_estimates else None
     has_its_codec = codes and codes[0].codec._reads_as(index._state.store.space.codec)  # type: ignore[union-attr]
-    X, given = codes if codes and has_its_codec else _gathered(collection)
+    X, given = codes if codes and has_its_codec else _gathered(joined)
     if isinstance(given, np.ndarray) and index._state.ids.kind == TEXT:
         given = given.tolist()
     index.add(X, ids=_spelled_as(index, given) if isinstance(given, list) else given)

@@ -16,7 +16,7 @@ from lowdim._core.types import Array
 from lowdim.checking.report import Report
 from lowdim.checking.verify import check_rows
 from lowdim.files.interfaces import Batch, Schema, Source
-from lowdim.files.joined_inputs import Collection
+from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.columns import LABEL_NAME
 from lowdim.files.transport.output import Destination, Sink
@@ -53,28 +53,28 @@ class Outcome(NamedTuple):
         return self.report is not None and self.report.ok is False
 
 
-def choose_map(collection: Collection, request: Request, n: int | None, seed: int) -> SavedMap:
-    """A new map for n rows, or for as many as the collection is known to have."""
-    n = collection.n if n is None else n
-    d = None if collection.width == HASHED_WIDTH else collection.width
+def choose_map(joined: JoinedInputs, request: Request, n: int | None, seed: int) -> SavedMap:
+    """A new map for n rows, or for as many as the inputs are known to have."""
+    n = joined.n if n is None else n
+    d = None if joined.width == HASHED_WIDTH else joined.width
     promised = request.plan_for(
-        Shape(_ASSUMED_ROWS if n is None else n, d, collection.nonzeros_per_row)
+        Shape(_ASSUMED_ROWS if n is None else n, d, joined.nonzeros_per_row)
     )
     projection = promised.projection(seed=seed)
-    if collection.is_open_ended and promised.method not in ROTATIONS:
+    if joined.is_open_ended and promised.method not in ROTATIONS:
         # The same map, which also takes the higher indices that a later file may have.
         projection = dataclasses.replace(promised, d=None).projection(seed=seed)
     return SavedMap(projection, dataclasses.replace(promised, n=0) if n is None else promised)
 
 
-def require_fit(collection: Collection, saved: SavedMap, name: str) -> None:
-    collection.require_width(saved.projection.d, f"the projection in {name}")
-    columns = fingerprint(collection.dimension_names)
+def require_fit(joined: JoinedInputs, saved: SavedMap, name: str) -> None:
+    joined.require_width(saved.projection.d, f"the projection in {name}")
+    columns = fingerprint(joined.dimension_names)
     if saved.projection._column_names:
-        collection.match_columns(saved.projection._column_names, f"the projection in {name}")
+        joined.match_columns(saved.projection._column_names, f"the projection in {name}")
     elif None not in (columns, saved.columns) and columns != saved.columns:
         warn(
-            f"The columns of {collection.name} are not named or ordered as those that {name} was "
+            f"The columns of {joined.name} are not named or ordered as those that {name} was "
             "saved with. If they are not the same dimensions, the rows are not in the same space."
         )
 
@@ -99,34 +99,34 @@ def _promise_after(saved: SavedMap, rows: int, request: Request) -> Plan | None:
     return after
 
 
-def schema_of(collection: Collection, sources: Sequence[Source], k: int) -> Schema:
+def schema_of(joined: JoinedInputs, sources: Sequence[Source], k: int) -> Schema:
     names = {name for source in sources for name in (*source.columns, *source.constants)}
-    columns = {name: kind for name, kind in collection.columns.items() if name in names}
+    columns = {name: kind for name, kind in joined.columns.items() if name in names}
     first = sources[0]
     ids = first.id_column if first.id_column in columns else None
     is_alike = all(source.columns == first.columns for source in sources)
     pandas = first.pandas_metadata if is_alike else None
-    return Schema(k, collection.dtype, ids, columns, first.vector_name or "vector", None, pandas)
+    return Schema(k, joined.dtype, ids, columns, first.vector_name or "vector", None, pandas)
 
 
-def label_column(collection: Collection) -> str | None:
+def label_column(joined: JoinedInputs) -> str | None:
     """What colours the points of a plot: a column named as labels are, or else the first."""
-    others = [name for name in collection.columns if name != collection.id_column]
+    others = [name for name in joined.columns if name != joined.id_column]
     return min(others, key=lambda name: not LABEL_NAME.fullmatch(name.lower()), default=None)
 
 
 def new_witness(
-    collection: Collection, projection: Projection, check: str, seed: int
+    joined: JoinedInputs, projection: Projection, check: str, seed: int
 ) -> Witness | None:
-    is_sparse = collection.nonzeros_per_row is not None
+    is_sparse = joined.nonzeros_per_row is not None
     if check != "sample":
         return EveryRow(is_sparse) if check == "all" else None
-    stored = 3 * (collection.nonzeros_per_row or 0) if is_sparse else collection.width
-    return SampledRows(is_sparse, (stored + projection.k) * collection.dtype.itemsize, seed)
+    stored = 3 * (joined.nonzeros_per_row or 0) if is_sparse else joined.width
+    return SampledRows(is_sparse, (stored + projection.k) * joined.dtype.itemsize, seed)
 
 
 def write_outputs(
-    collection: Collection,
+    joined: JoinedInputs,
     projection: Projection,
     outputs: Sequence[Output],
     drafts: Drafts,
@@ -135,15 +135,15 @@ def write_outputs(
     """Returns the number of rows."""
     rows = 0
     for destination, sources in outputs:
-        schema = schema_of(collection, sources, projection.k)
+        schema = schema_of(joined, sources, projection.k)
         destination.warn_of_losses(schema)
         with destination.open(schema, drafts) as sink:
-            rows += _stream(collection, sources, projection, sink, witness)
+            rows += _stream(joined, sources, projection, sink, witness)
     return rows
 
 
 def conclude(
-    collection: Collection,
+    joined: JoinedInputs,
     saved: SavedMap,
     outputs: Sequence[Output],
     request: Request,
@@ -154,20 +154,18 @@ def conclude(
     if witness is None:
         return Outcome(rows, saved.projection, promised, None, {})
     held_to = promised or saved.plan
-    dtype = min(
-        np.dtype(each.destination.writer.stored_type or collection.dtype) for each in outputs
-    )
-    eps = checked_eps(held_to, min(dtype, collection.dtype)) if held_to else None
+    dtype = min(np.dtype(each.destination.writer.stored_type or joined.dtype) for each in outputs)
+    eps = checked_eps(held_to, min(dtype, joined.dtype)) if held_to else None
     checked, drift = witness.check(eps, (held_to or request).squared), ""
     if saved.projection._coverage:
-        from lowdim.fitting.coverage.watching import drift_warning
+        from lowdim.fitting.coverage.drift import drift_warning
 
         drift = drift_warning(saved.projection, checked.before, checked.after)
     return Outcome(rows, saved.projection, promised, checked.report, checked.ids, checked, drift)
 
 
 def run_job(
-    collection: Collection,
+    joined: JoinedInputs,
     saved: SavedMap,
     outputs: Sequence[Output],
     drafts: Drafts,
@@ -175,13 +173,13 @@ def run_job(
     check: str,
     seed: int,
 ) -> Outcome:
-    witness = new_witness(collection, saved.projection, check, seed)
-    rows = write_outputs(collection, saved.projection, outputs, drafts, witness)
-    return conclude(collection, saved, outputs, request, rows, witness)
+    witness = new_witness(joined, saved.projection, check, seed)
+    rows = write_outputs(joined, saved.projection, outputs, drafts, witness)
+    return conclude(joined, saved, outputs, request, rows, witness)
 
 
 def _stream(
-    collection: Collection,
+    joined: JoinedInputs,
     sources: Sequence[Source],
     projection: Projection,
     sink: Sink,
@@ -191,10 +189,10 @@ def _stream(
         points = sink.as_stored(projection(batch.rows))
         return points, sink.encode(points)
 
-    rows, names = 0, (sources[0].id_column, label_column(collection))
+    rows, names = 0, (sources[0].id_column, label_column(joined))
     # Short sparse rows grow a thousandfold, so the output is what limits a batch.
     most_rows = max(1, BLOCK_VALUES // projection.k)
-    for batch, (points, encoded) in collection.map(project, "Reducing", sources, most_rows):
+    for batch, (points, encoded) in joined.map(project, "Reducing", sources, most_rows):
         sink.write(encoded, batch.columns)
         if witness:
             witness.add(
@@ -205,19 +203,19 @@ def _stream(
 
 
 def run_tightening(
-    collection: Collection, outputs: Sequence[Output], drafts: Drafts, request: Request, seed: int
+    joined: JoinedInputs, outputs: Sequence[Output], drafts: Drafts, request: Request, seed: int
 ) -> Outcome:
     """Unlike run_job this needs all the rows at once, and writes the very points it certified."""
     from lowdim.fitting.tightening.tighten import tighten
 
-    rows, columns, ids = collection.gather()
+    rows, columns, ids = joined.gather()
     result = tighten(rows, request.eps or DEFAULT_EPS, squared=request.squared, seed=seed)
     points, report, done = result.points, result.report, 0
     if any(output.destination.writer.stored_type not in (None, points.dtype) for output in outputs):
         rounded = as_rows(kernel_array(points, np.float32), "The output")
         report = check_rows(rows, rounded, result.plan.eps, request.squared, "all")
     for destination, sources in outputs:
-        schema = schema_of(collection, sources, result.plan.k)
+        schema = schema_of(joined, sources, result.plan.k)
         schema = dataclasses.replace(schema, dtype=points.dtype)
         destination.warn_of_losses(schema)
         count = sum(source.n or 0 for source in sources)
@@ -232,10 +230,10 @@ def run_tightening(
 
 def survey_file(path: str, options: ReadOptions, is_n_needed: bool) -> dict[str, Any]:
     """What a worker learns of one file among several."""
-    collection = Collection.open([path], options)
-    collection.survey(is_n_needed=is_n_needed)
+    joined = JoinedInputs.open([path], options)
+    joined.survey(is_n_needed=is_n_needed)
     return {
-        name: getattr(collection.sources[0], name)
+        name: getattr(joined.sources[0], name)
         for name in ("n", "width", "nonzeros_per_row", "columns")
     }
 
@@ -250,13 +248,11 @@ def reduce_file(
     seed: int,
 ) -> tuple[int, Witness | None]:
     """A worker's part. `whole` is what the file must know of the others."""
-    collection = Collection.open([path], options)
-    collection.sources[0].columns = whole["columns"]
-    vars(collection).update(whole)
-    collection.match_columns(f._column_names, "the projection")
-    witness = new_witness(collection, f, check, seed)
+    joined = JoinedInputs.open([path], options)
+    joined.sources[0].columns = whole["columns"]
+    vars(joined).update(whole)
+    joined.match_columns(f._column_names, "the projection")
+    witness = new_witness(joined, f, check, seed)
     with Drafts() as drafts:
-        rows = write_outputs(
-            collection, f, [Output(destination, collection.sources)], drafts, witness
-        )
+        rows = write_outputs(joined, f, [Output(destination, joined.sources)], drafts, witness)
     return rows, witness

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from lowdim._core.container import Contents
-from lowdim._core.errors import RowError
+from lowdim._core.errors import rows_from
 from lowdim._core.inputs import as_rows
 from lowdim._core.rows import BLOCK_VALUES, Csr, Rows, SparseRows, all_finite
 from lowdim._core.threads import run_blocks, spans
@@ -70,10 +70,8 @@ class Fitted(Projection):
             return rows.dense(span).astype(np.float64, copy=False)
         part = rows.run(span)
         part.dtype = np.dtype(np.float64)
-        try:
+        with rows_from(span.start):
             return self._stage.partial(part, first_column)
-        except RowError as error:
-            raise error.moved_by(span.start) from None
 
     def _apply(self, rows: Rows, first_column: int, out: Array, threads: int) -> None:
         table = self._table

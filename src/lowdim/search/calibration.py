@@ -12,8 +12,8 @@ from lowdim._core.rows import Rows
 from lowdim._core.types import Array
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
 from lowdim.search.cells import Cells, are_spare
-from lowdim.search.finding import Found, Wish, find, find_others
-from lowdim.search.state import State
+from lowdim.search.finding import Found, SearchParams, find, find_others
+from lowdim.search.snapshot import State
 
 _REACHES = np.append(0, np.geomspace(0.004, 4, 120))
 # The scan that stands for the truth may lose this share of the misses that are allowed.
@@ -52,14 +52,14 @@ class Trial:
         )
         self._slots = spare[: wanted_queries(recall)]
         self._goal = recall + _TRUTH_MISSES * (1 - recall)
-        self._scan = Wish(most, widening=state.coder.widening(_TRUTH_MISSES * (1 - recall)))
+        self._scan = SearchParams(most, widening=state.coder.widening(_TRUTH_MISSES * (1 - recall)))
 
     @cached_property
     def truth(self) -> tuple[Array, Array]:
         """Values and slots."""
         return self._find(self._scan).lists(self._scan.count)
 
-    def _find(self, wish: Wish, *, is_probe: bool = False) -> Found:
+    def _find(self, wish: SearchParams, *, is_probe: bool = False) -> Found:
         n = len(self._slots) if self._given is None else self._given.n
         some = np.arange(0, n, max(1, n // _PROBES) if is_probe else 1)
         if self._given is None:
@@ -72,7 +72,7 @@ class Trial:
 
     def _try(self, cells: Cells, counts: range, reach: float) -> tuple[bool, float, float]:
         """Whether the recall is shown for every count, the worst share missed, and the cost."""
-        found = self._find(Wish(counts[-1], cells=cells, reach=reach))
+        found = self._find(SearchParams(counts[-1], cells=cells, reach=reach))
         (values, slots), (true_values, true_slots) = found.lists(counts[-1]), self.truth
         # An estimate from codes can change in its last bit with the batch that its query is in.
         is_same = slots == true_slots[:, : counts[-1]]
@@ -86,7 +86,7 @@ class Trial:
 
     def _is_hopeless(self, cells: Cells, count: int) -> bool:
         """Where rows crowd together, even the least reach costs a scan, and so would every try."""
-        probe = self._find(Wish(count, cells=cells), is_probe=True)
+        probe = self._find(SearchParams(count, cells=cells), is_probe=True)
         most = _CROWDED_SHARE * self._state.n + _USUAL_MEASURES_A_NEIGHBOUR * count
         codes_fail = self._state.coder.dimensions and probe.measured > most * len(probe.counts)
         return bool(codes_fail) or self._cost(cells, probe) > _MOST_COST

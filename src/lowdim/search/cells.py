@@ -18,8 +18,8 @@ from lowdim._core.types import Array
 from lowdim.checking.byte_table import ByteTable
 from lowdim.clustering.kmeans import fit_kmeans
 from lowdim.clustering.spaces import Centres, space_of
-from lowdim.search.coding import BLOCK_ROWS, LENGTH, Prepared
-from lowdim.search.state import State, block_rows
+from lowdim.search.rabitq import BLOCK_ROWS, LENGTH, Prepared
+from lowdim.search.snapshot import State, block_rows
 
 _ROWS_PER_CELL, _MOST_CELLS, _FITTED_PER_CELL = 256, 8192, 32
 

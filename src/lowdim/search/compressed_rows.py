@@ -20,9 +20,9 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.rows import ALL, Rows, kernel_array
 from lowdim._core.types import Array
 from lowdim.compression.codec import Codec
-from lowdim.compression.coding import lengths_of
 from lowdim.compression.intervals import Known
-from lowdim.search.originals import Originals
+from lowdim.compression.trellis_quantizer import lengths_of
+from lowdim.search.row_store import RowStore
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,8 @@ class CodeSpace:
 
     @classmethod
     def for_codes(cls, codec: Codec, metric: str, codes: Array) -> "CodeSpace":
-        row = codec._coding.unpack(kernel_array(codes[:: 1 + len(codes) // 256], np.uint8))
-        sizes = np.append(codec._coding.anchors.lengths, row.lengths)
+        row = codec._quantizer.unpack(kernel_array(codes[:: 1 + len(codes) // 256], np.uint8))
+        sizes = np.append(codec._quantizer.anchors.lengths, row.lengths)
         usual = float(np.median(sizes[sizes > 0])) if sizes.any() and metric != "cosine" else 0.5
         if not SMALLEST <= usual <= LARGEST:
             raise ValueError(
@@ -48,12 +48,12 @@ class CodeSpace:
 
     @cached_property
     def _anchors(self) -> Array:
-        coding = self.codec._coding
+        coding = self.codec._quantizer
         return coding.turned_units * self._anchor_lengths[:, None]
 
     @cached_property
     def _anchor_lengths(self) -> Array:
-        lengths = self.codec._coding.anchors.lengths
+        lengths = self.codec._quantizer.anchors.lengths
         return np.sign(lengths) if self.metric == "cosine" else lengths * self.scale
 
     @cached_property
@@ -71,7 +71,7 @@ class CodeSpace:
 
     @cached_property
     def _offset_alongs(self) -> Array:
-        return np.asarray(np.sum(self._offsets * self.codec._coding.turned_units, axis=1))
+        return np.asarray(np.sum(self._offsets * self.codec._quantizer.turned_units, axis=1))
 
     @cached_property
     def _short_offsets(self) -> Array:
@@ -79,7 +79,7 @@ class CodeSpace:
 
     def describe(self, codes: Array) -> tuple[Array, Array, Rows, Array | None]:
         """The kernel's lengths and terms; and rows to screen by, with what they add to a value."""
-        coding = self.codec._coding
+        coding = self.codec._quantizer
         row = coding.unpack(kernel_array(codes, np.uint8))
         labels, own = row.fields.centre, np.zeros(len(codes))
         if self.metric == "cosine":
@@ -111,7 +111,7 @@ class CodeSpace:
         )
 
     def prepare(self, queries: Rows) -> tuple[Rows, tuple[Any, ...]]:
-        coding, block = self.codec._coding, queries.dense(ALL).astype(np.float64)
+        coding, block = self.codec._quantizer, queries.dense(ALL).astype(np.float64)
         sizes = lengths_of(block)[:, None] if self.metric == "cosine" else np.array(1 / self.scale)
         gaps = coding.rotation.forward(block / np.where(sizes > 0, sizes, 1))
         gaps -= self._middle * (self.metric != "dot")
@@ -138,13 +138,13 @@ class CompressedRows(NamedTuple):
     """Has the methods of ExactRows. `screened` fills in the lengths and terms of a run of rows."""
 
     space: CodeSpace
-    originals: Originals
+    originals: RowStore
     lengths: Array  # these two have room to grow
     terms: Array
 
     @classmethod
-    def starting_with(cls, space: CodeSpace, codes: Originals) -> "CompressedRows":
-        terms = np.empty((codes.n, 2 + space.codec._coding.layout.header.groups), np.float32)
+    def starting_with(cls, space: CodeSpace, codes: RowStore) -> "CompressedRows":
+        terms = np.empty((codes.n, 2 + space.codec._quantizer.layout.header.groups), np.float32)
         return cls(space, codes, np.empty(codes.n), terms)
 
     @property
@@ -181,7 +181,7 @@ class CompressedRows(NamedTuple):
         return rows, added
 
     def prepare(self, queries: Rows) -> tuple[Rows, tuple[Any, ...]]:
-        n, layout = self.n, self.space.codec._coding.layout
+        n, layout = self.n, self.space.codec._quantizer.layout
         first, added, _ = self.originals.for_kernel()
         rows = (first, added, self.lengths[:n], self.terms[:n], 2**layout.header.centre_bits - 1)
         screened, measured = self.space.prepare(queries)

@@ -9,11 +9,11 @@ from lowdim._core.exact_rows import exact_form
 from lowdim._core.rows import Block, Csr, DenseRows, Rows, SparseRows
 from lowdim._core.types import Array
 from lowdim.compression.codec import METRICS
-from lowdim.search.originals import Originals
+from lowdim.search.row_store import RowStore
 
 
 class ExactRows(NamedTuple):
-    originals: Originals
+    originals: RowStore
     metric: str
     width: int
 

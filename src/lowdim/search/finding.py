@@ -15,10 +15,10 @@ from lowdim._core.threads import even_spans, run_blocks
 from lowdim._core.types import Array
 from lowdim.checking.byte_table import ByteTable
 from lowdim.search.cells import Cells
-from lowdim.search.coding import LENGTH, query_terms, require_cosines, row_lengths
 from lowdim.search.exact_rows import ExactRows
 from lowdim.search.postings import search_postings
-from lowdim.search.state import State
+from lowdim.search.rabitq import LENGTH, query_terms, require_cosines, row_lengths
+from lowdim.search.snapshot import State
 
 _MATCH = np.dtype([("value", "f8"), ("slot", "i8")])
 _FEWEST_FOR_BYTES = 4  # Fewer queries do not repay the rounding of every row.
@@ -27,7 +27,7 @@ _IF_SLOW = "A tuned index, a lower recall or a smaller count is quicker."
 
 
 @dataclass(frozen=True)
-class Wish:
+class SearchParams:
     count: int  # 0 for all within the limit
     limit: float = math.inf
     allowed: Array | None = None  # by slot; by default, the living rows
@@ -55,7 +55,7 @@ class Found(NamedTuple):
 _Way = Callable[[Rows, Any, tuple[int, Array | None, Array]], Array]
 
 
-def _by_codes(state: State, wish: Wish, chosen: Array | None, tallies: list[Array]) -> _Way:
+def _by_codes(state: State, wish: SearchParams, chosen: Array | None, tallies: list[Array]) -> _Way:
     codes = (state.codes if chosen is None else state.codes.of_slots(chosen)).for_kernel()
 
     def search(queries: Rows, measure: Any, wishes: Any) -> Array:
@@ -70,7 +70,7 @@ def _by_codes(state: State, wish: Wish, chosen: Array | None, tallies: list[Arra
     return search
 
 
-def _by_bytes(state: State, wish: Wish, chosen: Array | None) -> _Way:
+def _by_bytes(state: State, wish: SearchParams, chosen: Array | None) -> _Way:
     state.store.originals.check_whole()
     metric, scale = state.coder.metric, 2.0**-state.coder.exponent
     origin = state.coder.centre * (metric == "l2")
@@ -88,7 +88,7 @@ def _by_bytes(state: State, wish: Wish, chosen: Array | None) -> _Way:
     return search
 
 
-def find(state: State, queries: Rows, wish: Wish, threads: int | None = None) -> Found:
+def find(state: State, queries: Rows, wish: SearchParams, threads: int | None = None) -> Found:
     allowed, chosen = state.alive if wish.allowed is None else wish.allowed, None
     if allowed is not None and not wish.cells:
         kept = np.count_nonzero(allowed)
@@ -129,7 +129,9 @@ def find(state: State, queries: Rows, wish: Wish, threads: int | None = None) ->
     return Found(matches["value"], matches["slot"].copy(), counts, *np.sum(tallies, 0).tolist())
 
 
-def find_others(state: State, slots: Array, wish: Wish, threads: int | None = None) -> Found:
+def find_others(
+    state: State, slots: Array, wish: SearchParams, threads: int | None = None
+) -> Found:
     """For the index's own rows as queries, none of which finds itself."""
     found = find(state, state.store.rows(slots), replace(wish, count=wish.count + 1), threads)
     values, others = found.lists(wish.count + 1)

@@ -22,18 +22,18 @@ from lowdim.search import naming, saving, tuning
 from lowdim.search.calibration import fewest_queries, wanted_queries
 from lowdim.search.compressed_rows import CodeSpace, CompressedRows
 from lowdim.search.exact_rows import ExactRows
-from lowdim.search.finding import Wish, find
+from lowdim.search.finding import SearchParams, find
 from lowdim.search.ids import Ids
 from lowdim.search.neighbours import neighbours
-from lowdim.search.originals import Originals
-from lowdim.search.state import State, Store
+from lowdim.search.row_store import RowStore
+from lowdim.search.snapshot import State, Store
 
 
 def _new_store(X: Any, metric: str) -> Store:
     if isinstance(X, Compressed):
         space = CodeSpace.for_codes(X.codec, metric, X.codes)
         return CompressedRows.starting_with(
-            space, Originals.starting_with(kernel_array(X.codes, np.uint8))
+            space, RowStore.starting_with(kernel_array(X.codes, np.uint8))
         )
     rows = as_table(X)
     if not rows.width:
@@ -41,7 +41,7 @@ def _new_store(X: Any, metric: str) -> Store:
     if metric == "cosine":
         require_in_range(rows)
     block = exact_form(rows, isinstance(rows, SparseRows), rows.dtype)
-    return ExactRows(Originals.starting_with(block), metric, rows.width)
+    return ExactRows(RowStore.starting_with(block), metric, rows.width)
 
 
 class Index(Saveable):
@@ -165,7 +165,7 @@ class Index(Saveable):
                 ids = X._ids()
             names = naming.names_with(state, ids, n)
             if n:
-                self._state = tuning.kept_true(state.extended(block, *names))
+                self._state = tuning.maintain(state.extended(block, *names))
 
     def remove(self, ids: Any) -> None:
         """Remove rows, at once. The others keep their ids or row numbers.
@@ -177,7 +177,7 @@ class Index(Saveable):
         """
         with self._lock:
             if len(slots := naming.slots_to_remove(self._state, ids)):
-                self._state = tuning.kept_true(self._state.without(slots))
+                self._state = tuning.maintain(self._state.without(slots))
 
     def tune(self, queries: Any = None) -> None:
         """Make searches skip most rows, where that is quicker, at the same recall.
@@ -238,7 +238,7 @@ class Index(Saveable):
         wish = (
             state.tuning.wish(count)
             if state.tuning and rows == state.n
-            else Wish(count, allowed=allowed)
+            else SearchParams(count, allowed=allowed)
         )
         require_memory(48 * queries.n * wish.count, "The result", "Search fewer queries at a time.")
         values, slots = find(state, queries, wish, threads).lists(wish.count)
@@ -268,7 +268,9 @@ class Index(Saveable):
         if math.isnan(radius) or (radius < 0 and self.metric != "dot"):
             raise ValueError(f"radius must be a distance of at least 0, not {radius}.")
         allowed = None if among is None else naming.allowed_slots(state, among)
-        found = find(state, queries, Wish(0, state.store.limit_for(radius), allowed), threads)
+        found = find(
+            state, queries, SearchParams(0, state.store.limit_for(radius), allowed), threads
+        )
         values, ids = state.store.values_of(found.values), state.ids.at(found.slots)
         edges = np.append(0, np.cumsum(found.counts)).tolist()
         parts = [slice(*edges[query : query + 2]) for query in range(queries.n)]

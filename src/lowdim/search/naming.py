@@ -8,7 +8,7 @@ import numpy as np
 from lowdim._core.messages import counted
 from lowdim._core.types import Array
 from lowdim.search.ids import NUMBERS, TEXT, Ids
-from lowdim.search.state import State
+from lowdim.search.snapshot import State
 
 
 def new_ids(given: Any, n: int) -> Ids:

@@ -12,10 +12,10 @@ from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import Array
 from lowdim.search.calibration import IF_ROWS_CROWD, Trial
 from lowdim.search.cells import Cells
-from lowdim.search.coding import BLOCK_ROWS
 from lowdim.search.exact_rows import ExactRows
-from lowdim.search.finding import Wish, find_others
-from lowdim.search.state import State
+from lowdim.search.finding import SearchParams, find_others
+from lowdim.search.rabitq import BLOCK_ROWS
+from lowdim.search.snapshot import State
 
 PAIR = np.dtype([("value", "f8"), ("first", "i8"), ("second", "i8")])
 _FEWEST_FOR_SYMMETRY, _MOST_FOR_CELLS = 30_000, 200
@@ -34,7 +34,7 @@ def _in_scan_order(state: State) -> tuple[Array, Array]:
     return places, slots[places].astype(np.int64)
 
 
-def _by_queries(state: State, wish: Wish) -> tuple[Array, Array]:
+def _by_queries(state: State, wish: SearchParams) -> tuple[Array, Array]:
     values, others = (
         np.zeros((state.store.n, wish.count)),
         np.zeros((state.store.n, wish.count), np.int64),
@@ -77,7 +77,7 @@ def _by_symmetry(state: State, count: int) -> tuple[Array, Array]:
     once, for both its rows, and the recall rests on that alone."""
     cells = Cells.fitted(state, rounds=1)
     state = cells.arranged(state)
-    values, others = _by_queries(state, Wish(count, cells=cells, reach=_ROUGH_REACH))
+    values, others = _by_queries(state, SearchParams(count, cells=cells, reach=_ROUGH_REACH))
     limits = values[:, -1].copy()
     if state.coder.metric != "dot":
         limits[limits == 0] = -np.inf  # A row with enough copies can do no better.
@@ -98,9 +98,9 @@ def neighbours(state: State, count: int) -> tuple[Array, Array]:
         isinstance(state.store, ExactRows) and state.coder.dimensions and state.inverted() is None
     )
     if reach:
-        values, others = _by_queries(state, Wish(count, cells=cells, reach=reach.reach))
+        values, others = _by_queries(state, SearchParams(count, cells=cells, reach=reach.reach))
     elif has_symmetry and state.n >= _FEWEST_FOR_SYMMETRY and count <= _MOST_FOR_CELLS:
         values, others = _by_symmetry(state, count)
     else:
-        values, others = _by_queries(state, Wish(count))
+        values, others = _by_queries(state, SearchParams(count))
     return (values, others) if state.alive is None else (values[state.alive], others[state.alive])

@@ -7,7 +7,7 @@ import numpy as np
 from lowdim._core.native import kernels
 from lowdim._core.rows import ALL, Csr, Rows, numbered
 from lowdim._core.types import Array
-from lowdim.search.coding import Coder, query_terms, require_cosines, row_lengths
+from lowdim.search.rabitq import Coder, query_terms, require_cosines, row_lengths
 
 # A column that this share of the rows have is quicker to add as a whole line.
 _FULL_SHARE = 1 / 8

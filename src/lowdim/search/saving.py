@@ -9,13 +9,13 @@ from lowdim._core.arguments import choice, fraction, valid_seed, whole_number
 from lowdim._core.container import Contents
 from lowdim.compression.codec import METRICS, Codec
 from lowdim.search import tuning
-from lowdim.search.codes import Codes
-from lowdim.search.coding import Coder, is_centred
+from lowdim.search.binary_codes import Codes
 from lowdim.search.compressed_rows import CodeSpace, CompressedRows
 from lowdim.search.exact_rows import ExactRows
 from lowdim.search.ids import Ids
-from lowdim.search.originals import Originals
-from lowdim.search.state import State, encoded
+from lowdim.search.rabitq import Coder, is_centred
+from lowdim.search.row_store import RowStore
+from lowdim.search.snapshot import State, encoded
 
 
 def saved(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -42,7 +42,7 @@ def saved(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
 def _exact(contents: Contents, coder: Coder) -> tuple[Codes, ExactRows]:
     n = len(contents.arrays["starts" if coder.is_sparse else "rows"].unchecked) - coder.is_sparse
     store = ExactRows(
-        Originals.restore(contents, n, coder.width, coder.is_sparse), coder.metric, coder.width
+        RowStore.restore(contents, n, coder.width, coder.is_sparse), coder.metric, coder.width
     )
     factors = contents.array("factors", (-(-n // 64), 3, 64), np.float32)
     # Older files have codes for wide sparse rows, which the inverted index does not need.
@@ -73,7 +73,7 @@ def restored(contents: Contents) -> State:
         stored = contents.stored("codes", (None, codec.size), np.uint8)
         space = CodeSpace(codec, coder.metric, coder.exponent)
         store = CompressedRows.starting_with(
-            space, Originals.starting_with(stored.whole(), (stored,))
+            space, RowStore.starting_with(stored.whole(), (stored,))
         )
         coder = replace(coder, metric="dot" if coder.metric == "dot" else "l2", exponent=0)
         codes = encoded(coder, Codes.empty(coder.dimensions), store, 0)

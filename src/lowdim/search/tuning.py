@@ -11,8 +11,8 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.types import Array
 from lowdim.search.calibration import Reach, Trial
 from lowdim.search.cells import Cells
-from lowdim.search.finding import Wish
-from lowdim.search.state import State
+from lowdim.search.finding import SearchParams
+from lowdim.search.snapshot import State
 
 # A search is run for the next of these counts. For more, it scans.
 _COUNTS = (10, 30, 100)
@@ -29,11 +29,11 @@ class Tuning:
     fitted_cost: float = 0
     witnesses: Array | None = None  # the slots that the trial's queries found
 
-    def wish(self, count: int) -> Wish:
+    def wish(self, count: int) -> SearchParams:
         for most, reach in zip(_COUNTS, self.reaches, strict=False):
             if count <= most:
-                return Wish(most, cells=self.cells, reach=reach)
-        return Wish(count)
+                return SearchParams(most, cells=self.cells, reach=reach)
+        return SearchParams(count)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         fields = {
@@ -130,7 +130,7 @@ def _suits(tuning: Tuning, n: int) -> bool:
     return min(n, tuning.fitted_rows) >= FEWEST_ROWS and 0.5 < n / tuning.fitted_rows < 2
 
 
-def kept_true(state: State) -> State:
+def maintain(state: State) -> State:
     """After a change. Work that is linear in the rows waits until a share of them have changed."""
     if state.store.n > state.n + state.n // 3:
         return compacted(state)

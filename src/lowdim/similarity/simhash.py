@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
-from lowdim._core.errors import RowError
+from lowdim._core.errors import rows_from
 from lowdim._core.inputs import as_rows
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.rows import BLOCK_VALUES
@@ -81,12 +81,10 @@ class SimHash(Hasher):
         rows = as_rows(np.empty((0, 0)) if isinstance(X, list) and not X else X)
         signatures = np.empty((rows.n, self._layout[0]), np.uint8)
         for span in spans(rows.n, 16 * BLOCK_VALUES // max(self.bits, min(rows.width, 2**16))):
-            try:
+            with rows_from(span.start):
                 signatures[span] = np.packbits(
                     self._map(rows.run(span)) > 0, axis=1, bitorder="little"
                 )
-            except RowError as error:
-                raise error.moved_by(span.start) from None
         return signatures[0] if rows.is_single else signatures
 
     def similarity(self, a: Array, b: Array) -> Any:

@@ -44,7 +44,7 @@ class CompressedSource(Source):
 
     def _decode(self, span: slice, columns: dict[str, Any]) -> Batch:
         rows = np.empty((span.stop - span.start, self.width), self.dtype)
-        self.codec._coding.decode(self._codes.rows(span), rows)
+        self.codec._quantizer.decode(self._codes.rows(span), rows)
         return dense_batch(self.input, rows, columns)
 
     def pieces(self) -> Iterator[Piece]:

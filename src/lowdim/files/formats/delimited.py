@@ -28,7 +28,7 @@ from lowdim.files.interfaces import (
     number_lists,
 )
 from lowdim.files.options import ReadOptions
-from lowdim.files.tables.column_roles import Layout, lay_out
+from lowdim.files.tables.column_roles import ColumnRoles, lay_out
 from lowdim.files.tables.columns import OWN_PREFIX, Column
 from lowdim.files.tables.delimiter_and_quotes import DELIMITERS, RowSwallower
 from lowdim.files.tables.survey import TableSurvey
@@ -63,7 +63,7 @@ class CellSource(Source):
         self._dialect = (ord(","), ord("."), ord('"'))
         self._swallower: RowSwallower | None = None
 
-    def _lay_out(self, columns: list[Column], cells: int) -> Layout:
+    def _lay_out(self, columns: list[Column], cells: int) -> ColumnRoles:
         """Of a record's cells, those past the columns must be empty."""
         layout = lay_out(self, columns)
         self.columns = dict.fromkeys(layout.carried.values(), str)

@@ -29,7 +29,7 @@ from lowdim.files.tables.columns import (
 _LONG_RUN = 7
 
 
-class Layout(NamedTuple):
+class ColumnRoles(NamedTuple):
     vector: list[int]
     ids: int | None
     carried: dict[int, str]  # every column outside the vector, with a name that is unique
@@ -101,7 +101,7 @@ class _Chooser:
                 found += range(start, self.find(last, flag) + 1 if last else len(self.names))
         return list(dict.fromkeys(found))
 
-    def choose(self) -> Layout:
+    def choose(self) -> ColumnRoles:
         options = self.options
         ids = None if options.ids is None else self.find(options.ids, "--ids")
         taken = {ids, *self.select(options.exclude, "--exclude")}
@@ -130,7 +130,7 @@ class _Chooser:
             )
             carried[index] = name if name not in used else f"{name} (column {index + 1})"
             used.add(carried[index])
-        return Layout(vector, ids, carried, candidates, left_out)
+        return ColumnRoles(vector, ids, carried, candidates, left_out)
 
     def part(self, index: int) -> Part | None:
         """A column that is not in the vector, for the accounting. None if it holds plain values."""
@@ -286,7 +286,7 @@ class _Chooser:
         return found or ({0: False} if is_first_text else {})
 
 
-def lay_out(source: Source, columns: Sequence[Column]) -> Layout:
+def lay_out(source: Source, columns: Sequence[Column]) -> ColumnRoles:
     """Chooses the columns, and notes the choice in the source."""
     chooser = _Chooser(source, columns)
     layout = chooser.choose()

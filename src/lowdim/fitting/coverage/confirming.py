@@ -14,9 +14,9 @@ from lowdim._core.sample_split import distinct_sample
 from lowdim._core.threads import serial_blas
 from lowdim._core.types import Array
 from lowdim.checking.points import Points
-from lowdim.fitting.coverage.ladder import maps_to_try
+from lowdim.fitting.coverage.candidates import maps_to_try
 from lowdim.fitting.coverage.ratios import Ratios, in_units
-from lowdim.fitting.coverage.roles import Roles
+from lowdim.fitting.coverage.sample_split import SampleSplit
 from lowdim.fitting.principal.survey import Survey
 from lowdim.planning.method_choice import Request, Shape
 from lowdim.planning.plan import Plan, promised_by
@@ -35,32 +35,32 @@ class Covering(NamedTuple):
 def cover(input: Passes, eps: float, squared: bool, coverage: float, seed: int) -> Covering:
     """The maps come in a fixed order, and the first failure ends it. So however many are tried,
     a false promise is made no more often than one test would make it."""
-    roles = Roles.of(input.n, coverage)
+    split = SampleSplit.of(input.n, coverage)
     generator = numpy_generator(seed, Purpose.COVERAGE_SAMPLE)
-    numbers, sample = distinct_sample(input, roles.sampled, generator)
+    numbers, sample = distinct_sample(input, split.sampled, generator)
     planned = Request(eps=eps, squared=squared).fastest(Shape.of(sample)._replace(n=input.n))
-    if sample.n < (needed := Roles.fewest_rows(coverage)):
+    if sample.n < (needed := SampleSplit.fewest_rows(coverage)):
         warn(
             f"Only {sample.n:,} of the rows differ, and a coverage of {coverage:g} takes "
             f"{needed:,} to show. So the map is not fitted, and keeps the promise of its plan."
         )
         return Covering(planned.projection(seed=seed), planned, np.sort(numbers))
-    if sample.n < roles.sampled:
-        roles = Roles.of(sample.n, coverage)
-        sample = sample.take(np.arange(roles.sampled))
+    if sample.n < split.sampled:
+        split = SampleSplit.of(sample.n, coverage)
+        sample = sample.take(np.arange(split.sampled))
     low, high = ratio_limits(eps, squared)
     limits = low + _ROUNDING * (high - low), high - _ROUNDING * (high - low)
     before, best = Points(sample), None
-    fitted = Points(sample.run(slice(0, roles.fitted)))
-    ratios = Ratios(before, roles.confirming, slice(0, roles.references))
+    fitted = Points(sample.run(slice(0, split.fitted)))
+    ratios = Ratios(before, split.confirming, slice(0, split.references))
 
     def holds(projection: Projection) -> bool:
         found = ratios.extremes(in_units(projection(sample), before))
         progress.advance(1)
-        return found.count_outside(limits) <= roles.allowed
+        return found.count_outside(limits) <= split.allowed
 
     with Progress("Tightening", None, "maps") as progress, serial_blas:
-        for projection in maps_to_try(fitted, roles, planned, seed):
+        for projection in maps_to_try(fitted, split, planned, seed):
             if not holds(projection):
                 break
             best = projection
@@ -75,6 +75,6 @@ def cover(input: Passes, eps: float, squared: bool, coverage: float, seed: int) 
     mean = None
     if not isinstance(sample, SparseRows):
         mean = Survey.of(MemoryPasses(sample)).mean
-    best._coverage = Coverage(coverage, eps, squared, roles.references, mean)
+    best._coverage = Coverage(coverage, eps, squared, split.references, mean)
     best._column_names = input.names
-    return Covering(best, promised_by(best, best._coverage), np.sort(numbers[: roles.references]))
+    return Covering(best, promised_by(best, best._coverage), np.sort(numbers[: split.references]))

@@ -7,16 +7,16 @@ from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
 from lowdim.fitting.tightening.frame import Frame
-from lowdim.fitting.tightening.suspects import Suspects
+from lowdim.fitting.tightening.worst_pairs import WorstPairs
 
 _NEWTON_STEPS = 4
 _COLUMNS_PER_LINE = 16  # The kernels take whole cache lines of float32.
 
 
 def reweight(
-    frame: Frame, suspects: Suspects, matrix: Array, band: tuple[float, float], steps: int
+    frame: Frame, worst_pairs: WorstPairs, matrix: Array, band: tuple[float, float], steps: int
 ) -> Array:
-    """Conjugate gradients on how far the suspects' squared ratios lie outside `band`.
+    """Conjugate gradients on how far the worst pairs' squared ratios lie outside `band`.
 
     Each pair weighs in by its excess. Directions of low variance, which few pairs depend on, may
     move furthest.
@@ -25,13 +25,13 @@ def reweight(
     freedom = (1 / (frame.variances + 1 / frame.rank)).astype(np.float32)[:, None]
     matrix = np.pad(matrix.astype(np.float32), ((0, 0), (0, -k % _COLUMNS_PER_LINE)))
     points = frame.apply(matrix)
-    ratios = suspects.ratios(points)
+    ratios = worst_pairs.ratios(points)
     direction, last_descent, last_size = np.zeros_like(matrix), np.zeros_like(matrix), np.inf
     for _ in range(steps):
         excess = ratios - np.clip(ratios, *band)
         if not excess.any():
             break
-        gradient = _gradient(frame, suspects, excess, points)
+        gradient = _gradient(frame, worst_pairs, excess, points)
         descent = -freedom * gradient
         # Polak and Ribiere's share of the last direction.
         share = max(0.0, float(np.sum(gradient * (last_descent - descent))) / last_size)
@@ -39,7 +39,7 @@ def reweight(
         direction = descent + share * direction
         unit = direction / (np.abs(direction).max() or 1)
         motion = frame.apply(unit)
-        slopes, curves = suspects.ratio_changes(points, motion)
+        slopes, curves = worst_pairs.ratio_changes(points, motion)
         step = _best_step(ratios, slopes, curves, band)
         matrix += step * unit
         points += step * motion
@@ -47,11 +47,11 @@ def reweight(
     return matrix[:, :k].astype(np.float64)
 
 
-def _gradient(frame: Frame, suspects: Suspects, excess: Array, points: Array) -> Array:
+def _gradient(frame: Frame, worst_pairs: WorstPairs, excess: Array, points: Array) -> Array:
     """The coordinates, transposed, times the weighted Laplacian of the pairs, times the points."""
     n, outside = len(points), np.flatnonzero(excess)
-    i, j = suspects.i[outside], suspects.j[outside]
-    weights = excess[outside] / suspects.squares[outside]
+    i, j = worst_pairs.i[outside], worst_pairs.j[outside]
+    weights = excess[outside] / worst_pairs.squares[outside]
     degrees, diagonal = np.bincount(i, weights, n) + np.bincount(j, weights, n), np.arange(n)
     laplacian = sparse.csr_array(
         (np.r_[-weights, degrees, -weights], (np.r_[j, diagonal, i], np.r_[i, diagonal, j])),

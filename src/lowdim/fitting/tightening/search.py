@@ -14,7 +14,7 @@ from lowdim.checking.points import Points
 from lowdim.fitting.tightening.frame import Frame
 from lowdim.fitting.tightening.reweighting import reweight
 from lowdim.fitting.tightening.splits import Split, least_k, unit_differences
-from lowdim.fitting.tightening.suspects import Suspects
+from lowdim.fitting.tightening.worst_pairs import WorstPairs
 from lowdim.projections.base import Projection
 
 EXPECTED_PASSES = 8
@@ -35,14 +35,14 @@ class Certified(NamedTuple):
     tally: Tally
 
 
-class Search:
+class MapSearch:
     def __init__(
         self, rows: Rows, frame: Frame, limits: tuple[float, float], progress: Progress
     ) -> None:
         self._rows, self._frame, self._limits, self._progress = rows, frame, limits, progress
-        self._before, self._suspects = (
+        self._before, self._worst_pairs = (
             Points(rows, remembers=rows.n <= _SMALL),
-            Suspects(rows.n, frame.unit),
+            WorstPairs(rows.n, frame.unit),
         )
         self._allowed = (limits[1] / limits[0]) ** 2 * (1 - 1e-4)  # with room for rounding
         self._passes_left = _PASSES_WHEN_SMALL if rows.n <= _SMALL else EXPECTED_PASSES
@@ -67,10 +67,10 @@ class Search:
         return best
 
     def _try(self, matrix: Array, keep: int) -> Certified | None:
-        """Checks every pair at the scale that suits the suspects, who gain the worst of them."""
+        """Checks every pair at the scale that suits the worst pairs, which gain the worst of them."""
         scale = 1.0
-        if len(self._suspects):
-            ratios = np.sqrt(self._suspects.ratios(self._frame.apply(matrix)))
+        if len(self._worst_pairs):
+            ratios = np.sqrt(self._worst_pairs.ratios(self._frame.apply(matrix)))
             if ratios.max() > 1.0001 or ratios.min() < 0.9999:
                 scale = math.sqrt(math.prod(self._limits) / max(ratios.min() * ratios.max(), 1e-6))
         projection = self._frame.projection(matrix * scale)
@@ -80,13 +80,13 @@ class Search:
         )
         tally = checker.run()
         self._passes_left -= 1
-        self._suspects.add(tally.extremes)
+        self._worst_pairs.add(tally.extremes)
         self._latest, self._most_broken = tally, max(self._most_broken, tally.violations)
         return None if tally.violations else Certified(projection, points, tally)
 
     def _note_worst(self) -> None:
         """Splits are scored on the very worst pairs of each pass."""
-        worst, half = Suspects(self._rows.n, self._frame.unit), _SCORED_PAIRS // 2
+        worst, half = WorstPairs(self._rows.n, self._frame.unit), _SCORED_PAIRS // 2
         worst.add(np.concatenate([self._latest.extremes[:half], self._latest.extremes[-half:]]))
         differences = unit_differences(self._frame, worst, np.arange(len(worst)))
         self._scored = np.vstack([self._scored, differences])
@@ -126,15 +126,15 @@ class Search:
         """Cuts a map down to its k strongest directions, and mends what that breaks."""
         frame, (low, high) = self._frame, self._limits
         if k < matrix.shape[1]:
-            chosen = np.arange(0, len(self._suspects), 1 + len(self._suspects) // 4000)
-            images = unit_differences(frame, self._suspects, chosen) @ matrix.astype(np.float32)
+            chosen = np.arange(0, len(self._worst_pairs), 1 + len(self._worst_pairs) // 4000)
+            images = unit_differences(frame, self._worst_pairs, chosen) @ matrix.astype(np.float32)
             values, vectors = np.linalg.eigh((images.T @ images).astype(np.float64))
             matrix = matrix @ vectors[:, -k:] * math.sqrt(values.sum() / (values[-k:].sum() or 1))
         violations = math.inf
         while self._passes_left:
             margin = _MARGIN * (high**2 - low**2)
             matrix = reweight(
-                frame, self._suspects, matrix, (low**2 + margin, high**2 - margin), _STEPS
+                frame, self._worst_pairs, matrix, (low**2 + margin, high**2 - margin), _STEPS
             )
             if not np.isfinite(matrix).all():
                 break

@@ -8,7 +8,7 @@ from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.fitting.tightening.frame import Frame
-from lowdim.fitting.tightening.suspects import Suspects
+from lowdim.fitting.tightening.worst_pairs import WorstPairs
 from lowdim.projections.hadamard import Hadamard
 
 
@@ -47,14 +47,16 @@ class Split(NamedTuple):
         return np.asarray(found[:, 1].max(axis=0) / np.maximum(found[:, 0].min(axis=0), 1e-20))
 
 
-def unit_differences(frame: Frame, suspects: Suspects, chosen: Array) -> Array:
+def unit_differences(frame: Frame, worst_pairs: WorstPairs, chosen: Array) -> Array:
     """Divided by their true lengths, so that a squared length after a map is a ratio."""
-    differences = frame.coordinates[suspects.i[chosen]] - frame.coordinates[suspects.j[chosen]]
-    differences /= np.sqrt(suspects.squares[chosen]).astype(np.float32)[:, None]
+    differences = (
+        frame.coordinates[worst_pairs.i[chosen]] - frame.coordinates[worst_pairs.j[chosen]]
+    )
+    differences /= np.sqrt(worst_pairs.squares[chosen]).astype(np.float32)[:, None]
     return np.asarray(differences)
 
 
 def least_k(split: Split, differences: Array, allowed: float, least: int, most: int) -> int | None:
-    """The first k from `least` up that keeps the suspects within the allowed distortion."""
+    """The first k from `least` up that keeps the worst pairs within the allowed distortion."""
     fits = np.flatnonzero(split.distortions(differences, most) <= allowed) + split.kept + 1
     return int(fits[fits >= least][0]) if (fits >= least).any() else None

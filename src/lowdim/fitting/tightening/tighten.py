@@ -22,7 +22,7 @@ from lowdim.checking.report import summarise
 from lowdim.checking.verify import SAMPLE_ROWS, check_rows
 from lowdim.fitting.coverage.confirming import cover
 from lowdim.fitting.tightening.frame import Frame
-from lowdim.fitting.tightening.search import EXPECTED_PASSES, Certified, Search
+from lowdim.fitting.tightening.search import EXPECTED_PASSES, Certified, MapSearch
 from lowdim.planning.method_choice import Request, Shape
 from lowdim.planning.plan import Plan
 from lowdim.projections.base import Projection
@@ -140,7 +140,7 @@ def _smallest(rows: Rows, planned: Plan, seed: int) -> Certified | None:
     frame = Frame(rows, planned, seed)
     if frame.rank > 1:
         with Progress("Tightening", None, "pairs") as progress:
-            if found := Search(rows, frame, limits, progress).run(planned.k, seed):
+            if found := MapSearch(rows, frame, limits, progress).run(planned.k, seed):
                 return found
     for projection in _sure_maps(rows, frame.rank, planned, seed):
         points = projection(rows)

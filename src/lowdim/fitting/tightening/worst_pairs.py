@@ -10,7 +10,7 @@ from lowdim.checking.points import exact_distances
 _PAIRS_PER_BLOCK = 1 << 13
 
 
-class Suspects:
+class WorstPairs:
     def __init__(self, n: int, unit: float) -> None:
         self._n, self._unit = n, unit
         self.i, self.j, self.squares = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)

@@ -14,12 +14,12 @@ from lowdim._core.progress import Progress
 from lowdim._core.rows import BLOCK_VALUES
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.search.codes import Codes
-from lowdim.search.coding import Coder
+from lowdim.search.binary_codes import Codes
 from lowdim.search.compressed_rows import CompressedRows
 from lowdim.search.exact_rows import ExactRows
 from lowdim.search.ids import Ids
 from lowdim.search.postings import Postings
+from lowdim.search.rabitq import Coder
 from lowdim.search.runs import Runs
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from lowdim._core.rows import ALL, Rows
 from lowdim._core.types import Array
 from lowdim.clustering.spaces import Centres
 from lowdim.compression.header import NO_LAW, Fields, roughness_codes
-from lowdim.compression.layout import Layout
+from lowdim.compression.layout import CodeLayout
 from lowdim.compression.rotation import Basis, Rotation
 
 _LONGEST = 1e307
@@ -20,7 +20,7 @@ _NO_UNITS = np.empty((0, 0), np.float32)
 
 
 class Residuals(NamedTuple):
-    labels: Array
+    centre_ids: Array
     directions: Array  # float32, of length 1 or 0
     lengths: Array
     alongs: Array  # the cosine to the centre
@@ -33,10 +33,10 @@ def lengths_of(rows: Array) -> Array:
     ).lengths
 
 
-def _residuals(rows: Array, centres: Array, units: Array, labels: Array) -> Residuals:
+def _residuals(rows: Array, centres: Array, units: Array, centre_ids: Array) -> Residuals:
     directions, (lengths, alongs) = np.empty(rows.shape, np.float32), np.zeros((2, len(rows)))
-    kernels.residuals(rows, centres, units, labels, directions, lengths, alongs)
-    return Residuals(labels, directions, lengths, alongs)
+    kernels.residuals(rows, centres, units, centre_ids, directions, lengths, alongs)
+    return Residuals(centre_ids, directions, lengths, alongs)
 
 
 class Anchors:
@@ -54,13 +54,13 @@ class Anchors:
         return len(self.points)
 
     def residuals(self, block: Array) -> Residuals:
-        labels = np.full(len(block), len(self) > 1, np.uint8)
+        centre_ids = np.full(len(block), len(self) > 1, np.uint8)
         if self._chooser:
-            labels += self._chooser.labels(block).astype(np.uint8)
-        found = _residuals(block, self.points, self._short_units, labels)
+            centre_ids += self._chooser.labels(block).astype(np.uint8)
+        found = _residuals(block, self.points, self._short_units, centre_ids)
         if len(self) > 1:
             with np.errstate(all="ignore"):
-                prefers_origin = ~(found.alongs * found.lengths > self.lengths[labels] / -2)
+                prefers_origin = ~(found.alongs * found.lengths > self.lengths[centre_ids] / -2)
             if len(rows := np.flatnonzero(prefers_origin)):
                 again = _residuals(block[rows], self.points, _NO_UNITS, np.zeros(len(rows), "u1"))
                 for whole, part in zip(found, again, strict=True):
@@ -68,7 +68,7 @@ class Anchors:
         return found
 
 
-class Encoded(NamedTuple):
+class TrellisCodes(NamedTuple):
     codes: Array
     lengths: Array  # of each row less its centre
     errors: Array  # the length of each one's error, as a share of that
@@ -86,10 +86,10 @@ class Unpacked(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Coding:
+class TrellisQuantizer:
     anchors: Anchors
     basis: Basis | None
-    layout: Layout
+    layout: CodeLayout
     seed: int
 
     @property
@@ -108,9 +108,9 @@ class Coding:
     def _short_turned_units(self) -> Array:
         return self.turned_units.astype(np.float32)
 
-    def encode(self, rows: Rows) -> Encoded:
+    def encode(self, rows: Rows) -> TrellisCodes:
         layout, header = self.layout, self.layout.header
-        labels, directions, lengths, alongs = self.anchors.residuals(rows.dense(ALL))
+        centre_ids, directions, lengths, alongs = self.anchors.residuals(rows.dense(ALL))
         if not (lengths < _LONGEST).all():
             row = int(np.argmin(lengths < _LONGEST))
             rows.require_finite(slice(row, row + 1))
@@ -130,11 +130,11 @@ class Coding:
         ratios = np.where(layout.has_bits & (group_codes > 0), sines / layout.sines, 0).max(axis=1)
         rough = np.where(is_clipped, NO_LAW, roughness_codes(ratios))
         along = header.along_codes(alongs * stretches)
-        header.write(Fields(labels, length_codes, along, rough, group_codes), codes)
+        header.write(Fields(centre_ids, length_codes, along, rough, group_codes), codes)
         errors = np.where(too_long, parts, groups * sines)
-        return Encoded(codes, lengths, np.sqrt(np.einsum("ij,ij->i", errors, errors)))
+        return TrellisCodes(codes, lengths, np.sqrt(np.einsum("ij,ij->i", errors, errors)))
 
-    def labels_of(self, codes: Array) -> Array:
+    def centre_ids_of(self, codes: Array) -> Array:
         return self._fields(codes).centre
 
     def _fields(self, codes: Array) -> Fields:
@@ -176,7 +176,7 @@ class Coding:
         Also what to add to a squared distance from each, since unbiased rows are too long.
         """
         lengths, excess = row.lengths * scale, np.empty(len(row.lengths))
-        labels = row.fields.centre.astype(np.uint8)
-        moves = (labels, lengths, row.shifts, self._short_turned_units, anchors)
+        centre_ids = row.fields.centre.astype(np.uint8)
+        moves = (centre_ids, lengths, row.shifts, self._short_turned_units, anchors)
         kernels.place_rows(row.levels, moves, excess)
         return row.levels, -excess * lengths**2

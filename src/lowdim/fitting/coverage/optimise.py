@@ -1,4 +1,4 @@
-"""Makes maps, as matrices on the rows' coordinates, from the shaping rows alone."""
+"""Makes maps, as matrices on the rows' coordinates, from the training rows alone."""
 
 import math
 
@@ -33,7 +33,7 @@ def spread_frame(weights: Array, k: int, generator: np.random.Generator) -> Arra
     return matrix
 
 
-class Bender:
+class PairOptimiser:
     """Stochastic descent on the pairs that a map treats worst, which it keeps finding afresh."""
 
     def __init__(
@@ -80,7 +80,7 @@ class Bender:
         parts = np.split(self.some_pairs(_BATCH_PAIRS), 4)
         return np.asarray(sum(run_blocks(share_of, parts, blas=True)))
 
-    def bent(self, matrix: Array, weights: Array, steps: int, pace: float) -> Array:
+    def optimised(self, matrix: Array, weights: Array, steps: int, pace: float) -> Array:
         """Directions that few pairs depend on may move furthest."""
         freedom = (1 / (1 + weights / weights.mean())).astype(np.float32)[:, None]
         matrix, motion, size = matrix.copy(), np.zeros_like(matrix), 0.0

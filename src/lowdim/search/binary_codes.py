@@ -9,7 +9,7 @@ from lowdim._core.container import Pieces
 from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.search.coding import BLOCK_ROWS, Encoded
+from lowdim.search.rabitq import BLOCK_ROWS, Encoded
 
 
 @dataclass(frozen=True, eq=False)

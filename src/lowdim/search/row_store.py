@@ -12,7 +12,7 @@ from lowdim._core.threads import spans
 from lowdim._core.types import Array
 
 
-class Originals(NamedTuple):
+class RowStore(NamedTuple):
     """The rows that the index began with, which it only refers to, and copies of later ones."""
 
     first: Block
@@ -21,7 +21,7 @@ class Originals(NamedTuple):
     stored: tuple[StoredArray, ...] = ()  # what `first` is mapped from, if it was loaded
 
     @classmethod
-    def starting_with(cls, first: Block, stored: tuple[StoredArray, ...] = ()) -> "Originals":
+    def starting_with(cls, first: Block, stored: tuple[StoredArray, ...] = ()) -> "RowStore":
         if isinstance(first, Csr):
             return cls(
                 first,
@@ -71,15 +71,15 @@ class Originals(NamedTuple):
         pile.append(later.take(slots[is_later] - first.n))
         return pile.finish(width).take(np.argsort(np.argsort(is_later, kind="stable")))
 
-    def only(self, slots: Array, width: int) -> "Originals":
+    def only(self, slots: Array, width: int) -> "RowStore":
         """Rows that were mapped from a file go to a temporary one, if they are many."""
         is_sparse = isinstance(self.first, Csr)
         pile = Pile("X", self.dtype, is_sparse, may_spill=bool(self.stored))
         for span in spans(len(slots), 4096 if is_sparse else BLOCK_VALUES // width):
             pile.append(self.take(slots[span], width))
-        return Originals.starting_with(pile.finish(width).block(ALL))
+        return RowStore.starting_with(pile.finish(width).block(ALL))
 
-    def extended(self, block: Block) -> "Originals":
+    def extended(self, block: Block) -> "RowStore":
         later, used = self.later, self.later_rows
         if isinstance(later, Csr) and isinstance(block, Csr):
             entries = int(later.starts[used])
@@ -92,7 +92,7 @@ class Originals(NamedTuple):
         assert not isinstance(later, Csr) and not isinstance(block, Csr)
         return self._replace(later=appended(later, used, block), later_rows=used + len(block))
 
-    def widened(self) -> "Originals":
+    def widened(self) -> "RowStore":
         """In float64, for new rows that float32 would round."""
         self.check_whole()
         first, later = (
@@ -101,7 +101,7 @@ class Originals(NamedTuple):
             else part.astype(np.float64)
             for part in (self.first, self.later)
         )
-        return Originals(first, later, self.later_rows)
+        return RowStore(first, later, self.later_rows)
 
     def _used(self) -> Block:
         later, used = self.later, self.later_rows
@@ -134,7 +134,7 @@ class Originals(NamedTuple):
         }
 
     @classmethod
-    def restore(cls, contents: Contents, n: int, width: int, is_sparse: bool) -> "Originals":
+    def restore(cls, contents: Contents, n: int, width: int, is_sparse: bool) -> "RowStore":
         if not is_sparse:
             rows = contents.stored("rows", (n, width), np.float32, np.float64)
             return cls.starting_with(rows.unchecked, (rows,))

@@ -14,9 +14,9 @@ from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import ALL, HASHED_WIDTH, Rows
 from lowdim._core.types import Array
 from lowdim.checking.points import Points
+from lowdim.fitting.coverage.optimise import PairOptimiser, spread_frame
 from lowdim.fitting.coverage.ratios import Ratios
-from lowdim.fitting.coverage.roles import Roles
-from lowdim.fitting.coverage.shaping import Bender, spread_frame
+from lowdim.fitting.coverage.sample_split import SampleSplit
 from lowdim.fitting.principal.directions import principal_directions
 from lowdim.fitting.principal.krylov import times
 from lowdim.fitting.tightening.frame import random_stage
@@ -33,14 +33,14 @@ _FIRST_STEPS, _LATER_STEPS, _PACE = 100, 40, 0.001
 class Candidate(NamedTuple):
     matrix: Array
     scale: float
-    need: float  # the share of eps that all but the allowed steering rows stay within
+    need: float  # the share of eps that all but the allowed validation rows stay within
 
 
-class Steering:
-    def __init__(self, before: Points, roles: Roles, limits: tuple[float, float]) -> None:
-        others = slice(0, min(roles.references, roles.fitted))
-        self._ratios = Ratios(before, slice(roles.shaping, roles.fitted), others)
-        self._limits, self._share = limits, roles.allowed / (roles.sampled - roles.fitted)
+class Validation:
+    def __init__(self, before: Points, split: SampleSplit, limits: tuple[float, float]) -> None:
+        others = slice(0, min(split.references, split.fitted))
+        self._ratios = Ratios(before, slice(split.training, split.fitted), others)
+        self._limits, self._share = limits, split.allowed / (split.sampled - split.fitted)
 
     def judge(self, points: Array) -> tuple[float, float]:
         """The best scale, and the need at that."""
@@ -68,59 +68,59 @@ def _smaller(k: int, need: float) -> int:
     return min(k - 1, int(k * np.clip(0.35 + 0.65 * need, 0.88, _STEP)))
 
 
-def _coordinates(narrow: Rows, roles: Roles, exponent: int, seed: int) -> tuple[Array, Array]:
+def _coordinates(narrow: Rows, split: SampleSplit, exponent: int, seed: int) -> tuple[Array, Array]:
     """A whole basis that starts with the principal directions, and the rows along it."""
     rows = np.ldexp(narrow.dense(ALL), -exponent)
-    rows = (rows - rows[: roles.shaping].mean(axis=0, dtype=float).astype(rows.dtype)).astype(
+    rows = (rows - rows[: split.training].mean(axis=0, dtype=float).astype(rows.dtype)).astype(
         np.float32
     )
-    count = min(roles.shaping, narrow.width)
-    found = principal_directions(MemoryPasses(rows[: roles.shaping]), count, np.float32, seed=seed)
+    count = min(split.training, narrow.width)
+    found = principal_directions(MemoryPasses(rows[: split.training]), count, np.float32, seed=seed)
     basis = np.linalg.qr(found.basis.astype(np.float64), "complete")[0]
     return basis, times(rows, basis)
 
 
 def _fitted_maps(
-    before: Points, roles: Roles, planned: Plan, steering: Steering, seed: int
+    before: Points, split: SampleSplit, planned: Plan, validation: Validation, seed: int
 ) -> Iterator[Projection]:
     rows, stage = before.rows, None
     if rows.width > (width := max(_WIDEST_WHOLE, planned.k + planned.k // 4)):
         stage = random_stage(planned, width, seed)
     basis, coordinates = _coordinates(
-        as_rows(stage(rows)) if stage else rows, roles, before.exponent, seed
+        as_rows(stage(rows)) if stage else rows, split, before.exponent, seed
     )
     low, high = ratio_limits(planned.eps, planned.squared)
     generator = numpy_generator(seed, Purpose.TIGHTEN)
-    bender = Bender(before, coordinates[: roles.shaping], (low**2, high**2), generator)
+    optimiser = PairOptimiser(before, coordinates[: split.training], (low**2, high**2), generator)
 
     def variances(values: Array) -> Array:
         found = np.sort(np.einsum("ij,ij->j", values, values, dtype=float))[::-1] ** 0.85
         return np.asarray(found + (1e-3 * found.mean() or 1))
 
     def judged(matrix: Array) -> Candidate:
-        return Candidate(matrix, *steering.judge(times(coordinates, matrix)))
+        return Candidate(matrix, *validation.judge(times(coordinates, matrix)))
 
     def as_map(found: Candidate) -> Fitted:
         d = None if rows.width == HASHED_WIDTH else rows.width
         return Fitted(d, basis @ found.matrix * found.scale, stage)
 
     # The hardest pairs are near neighbours, which differ more evenly than the rows do.
-    weights = variances(coordinates[roles.shaping :])
-    bender.find_pairs(spread_frame(weights, max(1, planned.k // 2), generator))
-    if roles.shaping > 2 * len(basis):
-        weights = variances(bender.differences(bender.some_pairs(4096)))
+    weights = variances(coordinates[split.training :])
+    optimiser.find_pairs(spread_frame(weights, max(1, planned.k // 2), generator))
+    if split.training > 2 * len(basis):
+        weights = variances(optimiser.differences(optimiser.some_pairs(4096)))
 
     @cache
     def plain(k: int) -> Candidate:
         return judged(spread_frame(weights, k, generator))
 
-    def bent(matrix: Array, steps: int) -> Candidate:
-        return judged(bender.bent(matrix, weights, steps, _PACE * steps * (high - low)))
+    def optimised(matrix: Array, steps: int) -> Candidate:
+        return judged(optimiser.optimised(matrix, weights, steps, _PACE * steps * (high - low)))
 
     safe = _least_k(lambda k: plain(k).need, _SAFE_NEED, planned.k)
     yield as_map(plain(safe))
     k = _least_k(lambda k: plain(k).need, _BOLD_NEED, safe)
-    found = bent(plain(k).matrix, _FIRST_STEPS)
+    found = optimised(plain(k).matrix, _FIRST_STEPS)
     helps = (
         found.need < _STEP * plain(k).need
     )  # With few rows it learns them, and not their source.
@@ -130,18 +130,20 @@ def _fitted_maps(
             if not (k := _smaller(k, plain(k).need)):
                 return
             yield as_map(plain(k))
-        found = bent(plain(k).matrix, _FIRST_STEPS)
+        found = optimised(plain(k).matrix, _FIRST_STEPS)
     yield as_map(found)
     while k := _smaller(k, found.need):
-        found = bent(bender.cut(found.matrix, k), _LATER_STEPS)
+        found = optimised(optimiser.cut(found.matrix, k), _LATER_STEPS)
         yield as_map(found)
 
 
-def maps_to_try(before: Points, roles: Roles, planned: Plan, seed: int) -> Iterator[Projection]:
+def maps_to_try(
+    before: Points, split: SampleSplit, planned: Plan, seed: int
+) -> Iterator[Projection]:
     """`before` has only the fitted rows."""
-    steering = Steering(before, roles, ratio_limits(planned.eps, planned.squared))
+    validation = Validation(before, split, ratio_limits(planned.eps, planned.squared))
     if min(before.rows.width, planned.k + planned.k // 4) <= _WIDEST_FITTED:
-        yield from _fitted_maps(before, roles, planned, steering, seed)
+        yield from _fitted_maps(before, split, planned, validation, seed)
         return
     k = planned.k
     while k := int(0.93 * k):

@@ -10,11 +10,11 @@ _FEWEST_REFERENCES, _MOST_FITTED, _FEWEST_FITTED = 10_000, 16_000, 80
 _USUAL_HELD, _MOST_STEERING = 4000, 2000
 
 
-class Roles(NamedTuple):
-    """A random sample's rows are, in turn: shaping, steering and confirming."""
+class SampleSplit(NamedTuple):
+    """A random sample's rows are, in turn: training, validation and confirming."""
 
-    shaping: int
-    fitted: int  # with the steering ones
+    training: int
+    fitted: int  # with the validation ones
     sampled: int
     references: int  # the first of the sample
     allowed: int  # failures among the confirming rows
@@ -25,7 +25,7 @@ class Roles(NamedTuple):
         return min(2 * least + _FEWEST_FITTED, least + _FEWEST_REFERENCES)
 
     @classmethod
-    def of(cls, n: int, coverage: float) -> "Roles":
+    def of(cls, n: int, coverage: float) -> "SampleSplit":
         rate = 1 - coverage
         least = fewest_trials(rate)
         if n < (needed := cls.fewest_rows(coverage)):
