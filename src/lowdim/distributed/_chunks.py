@@ -70,9 +70,8 @@ def _from_partitions(X: Any, example: Rows) -> Any:
 
 
 def _work_on(work: Callable[[Rows], Result], chunk: Any, first_row: int) -> Result:
-    with as_worker():
-        with rows_from(first_row):
-            return work(chunk_rows(chunk))
+    with as_worker(), rows_from(first_row):
+        return work(chunk_rows(chunk))
 
 
 def _joined(join: Callable[[Result, Result], Result], first: Result, *others: Result) -> Result:

@@ -67,7 +67,7 @@ class MapSearch:
         return best
 
     def _try(self, matrix: Array, keep: int) -> Certified | None:
-        """Checks every pair at the scale that suits the worst pairs, which gain the worst of them."""
+        """Checks every pair at the scale that suits the worst pairs, and adds to those."""
         scale = 1.0
         if len(self._worst_pairs):
             ratios = np.sqrt(self._worst_pairs.ratios(self._frame.apply(matrix)))
