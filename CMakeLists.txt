@@ -8,13 +8,14 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
-file(GLOB bindings CONFIGURE_DEPENDS kernels/module.cpp kernels/*/binding.cpp)
+file(GLOB bindings CONFIGURE_DEPENDS kernels/module.cpp kernels/*/*binding.cpp)
 
 # Each instruction set is an extension module of its own that exports only its entry point, so
 # the linker can never hand AVX code, such as an inline library function, to an older CPU.
 function(add_kernels isa)
   set(module _kernels_${isa})
-  nanobind_add_module(${module} NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN lowdim ${bindings})
+  nanobind_add_module(${module} NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN lowdim_${isa}
+    ${bindings})
   target_include_directories(${module} PRIVATE kernels)
   target_compile_definitions(${module} PRIVATE LOWDIM_MODULE=${module})
   # Without contraction every instruction set rounds alike.

@@ -108,7 +108,7 @@ def speed() -> None:
     theirs = timed(lambda: turbovec(X, 2)).seconds
     plain, fitted = (timed(lambda fit=fit: lowdim.compress(X, fit=fit)) for fit in (False, True))
     faster("compressing glosses to 2 bits, not fitted", plain.seconds, "turbovec", theirs, 1)
-    within("fitted, with its report", fitted.seconds, "turbovec", theirs, 4)
+    within("fitted, with its report", fitted.seconds, "turbovec", theirs, 3)
     faster("", fitted.seconds, "`RR,RaBitQ2`", timed(lambda: factory("RR,RaBitQ2", X), 3).seconds)
     for bits in (2, 4):
         both = lowdim.Index(lowdim.compress(X, 48 * bits + 8)), turbovec(X, bits)
@@ -121,6 +121,18 @@ def speed() -> None:
         faster("one query at a time", ours, "turbovec", theirs, 1)
 
 
+def one_row() -> None:
+    X, Q = held_out(datasets.gloss_embeddings())
+    codec = (result := lowdim.compress(X)).codec
+    share = timed(lambda: codec.encode(X)).seconds / len(X)
+    ours = timed(lambda: [codec.encode(row) for row in Q]).seconds / len(Q)
+    within("`encode` of one row, fitted", ours, "its share of a batch", share, 25)
+    codes = result.codes[:100]
+    ours = timed(lambda: [codec.compare(row, codes) for row in Q[:200]]).seconds / 200
+    decoding = timed(lambda: [codec.decode(codes) for _ in range(200)]).seconds / 200
+    within("`compare` of one query with 100 codes", ours, "decoding them", decoding, 3)
+
+
 def memory() -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_npy(path := Path(folder, "in.npy"), 8e9)
@@ -129,4 +141,4 @@ def memory() -> None:
     print_row("8 GB of npy, file to file", duration(seconds), "peak memory", *outcome)
 
 
-CASES = (neighbours, errors, intervals, speed, memory)
+CASES = (neighbours, errors, intervals, speed, one_row, memory)

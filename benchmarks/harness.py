@@ -12,21 +12,36 @@ from typing import Any, NamedTuple
 _SETTLE_SECONDS = 0.15
 
 
+class Seconds(float):
+    """A wall time that knows how many cores were busy during it: its CPU time over itself."""
+
+    cores: float
+
+    @classmethod
+    def of(cls, wall: float, cores: float) -> "Seconds":
+        (seconds := cls(wall)).cores = cores
+        return seconds
+
+    def __truediv__(self, divisor: float) -> "Seconds":
+        return Seconds.of(float(self) / float(divisor), self.cores)
+
+
 class Timed(NamedTuple):
-    seconds: float
+    seconds: Seconds
     result: Any
 
 
 def timed(work: Callable[[], Any], repeats: int = 5, patience: float = 15) -> Timed:
     """The median time. Repeats stop early once they have taken `patience` seconds."""
-    times: list[float] = []
+    times: list[Seconds] = []
     while len(times) < repeats and sum(times) < patience:
         result = None
         time.sleep(_SETTLE_SECONDS)
-        start = time.perf_counter()
+        start, cpu_start = time.perf_counter(), time.process_time()
         result = work()
-        times.append(time.perf_counter() - start)
-    return Timed(statistics.median(times), result)
+        wall, cpu = time.perf_counter() - start, time.process_time() - cpu_start
+        times.append(Seconds.of(wall, cpu / wall))
+    return Timed(statistics.median_low(times), result)
 
 
 def _status_megabytes(field: str) -> float:
@@ -68,7 +83,10 @@ LOWDIM = Path(sys.executable).with_name("lowdim")
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+    text = f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+    # A command's work is in another process, whose CPU time is not counted.
+    cores = getattr(seconds, "cores", 0)
+    return f"{text} ({cores:.1f} cores)" if cores >= 0.25 else text
 
 
 def print_row(*cells: object) -> None:

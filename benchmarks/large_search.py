@@ -1,9 +1,10 @@
 """Millions of rows: tuning, filters and compressed rows. Also draws docs/images/tuned.png."""
 
+import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import faiss
 import numpy as np
@@ -13,6 +14,7 @@ import lowdim
 from benchmarks import datasets
 from benchmarks.harness import (
     LOWDIM,
+    Seconds,
     duration,
     faster,
     judged,
@@ -21,7 +23,8 @@ from benchmarks.harness import (
     timed,
     within,
 )
-from benchmarks.neighbours import COUNT, QUERIES, Point, recall_of, true_neighbours, unit
+from benchmarks.neighbours import COUNT, QUERIES, Point, held_out, recall_of, true_neighbours, unit
+from lowdim._core.threads import thread_count
 from lowdim._core.types import Array
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "tuned.png"
@@ -38,70 +41,104 @@ def tuned_index(X: Array, recall: float = 0.99) -> lowdim.Index:
     return index
 
 
-def tuned() -> None:
-    X, Q = tokens()
-    truth, flat = true_neighbours(X, Q), faiss.IndexFlatL2(X.shape[1])
+Curves = dict[str, list[tuple[Point, Seconds]]]  # a batch, and the time of one query alone
 
-    def point(search: Any, ids_at: int = 1) -> Point:
-        seconds, found = timed(search, patience=5)
-        return Point(recall_of(found[ids_at], truth), seconds)
 
-    flat.add(X)
-    exact = point(lambda: flat.search(Q, COUNT)).seconds
-    flat.reset()
+def against_peers(name: str, X: Array, Q: Array) -> Curves:
+    truth, threads, is_large = true_neighbours(X, Q), thread_count(), len(X) > 500_000
+
+    def point(search: Callable[[Array, int], Array]) -> tuple[Point, Seconds]:
+        seconds, ids = timed(lambda: search(Q, threads), patience=3)
+        alone = timed(lambda: [search(query[None], 1) for query in Q], 3, patience=3)
+        return Point(recall_of(ids, truth), seconds), alone.seconds / len(Q)
+
+    def own_point(index: lowdim.Index) -> tuple[Point, Seconds]:
+        return point(lambda queries, _: index.search(queries)[1])
+
     building, index = timed(lambda: tuned_index(X), 1)
-    ours, small = point(lambda: index.search(Q)), tuned_index(X[:100_000])
-    work = f"a million tokens, tuned, recall {ours.recall:.4f}"
-    faster(work, ours.seconds, "`IndexFlat`", exact, 60)
-    within("", ours.seconds, "a tenth of the rows", timed(lambda: small.search(Q)).seconds, 4)
-    scanning, plain = timed(lambda: lowdim.Index(X), 1)
-    added = [
-        each._state.codes.bits.nbytes + each._state.codes.factors.nbytes for each in (index, plain)
-    ]
-    cells = index._state.tuning.cells
-    parts = (index._state.codes.slots, cells.labels, cells.centres, cells.table.panels)
-    extra = (added[0] - added[1] + sum(part.nbytes for part in parts)) / len(X)
-    print_row("", "", "untuned", f"{extra:.0f} more bytes a row", judged("200", extra <= 200))
-
-    others = [tuned_index(X, recall) for recall in (0.9, 0.95)]
+    (ours, alone), graph = own_point(index), index._snapshot.parts[0].segment.graph
     curves = {
-        f"lowdim, tuned ({building:.0f} s)": [
-            *(point(lambda each=each: each.search(Q)) for each in others),
-            ours,
-        ],
-        f"lowdim, scanning ({scanning:.0f} s)": [point(lambda: plain.search(Q))],
+        "lowdim, tuned": [own_point(tuned_index(X, 0.95)), (ours, alone)],
+        "lowdim, scanning": [own_point(lowdim.Index(X))],
     }
-    for name, peer, settings in (
-        ("rabitqlib's IVF", rabitqlib.IvfIndex(384, 4096, nbits=32), (16, 64, 256, 512, 1024)),
-        ("SymphonyQG", rabitqlib.SymqgIndex(384), (15, 30, 50, 75, 100, 150, 250, 400)),
-    ):
-        seconds = timed(lambda peer=peer: peer.add(X), 1).seconds
-        curves[f"{name} ({seconds:.0f} s)"] = points = [
-            point(lambda peer=peer, each=each: peer.search(Q, COUNT, each), 0) for each in settings
-        ]
-        best = next((each for each in points if each.recall >= 0.99), points[-1])
-        is_graph = name == "SymphonyQG"
-        within(
-            "", ours.seconds, f"{name} at {best.recall:.4f}", best.seconds, 3 if is_graph else None
-        )
-        faster("building", building, name, seconds, 4 if is_graph else None)
-    draw(curves, len(Q) / exact)
+    extra = (graph.nodes.lines.unchecked.nbytes + graph.edges.unchecked.nbytes) / len(X)
+    work = f"{name}, tuned, recall {ours.recall:.4f}"
+    print_row(work, "", "untuned", f"{extra:.0f} more bytes a row", judged("600", extra <= 600))
+    faster("a batch", ours.seconds, "the scan", curves["lowdim, scanning"][0][0].seconds)
+
+    # Its search takes one thread unless it is told otherwise, and its building takes them all.
+    peer = rabitqlib.SymqgIndex(X.shape[1])
+    seconds = timed(lambda: peer.add(X), 1).seconds
+    curves["SymphonyQG"] = points = [
+        point(lambda queries, n, ef=ef: peer.search(queries, COUNT, ef, num_threads=n)[0])
+        for ef in (15, 30, 50, 75, 100, 125, 150, 200, 250, 400)
+    ]
+    best, best_alone = next((each for each in points if each[0].recall >= 0.99), points[-1])
+    within("a batch", ours.seconds, f"SymphonyQG at {best.recall:.4f}", best.seconds, 1.5)
+    within("one query at a time", alone, "SymphonyQG", best_alone, 2)
+    within("building and tuning", building, "SymphonyQG", seconds, 0.5 if is_large else None)
+    if is_large:
+        from_files(X, Q, index)
+    return curves
 
 
-def draw(curves: dict[str, list[Point]], flat_rate: float) -> None:
+def tuned() -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(8, 3.8), layout="constrained")
-    for name, points in curves.items():
-        misses = [max(1 - found.recall, 1e-4) for found in points]
-        axes.loglog(misses, [QUERIES / found.seconds for found in points], "o-", label=name)
-    axes.axhline(flat_rate, color="gray", linestyle="--", label="IndexFlat")
-    axes.set(title="A million tokens", xlabel="recall of the top ten", ylabel="queries a second")
-    axes.set_xticks([0.1, 0.01, 1e-3, 1e-4], ["0.9", "0.99", "0.999", "0.9999"])
-    axes.set_xticks([], minor=True)
-    axes.invert_xaxis()
-    figure.legend(loc="outside right center", title="with the time to build")
+    figure, panels = plt.subplots(2, 2, figsize=(10, 7), layout="constrained", sharex=True)
+    data = {"glosses": held_out(datasets.gloss_embeddings()), "a million tokens": tokens()}
+    for (name, (X, Q)), (batches, singles) in zip(data.items(), panels, strict=True):
+        for peer, points in against_peers(name, X, Q).items():
+            misses = [max(1 - batch.recall, 1e-4) for batch, _ in points]
+            batches.loglog(
+                misses, [len(Q) / batch.seconds for batch, _ in points], "o-", label=peer
+            )
+            singles.loglog(misses, [1 / alone for _, alone in points], "o-")
+        batches.set(title=f"{name}, in a batch", ylabel="queries a second")
+        singles.set(title=f"{name}, one at a time")
+    for axes in panels[1]:
+        axes.set_xticks([0.1, 0.01, 1e-3, 1e-4], ["0.9", "0.99", "0.999", "0.9999"])
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel="recall@10", xlim=(0.4, 7e-5))
+    figure.legend(loc="outside lower center", ncols=3)
     figure.savefig(PLOT, dpi=90)
+
+
+_COLD = """
+import os, resource, sys, numpy as np, lowdim
+Q, file, _ = np.load(sys.argv[2]), os.open(sys.argv[1], os.O_RDONLY), lowdim.Index(np.eye(99))
+os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+before, index = resource.getrusage(resource.RUSAGE_SELF).ru_inblock, lowdim.load(sys.argv[1])
+[index.search(query) for query in Q]
+print(512 * (resource.getrusage(resource.RUSAGE_SELF).ru_inblock - before))
+"""
+
+
+def from_files(X: Array, Q: Array, tuned: lowdim.Index) -> None:
+    building, plain = timed(lambda: lowdim.Index(X), 3)
+    kinds = {"rows": plain, "compressed rows": lowdim.Index(lowdim.compress(X)), "tuned": tuned}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(queries := Path(folder, "queries.npy"), Q[:200])
+        for name, index in kinds.items():
+            index.save(path := Path(folder, "index"))
+            opening = timed(lambda path=path: lowdim.load(path).search(Q[0])).seconds
+            within(
+                f"open and answer one query, {name}", opening, "building, untuned", building, 0.04
+            )
+            share = (
+                int(subprocess.check_output([sys.executable, "-c", _COLD, path, queries]))
+                / path.stat().st_size
+            )
+            print_row(
+                "200 queries with nothing cached",
+                "",
+                "the file",
+                f"{share:.0%} is read",
+                judged("a third", share <= 1 / 3),
+            )
+        saving, rows = timed(lambda: tuned.save(path), 3).seconds, iter(range(1, 9))
+        removing = timed(lambda: (tuned.remove(next(rows)), tuned.save(path)), 3).seconds
+        within("remove one row of that, and save", removing, "saving alone", saving, 1.5)
 
 
 def filtered() -> None:
@@ -152,8 +189,10 @@ def ten_million() -> None:
         step("ten million noisy tokens, to 104 bytes", LOWDIM, "compress", *files, "-o", codes)
         step("indexing them", LOWDIM, "index", codes, "-o", index)
         step("500 queries", *search)
-        step("tuning", LOWDIM, "index", "-o", index, "--tune")
-        step("500 queries", *search)
+        opening = timed(lambda: lowdim.load(index))
+        asking = timed(lambda: lowdim.load(index).search(Q[0])).seconds
+        scanning = timed(lambda: opening.result.search(Q[0])).seconds
+        within("open it and answer one query", asking, "that query once open", scanning)
 
 
 CASES = (tuned, filtered, ten_million)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.decomposition import PCA, TruncatedSVD
+from sklearn.feature_extraction.text import TfidfVectorizer
 
 import lowdim
 from benchmarks import datasets
@@ -30,6 +31,11 @@ def text() -> None:
     faster("", ours, "`TruncatedSVD`", timed(lambda: TruncatedSVD(K).fit_transform(X), 3).seconds)
 
 
+def short_texts() -> None:
+    X = TfidfVectorizer(dtype=np.float32).fit_transform(datasets.wordnet_glosses()[:15_000])
+    compare(f"tf-idf of short texts, {X.shape[0]:,} x {X.shape[1]:,}", X, "arpack", 2)
+
+
 def features() -> None:
     weights = np.random.default_rng(0).standard_normal((784, 8192), np.float32)
     X = np.maximum(datasets.fashion_mnist()[:20_000] @ weights, 0)
@@ -49,4 +55,4 @@ def memory() -> None:
     print_row("8 GB of npy, file to file", duration(seconds), "peak memory", *outcome)
 
 
-CASES = (text, features, images, memory)
+CASES = (text, short_texts, features, images, memory)

@@ -1,5 +1,8 @@
 """The index against FAISS: 2,000 held-out queries, top ten. Also draws docs/images/search.png."""
 
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ import lowdim
 from benchmarks import datasets
 from benchmarks.harness import faster, judged, print_row, timed, within
 from benchmarks.neighbours import COUNT, Point, held_out, recall_of, true_neighbours
+from lowdim._core.threads import thread_count
 from lowdim._core.types import Array
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "search.png"
@@ -96,8 +100,8 @@ def compare(name: str, X: Array, Q: Array) -> dict[str, list[Point]]:
     curves["HNSW"] = sweep(
         graph, lambda size: setattr(graph.hnsw, "efSearch", size), (16, 64, 256, 512)
     )
-    codes = index._state.codes
-    share = (codes.bits.nbytes + codes.factors.nbytes) / X.nbytes
+    codes = index._snapshot.parts[0].segment.codes
+    share = (codes.bits.unchecked.nbytes + codes.factors.unchecked.nbytes) / X.nbytes
     print_row(
         "memory",
         "",
@@ -159,32 +163,80 @@ def sparse() -> None:
     faster(work, ours, "scikit-learn's brute force", theirs, 5)
 
 
-def each_row() -> None:
+def few_rows() -> None:
+    X, Q = held_out(datasets.gloss_embeddings())
+    index, flat = lowdim.Index(X[:1000]), faiss.IndexFlatL2(X.shape[1])
+    flat.add(X[:1000])
+    ours, theirs = (
+        timed(lambda each=each: [each.search(query[None], COUNT) for query in Q]).seconds / len(Q)
+        for each in (index, flat)
+    )
+    faster("one query among 1,000 glosses", ours, "`IndexFlat`", theirs, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        index.save(path := Path(folder, "index"))
+        asking = f"import lowdim; lowdim.load({str(path)!r}).search([0.1] * {index.d})"
+        ours, theirs = (
+            timed(lambda code=code: subprocess.run([sys.executable, "-c", code], check=True), 15)
+            for code in (asking, "import numpy")
+        )
+    within(
+        "a new process that opens it and asks once",
+        ours.seconds,
+        "`import numpy`",
+        theirs.seconds,
+        2,
+    )
+
+
+def neighbour_graph(name: str, X: Array, count: int = 15) -> None:
     from pynndescent import NNDescent
 
-    X, count = datasets.gloss_embeddings(), 15
-    some = np.arange(0, len(X), 50)
+    some = np.arange(0, len(X), len(X) // 2000)
     truth = true_neighbours(X, X[some], count=count + 1)
 
-    def recall_with_self(ids: Array) -> float:
-        """No credit is given for a row that finds itself."""
+    def recall_without_self(ids: Array) -> float:
         found = recall_of(np.column_stack([some, ids[some]]), truth)
         return (found * (count + 1) - 1) / count
 
-    def ours(recall: float, is_tuned: bool) -> Array:
-        index = lowdim.Index(X, recall=recall)
-        if is_tuned:
-            index.tune()
-        return index.neighbors(count)[1]
-
-    NNDescent(X[:5000], n_neighbors=count + 1)  # compiles it
-    theirs, graph = timed(lambda: NNDescent(X, n_neighbors=count + 1, low_memory=False), 3)
-    peer = f"pynndescent at {recall_with_self(graph.neighbor_graph[0]):.4f}"
-    seconds, ids = timed(lambda: ours(0.95, True), 3)
-    work = f"15 neighbours of all glosses, tuned for 0.95: {recall_with_self(ids):.4f}"
-    faster(work, seconds, peer, theirs, 1.5)
-    seconds, ids = timed(lambda: ours(0.99, False), 3)
-    within(f"untuned, for 0.99: {recall_with_self(ids):.4f}", seconds, peer, theirs, 2)
+    options = {"n_neighbors": count + 1, "low_memory": False, "n_jobs": thread_count()}
+    NNDescent(X[:5000], **options)  # compiles it
+    theirs, graph = timed(lambda: NNDescent(X, **options), 3)
+    reached = recall_without_self(graph.neighbor_graph[0])
+    asked = min(0.99, round(reached, 2))
+    ours, ids = timed(lambda: lowdim.Index(X, recall=asked).neighbors(count)[1], 3)
+    work = f"{count} neighbours of {name}, asked for {asked}: {recall_without_self(ids):.4f}"
+    faster(work, ours, f"pynndescent at {reached:.4f}", theirs, 1.5)
 
 
-CASES = (speed, recall, exact, sparse, each_row)
+def each_row() -> None:
+    tokens = lowdim.pca(datasets.token_embeddings()[:300_000], 50).points
+    neighbour_graph("300,000 tokens at 50 dimensions", tokens)
+    neighbour_graph("Fashion-MNIST at 50", lowdim.pca(datasets.fashion_mnist(), 50).points)
+    neighbour_graph("all glosses", datasets.gloss_embeddings())
+
+
+def new_groups() -> None:
+    """Rows in separate groups, and queries from groups that have no rows."""
+    generator = np.random.default_rng(0)
+    centres = generator.standard_normal((350, 128), np.float32)
+
+    def around(first: int, end: int, n: int) -> Array:
+        noise = generator.standard_normal((n, 128), np.float32)
+        return centres[generator.integers(first, end, n)] + 0.3 * noise
+
+    X, usual, strange = around(0, 300, 50_000), around(0, 300, 2000), around(300, 350, 1000)
+    index = lowdim.Index(X)
+    scanning = timed(lambda: index.search(usual)).seconds
+    index.tune()
+    found = recall_of(index.search(strange)[1], true_neighbours(X, strange))
+    work = "50,000 rows in 300 groups, tuned; queries from new groups"
+    print_row(work, "", "asked 0.99", f"recall {found:.4f}", judged("0.97", found >= 0.97))
+    faster(
+        "queries from known groups",
+        timed(lambda: index.search(usual)).seconds,
+        "the scan",
+        scanning,
+    )
+
+
+CASES = (speed, recall, exact, sparse, few_rows, each_row, new_groups)

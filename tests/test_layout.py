@@ -1,5 +1,6 @@
 """The layout of docs/architecture.md: imports point down, and kernels mirror the packages."""
 
+import graphlib
 import re
 from pathlib import Path
 
@@ -45,6 +46,17 @@ INCLUDES = list(uses(KERNELS, "*/*.?pp", r'#include "(\w+)/'))
 def test_dependencies_point_down(found):
     assert found
     assert [(path, other) for path, own, other in found if DEPTH[other] <= DEPTH[own]] == []
+
+
+def test_no_modules_of_search_import_each_other_in_a_circle():
+    """Imports within functions count too."""
+    pattern = r"from lowdim\.search(?:\.(\w+) import| import ([\w, ]+))"
+    imports = {
+        path.stem: re.findall(r"\w+", str(re.findall(pattern, path.read_text())))
+        for path in (SOURCE / "search").glob("*.py")
+    }
+    assert "segment" in imports["snapshot"] and "naming" in imports["index"]
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def test_the_arithmetic_knows_nothing_of_files():

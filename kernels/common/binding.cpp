@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "common/named_fields.hpp"
 #include "common/python_keys.hpp"
 #include "common/word_splitting.hpp"
 
@@ -10,6 +11,22 @@ namespace lowdim {
 namespace {
 
 uint64_t hash_bytes(Bytes bytes, uint64_t seed) { return xxh64(bytes.data(), bytes.size(), seed); }
+
+// The seed of each block is one more than that of the block before.
+void hash_blocks(Bytes bytes, size_t block_bytes, uint64_t seed, Array1<uint64_t> out) {
+    require(block_bytes > 0 && out.size() == divide_up(bytes.size(), block_bytes));
+    for (size_t i = 0, at = 0; i < out.size(); ++i, at += block_bytes)
+        out(i) = xxh64(bytes.data() + at, std::min(block_bytes, bytes.size() - at), seed + i);
+}
+
+// Checks the blocks of a StoredArray that hold `size` bytes from each of these offsets.
+void check_blocks(nb::handle stored, Bytes bytes, Array1<const int64_t> offsets, size_t size) {
+    Owners owners;
+    const Checksums checksums = Fields(stored, owners).checksums(bytes.data(), bytes.size());
+    require_below(offsets, bytes.size() + 1);
+    const nb::gil_scoped_release release;
+    for (size_t i = 0; i < offsets.size(); ++i) checksums.check(bytes.data() + offsets(i), size);
+}
 
 // The text of a str or bytes follows its object's header, so a little before it may be read too.
 constexpr const char* after_headers = nullptr;
@@ -66,6 +83,8 @@ void texts(Bytes text, Array2<const int64_t> spans, Array1<uint64_t> out) {
 void bind_common(nb::module_& module) {
     const auto exact = nb::arg().noconvert();
     define(module, "xxh64", hash_bytes);
+    define(module, "hash_blocks", hash_blocks);
+    module.def("check_blocks", check_blocks, exact, exact, exact, exact);
     define(module, "hash_integers", integers<int64_t>, integers<uint64_t>);
     define(module, "hash_spans", texts);
     module.def("hash_objects", hash_objects, exact, exact, exact);

@@ -1,3 +1,4 @@
+#include "compression/code_header.hpp"
 #include "compression/layout_fields.hpp"
 #include "compression/panel_product.hpp"
 #include "compression/residuals.hpp"
@@ -11,15 +12,37 @@ bool has_shape(const Array2<T>& array, size_t rows, size_t columns) {
     return array.shape(0) == rows && array.shape(1) == columns;
 }
 
-void encode(LayoutFields fields, Array2<const float> in, Array2<uint8_t> codes,
-            Array2<float> lengths, Array2<float> cosines, Array2<float> sines) {
+// The fields of Header in Python.
+using HeaderWidths = std::tuple<int, int, int, int, int, int>;
+// Centres, directions, lengths and cosines to the centres: the fields of Residuals in Python.
+using Residuals =
+    std::tuple<Bytes, Array2<const float>, Array1<const double>, Array1<const double>>;
+
+void encode(LayoutFields fields, HeaderWidths widths, Array1<const bool> has_bits,
+            Array1<const double> usual_sines, Residuals rows, Array2<uint8_t> codes,
+            Array1<float> errors) {
     const CodeLayout layout = layout_of(fields);
-    const size_t n = in.shape(0);
-    require(in.shape(1) == layout.width && has_shape(codes, n, layout.bytes));
-    for (const auto* each : {&lengths, &cosines, &sines})
-        require(has_shape(*each, n, layout.groups));
-    encode_trellis(layout, std::get<0>(fields).data(), view(in), view(codes),
-                   {view(lengths), view(cosines), view(sines)});
+    const auto& [centres, directions, lengths, alongs] = rows;
+    const auto [centre_bits, length_fraction, along_bits, exponent, fraction, groups] = widths;
+    const size_t n = directions.shape(0), size = n * groups;
+    require(directions.shape(1) == layout.width && has_shape(codes, n, layout.bytes));
+    require(centres.size() == n && lengths.size() == n && alongs.size() == n && errors.size() == n);
+    require(size_t(groups) == layout.groups && groups <= CodeHeader::most_groups);
+    require(has_bits.size() == layout.groups && usual_sines.size() == layout.groups);
+    std::vector<float> parts(size), cosines(size), sines(size);
+    const auto by_group = [&](auto& values) {
+        return Matrix<float>{values.data(), n, layout.groups};
+    };
+    encode_trellis(layout, std::get<0>(fields).data(), view(directions), view(codes),
+                   {by_group(parts), by_group(cosines), by_group(sines)});
+    const SmallFloat length{11, length_fraction, 1023};
+    const SmallFloat group{exponent, fraction, (1 << (exponent - 1)) + 2};
+    const CodeHeader header{centre_bits,     along_bits,        groups, length, group,
+                            has_bits.data(), usual_sines.data()};
+    for (size_t row = 0, at = 0; row < n; ++row, at += groups)
+        errors(row) = header.write(
+            {centres(row), lengths(row), alongs(row), &parts[at], &cosines[at], &sines[at]},
+            &codes(row, 0));
 }
 
 void decode(LayoutFields fields, Array2<const uint8_t> codes, Array2<const float> lengths,

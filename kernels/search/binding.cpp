@@ -1,180 +1,214 @@
-#include <nanobind/stl/vector.h>
-
-#include "checking/byte_table_fields.hpp"
-#include "search/cells.hpp"
-#include "search/exact_fields.hpp"
-#include "search/postings.hpp"
-#include "search/self_join.hpp"
-#include "search/sure_scan.hpp"
+#include "search/segment_fields.hpp"
 
 namespace lowdim {
 namespace {
 
-// Bits, factors, the number of places, and the row at each. Python has checked those rows.
-using CodeFields = std::tuple<Array2<const uint8_t>, Array2<const float>, size_t,
-                              std::optional<Array1<const int32_t>>>;
-// The queries' terms, how many rows each wants, which are allowed, and room for how many it got.
-using WishFields = std::tuple<Array2<const double>, size_t, std::optional<Bytes>, Array1<int64_t>>;
-using CellFields = std::tuple<ByteTableFields, Array1<const float>, Array1<const int64_t>,
-                              Array2<const double>, Array1<int64_t>>;
-using PostingFields = std::tuple<size_t, size_t, Array1<const int64_t>, Array1<const int64_t>,
-                                 Array1<const int32_t>, Array1<const float>, Array1<const float>,
-                                 Array1<const int32_t>, Array2<const float>, Array2<const float>>;
+// A Segment of segment.py, read once.
+struct BoundSegment {
+    Owners owners;
+    Segment segment;
 
-Codes codes_of(const CodeFields& fields, size_t stored_rows) {
-    const auto& [bits, factors, places, rows] = fields;
-    const size_t code_bytes = bits.shape(1) / block_rows, blocks = divide_up(places, block_rows);
-    require(bits.shape(1) % (block_rows * bytes_per_widening) == 0 && code_bytes <= 1024);
-    require(bits.shape(0) >= blocks && factors.shape(0) >= blocks &&
-            factors.shape(1) == 3 * block_rows);
-    require(places <= (rows ? rows->size() : stored_rows));
-    return {bits.data(), code_bytes, factors.data(), places, rows ? rows->data() : nullptr};
-}
-
-const QueryTerms* terms_of(const Array2<const double>& terms, size_t queries) {
-    require(terms.shape(0) == queries && terms.shape(1) * sizeof(double) == sizeof(QueryTerms));
-    return reinterpret_cast<const QueryTerms*>(terms.data());
-}
-
-Matrix<const float> rotated_for(const Codes& codes, const Array2<const float>& rotated,
-                                size_t queries) {
-    require(rotated.shape(0) == queries && rotated.shape(1) >= 8 * codes.code_bytes);
-    return view(rotated);
-}
-
-// Returns every query's matches in turn, as the bytes of (value, row) pairs.
-template <class Search>
-Packed collect(const Measure& measure, const WishFields& wishes, Search search) {
-    const auto& [term_rows, count, allowed, counts] = wishes;
-    require(counts.size() == measure.queries && (!allowed || allowed->size() >= measure.rows));
-    const QueryTerms* terms = terms_of(term_rows, measure.queries);
-    const Wanted wanted{count, allowed ? allowed->data() : nullptr, measure.least_value};
-    std::vector<Collector> collectors =
-        collectors_for(measure.queries, *measure.exact, terms, wanted);
-    search(terms, collectors.data());
-    std::vector<Match> all;
-    for (size_t q = 0; q < measure.queries; ++q) {
-        const std::vector<Match> found = collectors[q].finish();
-        counts(q) = found.size();
-        all.insert(all.end(), found.begin(), found.end());
+    explicit BoundSegment(nb::handle object) {
+        const Fields fields(object, owners);
+        segment.size = fields["n"].as<size_t>();
+        segment.quantizer = quantizer_of(fields["quantizer"]);
+        segment.rows = row_store_of(fields["rows"], segment.size, segment.quantizer.width);
+        segment.codes = binary_codes_of(fields["codes"], segment.quantizer.dimensions());
+        require(segment.codes.places == segment.size && segment.size > 0);
+        if (const Fields postings = fields["postings"])
+            segment.postings = postings_of(postings, segment.size);
+        if (const Fields graph = fields["graph"])
+            segment.graph = graph_of(graph, segment.quantizer, owners);
     }
-    return pack(std::move(all));
-}
+};
 
-Packed search_codes(ExactFields exact, WishFields wishes, CodeFields code_fields,
-                    Array2<const float> queries,
-                    std::tuple<std::optional<CellFields>> cell_fields) {
-    const Measure measure = any_measure(exact);
-    const Codes codes = codes_of(code_fields, measure.rows);
-    const Matrix<const float> rotated = rotated_for(codes, queries, measure.queries);
-    return collect(measure, wishes, [&](const QueryTerms* terms, Collector* collectors) {
-        if (!std::get<0>(cell_fields))
-            return Screen(codes, rotated, terms)
-                .collect(0, codes.places, numbers_below(rotated.rows).data(), rotated.rows,
-                         collectors);
-        const auto& [table, owns, starts, reaches, tally] = *std::get<0>(cell_fields);
-        const Cells cells{byte_table_of(table, rotated.columns), owns.data(), starts.data(),
-                          view(reaches)};
-        require_starts(starts, codes.places);
-        for (size_t i = 0; i < starts.size(); ++i) require(starts(i) % block_rows == 0);
-        require(owns.size() == cells.centres.rows && starts.size() == owns.size() + 1 &&
-                owns.size() > 0);
-        require(reaches.shape(0) == rotated.rows && reaches.shape(1) == 2 && tally.size() == 2);
-        const Work work = search_cells(codes, cells, rotated, terms, collectors);
-        tally(0) = work.scanned, tally(1) = work.measured;
-    });
+using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
+
+// Searches all the segments of a snapshot, with one threshold for each query.
+class Searcher {
+  public:
+    // Each part is a SearchedSegment of snapshot.py.
+    explicit Searcher(nb::list parts) {
+        size_t first_row = 0;
+        for (const nb::handle each : parts) {
+            const Fields part(each, owners_);
+            const Segment& segment = part["bound"].as<const BoundSegment&>().segment;
+            Matrix<const uint64_t> allowed{};
+            if (part["allowed"]) allowed = part["allowed"].matrix<const uint64_t>();
+            require(!allowed.data || allowed.rows == divide_up(segment.size, 64));
+            require(!first_ || (segment.quantizer.width == first_->quantizer.width &&
+                                segment.rows.index() / 2 == first_->rows.index() / 2));
+            first_ = first_ ? first_ : &segment;
+            parts_.emplace_back(segment, first_row, allowed.data, part["gathers"].as<bool>());
+            first_row += segment.size;
+        }
+        require(first_ != nullptr);
+        // The largest segments bring the threshold down most.
+        std::stable_sort(parts_.begin(), parts_.end(),
+                         [](const auto& a, const auto& b) { return a.size() > b.size(); });
+    }
+
+    Searcher(const Searcher&) = delete;
+
+    // For a few dense queries that nothing has checked: their values and rows, shaped as they are.
+    // Returns None for any input that needs converting or an error message.
+    nb::object nearest(nb::handle given, size_t count, size_t most_queries) const {
+        AnyArray array;
+        const size_t width = first_->quantizer.width;
+        if (!nb::try_cast(given, array, false) || array.ndim() < 1 || array.ndim() > 2)
+            return nb::none();
+        const size_t queries = array.ndim() == 1 ? 1 : array.shape(0);
+        std::vector<double> copy;
+        if (first_->rows.index() > 1 || array.shape(array.ndim() - 1) != width || queries == 0 ||
+            queries > most_queries || !copy_as_doubles(array, copy))
+            return nb::none();
+        for (size_t q = 0; q < queries; ++q) {
+            const double largest = largest_magnitude(&copy[q * width], width);
+            if (!(largest <= 1 / shortest_row) || (largest > 0 && largest < shortest_row))
+                return nb::none();
+        }
+        Found found = search({queries, {copy.data(), queries, width}, {}, {}},
+                             {count, INFINITY, 1, true, nullptr});
+        if (found.rows.size() != queries * count) return nb::none();
+        const Metric metric = first_->quantizer.metric;
+        for (double& value : found.values)
+            value = metric == Metric::l2    ? std::sqrt(value)
+                    : metric == Metric::dot ? 0 - value
+                                            : value;
+        const size_t shape[] = {queries, count};
+        return nb::make_tuple(
+            to_array(std::move(found.values), array.ndim(), shape + 2 - array.ndim()),
+            to_array(std::move(found.rows), array.ndim(), shape + 2 - array.ndim()));
+    }
+
+    // Takes Queries of row_store.py and SearchParams of finding.py. Returns every query's values
+    // and rows in turn, how many each has, and how many rows were measured in all.
+    nb::tuple find(nb::handle query_object, nb::handle param_object,
+                   nb::handle trial_object) const {
+        Owners owners;
+        const Fields given(query_object, owners), wanted(param_object, owners),
+            walks(trial_object, owners);
+        const Quantizer& quantizer = first_->quantizer;
+        Queries queries{given["n"].as<size_t>(), {}, {}, {}};
+        std::vector<double> copy;
+        if (quantizer.centre) {
+            require(copy_as_doubles(given["dense"].as<AnyArray>(), copy) &&
+                    copy.size() == queries.count * quantizer.width);
+            queries.dense = {copy.data(), queries.count, quantizer.width};
+        }
+        if (std::holds_alternative<CodedRows>(first_->rows)) {
+            queries.coded = code_queries_of(given["coded"], queries.count, quantizer.width);
+        } else if (first_->rows.index() > 1) {
+            queries.sparse = view(given["sparse"].as<Csr<double>>());
+            require(queries.sparse.rows == queries.count);
+        }
+        const Trial trial = walks ? trial_of(walks, queries.count) : Trial{};
+        Found found = search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(),
+                                       wanted["widening"].as<double>(),
+                                       wanted["may_walk"].as<bool>(), walks ? &trial : nullptr});
+        return nb::make_tuple(to_array(std::move(found.values)), to_array(std::move(found.rows)),
+                              to_array(std::move(found.counts)), found.measured);
+    }
+
+  private:
+    struct Found {
+        std::vector<double> values;
+        std::vector<int64_t> rows, counts;
+        size_t measured = 0;
+    };
+
+    static bool copy_as_doubles(const AnyArray& array, std::vector<double>& copy) {
+        const auto take = [&](auto zero) {
+            const auto* values = static_cast<const decltype(zero)*>(array.data());
+            const bool fits = array.dtype() == nb::dtype<decltype(zero)>() &&
+                              uintptr_t(values) % sizeof zero == 0;
+            if (fits) copy.assign(values, values + array.size());
+            return fits;
+        };
+        return take(0.f) || take(0.0);
+    }
+
+    Found search(const Queries& queries, const SearchParams& params) const {
+        const nb::gil_scoped_release release;
+        const bool is_never_negative = first_->quantizer.metric != Metric::dot &&
+                                       !std::holds_alternative<CodedRows>(first_->rows);
+        std::vector<Collector> collectors;
+        collectors.reserve(queries.count);
+        for (size_t q = 0; q < queries.count; ++q)
+            collectors.emplace_back(q, params.count, params.limit, is_never_negative ? 0 : NAN);
+        for (const SegmentSearch& part : parts_) part.run(queries, params, collectors.data());
+        Found found;
+        for (Collector& collector : collectors) {
+            const std::vector<Match> matches = collector.finish();
+            for (const Match& match : matches)
+                found.values.push_back(match.value), found.rows.push_back(match.row);
+            found.counts.push_back(matches.size());
+            found.measured += collector.measured();
+        }
+        return found;
+    }
+
+    Owners owners_;
+    const Segment* first_ = nullptr;
+    std::vector<SegmentSearch> parts_;
+};
+
+template <class T>
+void encode_bits(nb::handle quantizer_object, Array2<const T> rows, Array1<const double> added,
+                 std::tuple<double, double> errors, Array2<uint8_t> bits, Array2<float> factors) {
+    Owners owners;
+    const Quantizer quantizer = quantizer_of({quantizer_object, owners});
+    const size_t blocks = divide_up(rows.shape(0), block_rows);
+    require(rows.shape(1) == quantizer.width &&
+            (added.size() == 0 || added.size() == rows.shape(0)));
+    require(bits.shape(0) == blocks && bits.shape(1) == quantizer.dimensions() / 8 * block_rows);
+    require(factors.shape(0) == blocks && factors.shape(1) == 3 * block_rows &&
+            quantizer.rotation.has_value());
+    const nb::gil_scoped_release release;
+    quantizer.encode(view(rows), added.size() ? added.data() : nullptr,
+                     {std::get<0>(errors), std::get<1>(errors)}, bits.data(), factors.data());
 }
 
 template <class T>
-Packed search_surely(DenseFields<T> exact, WishFields wishes, ByteTableFields table_fields,
-                     std::tuple<std::optional<Array1<const int64_t>>> chosen_rows) {
-    const Measure measure = measure_of(exact);
-    const TwoParts<T> rows{view(std::get<1>(exact)), view(std::get<2>(exact))};
-    const ByteTable table = byte_table_of(table_fields, rows.first.columns);
-    const auto& chosen = std::get<0>(chosen_rows);
-    require(table.rows == measure.queries);
-    if (chosen) require_below(*chosen, measure.rows);
-    return collect(measure, wishes, [&](const QueryTerms*, Collector* collectors) {
-        scan_surely(rows, chosen ? chosen->data() : nullptr, chosen ? chosen->size() : measure.rows,
-                    metric_of(std::get<0>(exact)), table, collectors);
-    });
+nb::tuple rotate_rows(nb::handle quantizer_object, Array2<const T> rows) {
+    Owners owners;
+    const Quantizer quantizer = quantizer_of({quantizer_object, owners});
+    require(rows.shape(1) == quantizer.width && quantizer.centre);
+    Rotated found = [&] {
+        const nb::gil_scoped_release release;
+        return quantizer.rotate(view(rows));
+    }();
+    const size_t shape[] = {rows.shape(0), found.width};
+    return nb::make_tuple(to_array(std::move(found.values), 2, shape),
+                          to_array(std::move(found.squares)), to_array(std::move(found.alongs)));
 }
 
-// Postings are never saved, so their contents are as Python made them.
-Postings postings_of(const PostingFields& fields, size_t stored_rows) {
-    const auto& [first_row, rows, columns, starts, entry_rows, values, peaks, lines, full, terms] =
-        fields;
-    require(starts.size() == columns.size() + 1 && size_t(starts(columns.size())) == values.size());
-    require(entry_rows.size() == values.size() && peaks.size() == columns.size() &&
-            lines.size() == columns.size());
-    require(terms.shape(0) == 2 && terms.shape(1) >= rows + 16 && full.shape(1) == terms.shape(1));
-    require(first_row + rows <= stored_rows);
-    return {first_row,         rows,          columns.size(), columns.data(), starts.data(),
-            entry_rows.data(), values.data(), peaks.data(),   lines.data(),   view(full),
-            terms.data(),      view(terms)[1]};
-}
-
-Packed search_postings(ExactFields exact, WishFields wishes, std::vector<PostingFields> runs,
-                       Csr<double> unit_queries, size_t ties_wanted) {
-    const Measure measure = any_measure(exact);
-    const SparseRows<double> queries = view(unit_queries);
-    require(queries.rows == measure.queries);
-    return collect(measure, wishes, [&](const QueryTerms* terms, Collector* collectors) {
-        PostingsSearch search;
-        for (const PostingFields& fields : runs) {
-            const Postings postings = postings_of(fields, measure.rows);
-            for (size_t q = 0; q < queries.rows; ++q) {
-                const int64_t start = queries.starts[q];
-                search.run(postings, queries.columns + start, queries.values + start,
-                           queries.starts[q + 1] - start, terms[q], ties_wanted, collectors[q]);
-            }
-        }
-    });
-}
-
-// The rotated queries, their terms and their places.
-using JoinFields = std::tuple<Array2<const float>, Array2<const double>, Array1<const int64_t>>;
-
-Packed join(ExactFields exact, CodeFields code_fields, JoinFields queries,
-            Array1<const float> limits) {
-    const Measure measure = any_measure(exact);
-    const Codes codes = codes_of(code_fields, measure.rows);
-    const auto& [rotated, terms, places] = queries;
-    require(places.size() == measure.queries && places.size() > 0);
-    require(limits.size() >= divide_up(codes.places, block_rows) * block_rows);
-    require_below(places, codes.places);
-    return pack(join_later(codes, rotated_for(codes, rotated, measure.queries),
-                           terms_of(terms, measure.queries), places.data(), limits.data(),
-                           *measure.exact));
-}
-
-void insert(Bytes packed, Array2<double> values, Array2<int64_t> others) {
-    const Pair* pairs = reinterpret_cast<const Pair*>(packed.data());
-    const size_t count = packed.size() / sizeof(Pair);
-    require(values.shape(0) == others.shape(0) && values.shape(1) == others.shape(1));
-    for (size_t i = 0; i < count; ++i)
-        require(std::max<uint64_t>(pairs[i].first, pairs[i].second) < values.shape(0));
-    insert_pairs(pairs, count, view(values), view(others));
-}
-
-void gather(CodeFields from, Array1<const int64_t> places, Array2<uint8_t> bits,
+void gather(nb::handle code_object, Array1<const int64_t> rows, Array2<uint8_t> bits,
             Array2<float> factors) {
-    const Codes codes = codes_of(from, std::get<2>(from));
-    require(bits.shape(0) * block_rows >= places.size() && factors.shape(0) == bits.shape(0));
-    require(bits.shape(1) == codes.code_bytes * block_rows && factors.shape(1) == 3 * block_rows);
-    for (size_t i = 0; i < places.size(); ++i) require(places(i) < int64_t(codes.places));
-    gather_codes(codes, places.data(), places.size(), bits.data(), factors.data());
+    Owners owners;
+    const BinaryCodes codes =
+        binary_codes_of({code_object, owners}, 8 * bits.shape(1) / block_rows);
+    require(bits.shape(0) * block_rows >= rows.size() && factors.shape(0) == bits.shape(0));
+    require(factors.shape(1) == 3 * block_rows && bits.shape(1) > 0);
+    require_below(rows, codes.places);
+    const nb::gil_scoped_release release;
+    gather_codes(codes, rows.data(), rows.size(), bits.data(), factors.data());
 }
 
 }  // namespace
 
 void bind_search(nb::module_& module) {
-    define(module, "search_codes", search_codes);
-    define(module, "search_surely", search_surely<float>, search_surely<double>);
-    define(module, "search_postings", search_postings);
-    define(module, "join_later", join);
-    define(module, "insert_pairs", insert);
-    define(module, "gather_codes", gather);
+    const auto exact = nb::arg().noconvert();
+    nb::class_<BoundSegment>(module, "BoundSegment").def(nb::init<nb::handle>());
+    nb::class_<Searcher>(module, "Searcher")
+        .def(nb::init<nb::list>())
+        .def("nearest", &Searcher::nearest)
+        .def("find", &Searcher::find, exact, exact, nb::arg().none());
+    module.def("encode_bits", encode_bits<float>, exact, exact, exact, exact, exact, exact);
+    module.def("encode_bits", encode_bits<double>, exact, exact, exact, exact, exact, exact);
+    module.def("rotate_rows", rotate_rows<float>, exact, exact);
+    module.def("rotate_rows", rotate_rows<double>, exact, exact);
+    module.def("gather_codes", gather, exact, exact, exact, exact);
 }
 
 }  // namespace lowdim

@@ -4,15 +4,18 @@
 #include <cmath>
 #include <vector>
 
-#include "search/exact.hpp"
+#include "search/scorer.hpp"
 
 namespace lowdim {
 
 // A row's value, less `constant` and over `unit`, is at least
 //     own * own_weight - estimate * gain - error * length * gain.
 struct QueryTerms {
-    double own_weight, gain, length, constant, unit, slack, limit;
+    double own_weight = 0, gain = 0, length = 0, constant = 0, unit = 1;
+    double slack = 1e-35;  // for the rounding of that bound
 };
+
+inline bool is_set(const uint64_t* bits, size_t row) { return bits[row / 64] >> row % 64 & 1; }
 
 struct Match {
     double value;
@@ -23,23 +26,26 @@ struct Match {
     }
 };
 
-struct Wanted {
-    size_t count;            // 0 for every row within the limit
-    const uint8_t* allowed;  // a flag for each row, or null for all
-    double least_value;      // that any row can have
-};
-
 // One query's best rows so far. The limit only ever falls to an exact value, so a true neighbour
 // is lost only if its own lower bound is wrong.
 class Collector {
   public:
-    Collector(const Exact& exact, size_t query, const QueryTerms& terms, const Wanted& wanted)
-        : exact_(exact), query_(query), terms_(terms), wanted_(wanted), count_(wanted.count) {
-        set_limit(terms.limit);
+    // A count of 0 keeps every row within the limit. No row has a value below `least_value`.
+    Collector(size_t query, size_t count, double limit, double least_value)
+        : query_(query), count_(count), least_value_(least_value), limit_(limit) {}
+
+    // Turns to a segment, in which rows are numbered from 0. `allowed` is null, or a bit for each.
+    void enter(const Scorer& scorer, size_t first_row, const uint64_t* allowed) {
+        scorer_ = &scorer, first_row_ = first_row, allowed_ = allowed;
     }
 
-    double limit() const { return limit_; }
-    bool allows(size_t row) const { return !wanted_.allowed || wanted_.allowed[row]; }
+    void set_terms(const QueryTerms& terms) {
+        terms_ = terms;
+        set_limit(limit_);
+    }
+
+    bool is_full() const { return matches_.size() == count_; }
+    bool allows(size_t row) const { return !allowed_ || is_set(allowed_, row); }
     float bound_limit() const { return bound_limit_; }
     size_t measured() const { return measured_; }
 
@@ -54,7 +60,7 @@ class Collector {
 
     void measure(size_t row) {
         if (!allows(row) || loses_tie(row)) return;
-        const Match match{exact_(query_, row), int64_t(row)};
+        const Match match{(*scorer_)(query_, row), int64_t(first_row_ + row)};
         ++measured_;
         if (!(match.value <= limit_)) return;
         matches_.push_back(match);
@@ -68,7 +74,6 @@ class Collector {
     }
 
     std::vector<Match> finish() {
-        drain();
         std::sort(matches_.begin(), matches_.end());
         return std::move(matches_);
     }
@@ -102,8 +107,8 @@ class Collector {
   private:
     // Once it has enough copies of the query, a later copy need not be measured.
     bool loses_tie(size_t row) const {
-        return limit_ == wanted_.least_value && count_ && matches_.size() == count_ &&
-               int64_t(row) > matches_.front().row;
+        return limit_ == least_value_ && count_ && is_full() &&
+               int64_t(first_row_ + row) > matches_.front().row;
     }
 
     void set_limit(double limit) {
@@ -124,29 +129,21 @@ class Collector {
     void measure_all(Place first, Place end) {
         constexpr ptrdiff_t ahead = 2;
         for (Place at = first; at < end; ++at) {
-            if (end - at > ahead && !is_out(at[ahead])) exact_.prefetch(at[ahead].row);
+            if (end - at > ahead && !is_out(at[ahead])) scorer_->prefetch(at[ahead].row);
             if (!is_out(*at)) measure(at->row);
         }
     }
 
-    const Exact& exact_;
-    size_t query_;
+    size_t query_, count_;
+    double least_value_, limit_;
+    const Scorer* scorer_ = nullptr;
+    size_t first_row_ = 0;
+    const uint64_t* allowed_ = nullptr;
     QueryTerms terms_;
-    Wanted wanted_;
-    size_t count_;
-    double limit_;
-    float bound_limit_;
+    float bound_limit_ = INFINITY;
     std::vector<Match> matches_;
     std::vector<Candidate> waiting_;
     size_t considered_ = 0, measured_ = 0;
 };
-
-inline std::vector<Collector> collectors_for(size_t queries, const Exact& exact,
-                                             const QueryTerms* terms, const Wanted& wanted) {
-    std::vector<Collector> found;
-    found.reserve(queries);
-    for (size_t q = 0; q < queries; ++q) found.emplace_back(exact, q, terms[q], wanted);
-    return found;
-}
 
 }  // namespace lowdim

@@ -15,6 +15,7 @@
 namespace lowdim {
 
 constexpr size_t block_rows = 64;
+constexpr size_t position_in_block(size_t row) { return row % 16 * 4 + row % block_rows / 16; }
 // Entries this small let the lookups of four code bytes be summed without leaving a byte.
 constexpr int largest_entry = 31;
 constexpr size_t bytes_per_widening = 4;

@@ -1,13 +1,14 @@
 // Exact search of sparse rows through an inverted index.
 #pragma once
 
+#include "common/inner_products.hpp"
 #include "search/collector.hpp"
 
 namespace lowdim {
 
-// For a run of rows, the rows that have each column and their values, over the row's length.
+// For a segment, the rows that have each column and their values, over the row's length.
 struct Postings {
-    size_t first_row, rows, column_count;
+    size_t rows, column_count;
     const int64_t* columns;  // ascending
     const int64_t* starts;   // of each column's entries, whose rows ascend
     const int32_t* entry_rows;
@@ -20,16 +21,19 @@ struct Postings {
 
 class PostingsSearch {
   public:
-    // The query's values are over its length.
-    void run(const Postings& postings, const int64_t* columns, const double* values, size_t count,
-             const QueryTerms& terms, size_t ties_wanted, Collector& collector) {
+    // `scale` is that of the rows' lengths, and `wanted` the count of the collector.
+    void run(const Postings& postings, Metric metric, double scale, const int64_t* columns,
+             const double* values, size_t count, size_t wanted, Collector& collector) {
+        const double length = std::sqrt(dense_sums<false>(values, values, count).first);
+        const QueryTerms terms = terms_for(metric, length, scale);
+        collector.set_terms(terms);
         lists_.clear();
         for (size_t i = 0; i < count; ++i) {
             const int64_t* end = postings.columns + postings.column_count;
             const int64_t* found = std::lower_bound(postings.columns, end, columns[i]);
             if (found == end || *found != columns[i]) continue;
             const size_t c = found - postings.columns;
-            const float weight = float(values[i]);
+            const float weight = float(values[i] / (length > 0 ? length : 1));
             lists_.push_back({postings.starts[c], postings.starts[c + 1], postings.full_lines[c],
                               weight, std::abs(weight) * postings.peaks[c]});
         }
@@ -39,7 +43,7 @@ class PostingsSearch {
         std::sort(lists_.begin(), lists_.end(), [&](const List& a, const List& b) {
             return double(a.bound) * work(b) < double(b.bound) * work(a);
         });
-        skipped_ = 0, slack_ = 0, ties_wanted_ = ties_wanted;
+        skipped_ = 0, slack_ = 0, ties_wanted_ = wanted && metric != Metric::l2 ? wanted : SIZE_MAX;
         for (size_t first = 0; first < postings.rows; first += tile_rows) {
             const size_t rows = std::min(tile_rows, postings.rows - first);
             add_lists(postings, first, rows);
@@ -55,6 +59,21 @@ class PostingsSearch {
         int32_t line;
         float weight, bound;
     };
+
+    static QueryTerms terms_for(Metric metric, double length, double scale) {
+        QueryTerms terms;
+        terms.gain = 1;
+        if (metric == Metric::cosine) {
+            terms.constant = 1;
+        } else if (metric == Metric::dot) {
+            terms.unit = (length > 0 ? length : 1) / scale;
+        } else {
+            const double size = length * scale < 1e15 ? length * scale : NAN;
+            terms.own_weight = 1, terms.gain = 2 * size, terms.constant = length * length;
+            terms.unit = 1 / (scale * scale), terms.slack += 2e-6 * size * size;
+        }
+        return terms;
+    }
 
     // A sum stays -0 only if the row shares no column with the query.
     void add_lists(const Postings& postings, size_t first, size_t rows) {
@@ -87,7 +106,7 @@ class PostingsSearch {
                 load(postings.owns + first + at) * own_weight - gains * (load(&sums_[at]) + slack);
             for_each_bit(
                 lanes_not_above(lower, broadcast(collector.bound_limit())), [&](size_t lane) {
-                    const size_t row = postings.first_row + first + at + lane;
+                    const size_t row = first + at + lane;
                     if (at + lane >= rows || !collector.allows(row)) return;
                     // Such rows all tie, and the first ones win.
                     if (skipped_ == 0 && bit_cast<uint32_t>(sums_[at + lane]) == 1u << 31) {

@@ -7,86 +7,97 @@
 namespace lowdim {
 
 // Rows stand at places, in blocks of 64.
-struct Codes {
-    const uint8_t* bits;
-    size_t code_bytes;  // 0 if there are no codes, and every row is measured
+struct BinaryCodes {
+    Stored<uint8_t> bits;  // a row for each block; no columns if every row is to be measured
     // For each block, three lines of 64: what a row adds by itself, what its estimate is
     // multiplied by, and its error for a query of length 1.
-    const float* factors;
+    Stored<float> factors;
     size_t places;
-    const int32_t* rows;  // at each place, or -1 for none; null if row i is at place i
+    double largest_own;   // the largest size of the first of those
+    const int64_t* rows;  // at each place; null if row i is at place i
 
-    template <class Visit>
-    LOWDIM_INLINE void with_row(size_t place, Visit visit) const {
-        if (place < places && (!rows || rows[place] >= 0))
-            visit(rows ? size_t(rows[place]) : place);
-    }
+    size_t code_bytes() const { return bits.columns / block_rows; }
+    size_t row_at(size_t place) const { return rows ? size_t(rows[place]) : place; }
 };
 
-// Copies the codes at some places, or none for -1, to consecutive places of new blocks.
-inline void gather_codes(const Codes& from, const int64_t* places, size_t count, uint8_t* bits,
+// Copies the codes of some rows to consecutive places of new blocks.
+inline void gather_codes(const BinaryCodes& from, const int64_t* rows, size_t count, uint8_t* bits,
                          float* factors) {
-    const size_t bytes = from.code_bytes;
-    const auto byte_at = [&](size_t place) {
-        return place / block_rows * block_rows * bytes + place % 16 * 4 + place % block_rows / 16;
-    };
-    const auto factor_at = [](size_t place) { return place / block_rows * 2 * block_rows + place; };
-    for (size_t to = 0; to < count; ++to) {
-        if (places[to] < 0) {
-            factors[factor_at(to)] = INFINITY;
-            continue;
-        }
-        const uint8_t* source = from.bits + byte_at(places[to]);
-        for (size_t i = 0; i < bytes; ++i)
-            bits[byte_at(to) + i * block_rows] = source[i * block_rows];
-        for (size_t i = 0; i < 3 * block_rows; i += block_rows)
-            factors[factor_at(to) + i] = from.factors[factor_at(places[to]) + i];
+    const size_t bytes = from.code_bytes();
+    for (size_t to = 0; bytes && to < count; ++to) {
+        const size_t row = rows[to], block = to / block_rows;
+        const uint8_t* source = from.bits.checked(row / block_rows) + position_in_block(row);
+        const float* terms = from.factors.checked(row / block_rows) + row % block_rows;
+        uint8_t* target = bits + block * block_rows * bytes + position_in_block(to);
+        for (size_t i = 0; i < bytes; ++i) target[i * block_rows] = source[i * block_rows];
+        for (size_t i = 0; i < 3; ++i)
+            factors[(2 * block + i) * block_rows + to] = terms[i * block_rows];
     }
 }
 
+// The codes of the rows that a filter allows.
+struct GatheredCodes {
+    std::vector<int64_t> rows;
+    Scratch<uint8_t> bits;
+    Scratch<float> factors;
+    BinaryCodes codes;
+
+    GatheredCodes(const BinaryCodes& from, const uint64_t* allowed)
+        : rows(set_bits(allowed, from.places)),
+          bits(blocks() * from.bits.columns),
+          factors(blocks() * from.factors.columns),
+          codes{{{bits.data(), blocks(), from.bits.columns}, {}},
+                {{factors.data(), blocks(), from.factors.columns}, {}},
+                rows.size(),
+                from.largest_own,
+                rows.data()} {
+        gather_codes(from, rows.data(), rows.size(), bits.data(), factors.data());
+    }
+
+  private:
+    size_t blocks() const { return divide_up(rows.size(), block_rows); }
+
+    static std::vector<int64_t> set_bits(const uint64_t* bits, size_t count) {
+        std::vector<int64_t> found;
+        for (size_t first = 0; first < count; first += 64)
+            for_each_bit(bits[first / 64], [&](size_t bit) {
+                if (first + bit < count) found.push_back(first + bit);
+            });
+        return found;
+    }
+};
+
 class Screen {
   public:
-    Screen(const Codes& codes, Matrix<const float> rotated, const QueryTerms* terms)
-        : codes_(codes), tables_(rotated.rows * 32 * codes.code_bytes) {
-        for (size_t q = 0; q < rotated.rows; ++q) {
-            const QueryTables filled = fill_tables(rotated[q], 8 * codes.code_bytes, table(q));
-            const double gain = terms[q].gain,
-                         length = std::hypot(terms[q].length, filled.rounding_length);
-            weights_.push_back({float(terms[q].own_weight), float(gain * filled.step),
-                                float(gain * filled.offset), float(gain * length)});
-        }
+    Screen(const BinaryCodes& codes, size_t queries)
+        : codes_(codes), tables_(queries * 32 * codes.code_bytes()), weights_(queries) {}
+
+    void prepare(size_t query, const float* rotated, const QueryTerms& terms) {
+        const QueryTables filled = fill_tables(rotated, 8 * codes_.code_bytes(), table(query));
+        const double gain = terms.gain, length = std::hypot(terms.length, filled.rounding_length);
+        weights_[query] = {float(terms.own_weight), float(gain * filled.step),
+                           float(gain * filled.offset), float(gain * length)};
     }
 
-    // Calls take(query, place, lower bound, error) where the bound is within the vector of limits
-    // that limits(query, place) gives. `first` starts a block.
-    template <class Limits, class Take>
-    void scan(size_t first, size_t end, const uint32_t* queries, size_t count, Limits limits,
-              Take take) const {
+    // Offers each query the rows whose bound is within its limit. `allowed` is null, or has a bit
+    // for each place.
+    void collect(const std::vector<uint32_t>& queries, const uint64_t* allowed,
+                 Collector* collectors) const {
         // Queries share each load of the codes, and all of them use a run of rows while it is
         // cached.
-        constexpr size_t together = vector_bytes == 64 ? 6 : 4;
-        const size_t run = codes_.code_bytes ? 2048 : block_rows;
-        for (size_t start = first; start < end; start += run) {
-            const size_t stop = std::min(end, start + run);
+        constexpr size_t together = vector_bytes == 64 ? 6 : 4, run = 2048;
+        for (size_t start = 0; start < codes_.places; start += run) {
+            const size_t stop = std::min(codes_.places, start + run);
+            const size_t blocks = divide_up(stop - start, block_rows);
+            codes_.bits.checked(start / block_rows, blocks);
+            codes_.factors.checked(start / block_rows, blocks);
             size_t at = 0;
-            for (; codes_.code_bytes == 0 && at < count; ++at)
-                for (size_t place = start; place < stop; ++place)
-                    take(queries[at], place, NAN, NAN);
-            for (; at + together <= count; at += together)
-                scan_run<together>(start, stop, queries + at, limits, take);
-            for (; at + 2 <= count; at += 2) scan_run<2>(start, stop, queries + at, limits, take);
-            if (at < count) scan_run<1>(start, stop, queries + at, limits, take);
+            for (; at + together <= queries.size(); at += together)
+                scan_run<together>(start, stop, &queries[at], allowed, collectors);
+            for (; at + 2 <= queries.size(); at += 2)
+                scan_run<2>(start, stop, &queries[at], allowed, collectors);
+            if (at < queries.size()) scan_run<1>(start, stop, &queries[at], allowed, collectors);
         }
-    }
-
-    void collect(size_t first, size_t end, const uint32_t* queries, size_t count,
-                 Collector* collectors) const {
-        scan(
-            first, end, queries, count,
-            [=](size_t q, size_t) { return broadcast(collectors[q].bound_limit()); },
-            [=](size_t q, size_t place, float lower, float error) {
-                codes_.with_row(place, [&](size_t row) { collectors[q].offer(row, lower, error); });
-            });
     }
 
   private:
@@ -94,17 +105,21 @@ class Screen {
         float own, step, offset, error;
     };
 
-    uint8_t* table(size_t query) const { return tables_.data() + query * 32 * codes_.code_bytes; }
+    uint8_t* table(size_t query) const { return tables_.data() + query * 32 * codes_.code_bytes(); }
 
-    template <size_t count, class Limits, class Take>
+    template <size_t count>
     __attribute__((noinline)) void scan_run(size_t first, size_t end, const uint32_t* queries,
-                                            Limits limits, Take take) const {
+                                            const uint64_t* allowed, Collector* collectors) const {
         const uint8_t* tables[count];
         Weights weights[count];
         for (size_t i = 0; i < count; ++i)
             tables[i] = table(queries[i]), weights[i] = weights_[queries[i]];
         for (size_t block = first; block < end; block += block_rows) {
-            const float* factors = codes_.factors + 3 * block;
+            const uint64_t present =
+                ~uint64_t{0} >> (block_rows - std::min(block_rows, end - block));
+            const uint64_t wanted = allowed ? allowed[block / block_rows] & present : present;
+            if (!wanted) continue;
+            const float* factors = codes_.factors[block / block_rows];
             // Rows are passed on only after their block, so that the hot loop holds no call.
             float lowers[count][block_rows];
             uint64_t kept[count] = {};
@@ -117,19 +132,20 @@ class Screen {
                     multiply_add<float>(sums, broadcast(-w.step), broadcast(-w.offset));
                 lower = multiply_add<float>(load(factors + block_rows + at), estimates, lower);
                 store(lowers[i] + at, lower);
-                kept[i] |= uint64_t(lanes_not_above(lower, limits(queries[i], block + at))) << at;
+                kept[i] |= uint64_t(lanes_not_above(
+                               lower, broadcast(collectors[queries[i]].bound_limit())))
+                           << at;
             };
-            scan_block<count>(codes_.bits + block * codes_.code_bytes, codes_.code_bytes, tables,
-                              screen);
+            scan_block<count>(codes_.bits[block / block_rows], codes_.code_bytes(), tables, screen);
             for (size_t i = 0; i < count; ++i)
-                for_each_bit(kept[i], [&](size_t at) {
-                    take(queries[i], block + at, lowers[i][at],
-                         factors[2 * block_rows + at] * weights[i].error);
+                for_each_bit(kept[i] & wanted, [&](size_t at) {
+                    collectors[queries[i]].offer(codes_.row_at(block + at), lowers[i][at],
+                                                 factors[2 * block_rows + at] * weights[i].error);
                 });
         }
     }
 
-    Codes codes_;
+    const BinaryCodes& codes_;
     Scratch<uint8_t> tables_;
     std::vector<Weights> weights_;
 };

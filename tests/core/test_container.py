@@ -6,7 +6,8 @@ import pytest
 
 import lowdim
 from lowdim._core.atomic_writes import atomic_write
-from lowdim._core.container import Pieces, parse_container, write_container
+from lowdim._core.container import parse_container, write_container
+from lowdim._core.stored_array import Pieces
 
 
 def packed(kind="thing", fields=(), **arrays):
@@ -42,7 +43,7 @@ def test_every_cut_and_every_altered_byte_is_refused():
     ("data", "message"),
     [
         (b"", "not saved by lowdim"),
-        (packed()[:8] + b"\x03" + packed()[9:], "newer lowdim"),
+        (packed()[:8] + b"\x04" + packed()[9:], "newer lowdim"),
         (packed("teleporter"), "newer version"),
         (packed("gaussian", {"d": 4, "k": -1}), "valid gaussian"),
     ],

@@ -7,6 +7,7 @@ import io
 import json
 import math
 import tempfile
+import uuid
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -109,10 +110,13 @@ def _use(thing):
     if isinstance(thing, lowdim.Projection) and thing.d:
         thing.adjoint(np.ones(thing.k))
     elif isinstance(thing, lowdim.Index):
-        kind = thing._state.ids.kind
-        thing.add(rows, ids={"numbers": None, "integers": [-78], "text": ["new"]}[kind])
+        new_ids = {"numbers": None, "text": ["new"], "uuids": [uuid.UUID(int=78)]}
+        thing.add(rows, ids=new_ids.get(thing._snapshot.id_kind, [780]))
+        thing.get(thing.ids[:2])
         thing.search(rows, min(3, len(thing))), thing.within(rows, 9)
-        thing.remove(thing.ids[:1]), thing.search(rows, 1, among=thing.ids), thing.neighbors(1)
+        thing.remove(thing.ids[:1]), thing.search(rows, 1, among=thing.ids)
+        if len(thing) < 1000:
+            thing.neighbors(1)
     elif isinstance(thing, lowdim.Codec):
         thing.decode(codes := thing.encode(rows)), thing.compare(rows, codes, metric="cosine")
     elif isinstance(thing, lowdim.Compressed) and thing.codec.d <= 2000:

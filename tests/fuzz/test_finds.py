@@ -1,5 +1,6 @@
 """Replays what the fuzzer found, and tries the same kinds of fault on every saved thing."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from tests.fuzz.targets import TARGETS, saved_things, unsealed
 
 FINDS = sorted(Path(__file__).with_name("finds").iterdir())
 SAVED = sorted(Path(__file__).parents[1].glob("saved/*/*.lowdim"))
+SAVED += Path(__file__).parents[1].glob("saved/version-3/index-tuned-wide.lowdim.gz")
 ODD_VALUES = [None, True, -1, 0, 1, 3, 0.5, 2**40, 2**70, float("nan"), "", "x", [], {}]
 
 
@@ -30,7 +32,8 @@ def with_one_change(value):
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_a_file_with_any_odd_field_works_or_is_refused(path):
-    header, _, arrays = unsealed(path.read_bytes()).partition(b"\n")
+    data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    header, _, arrays = unsealed(data).partition(b"\n")
     changes = [json.dumps(changed).encode() for changed in with_one_change(json.loads(header))]
     accepted = [saved_things(changed + b"\n" + arrays) for changed in (header, *changes)]
     accepted += [

@@ -8,7 +8,7 @@ from scipy import stats
 import lowdim
 from benchmarks.calibration.hadamard_tails import tails_over_law
 from benchmarks.calibration.sparse_tails import budget, exact_tails_over_budget, sampled_tail
-from lowdim.planning.promises import CALIBRATION_MARGIN
+from lowdim.planning.margin import CALIBRATION_MARGIN
 
 
 def worst_hadamard(d, k, rounds=None):

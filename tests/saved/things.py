@@ -9,6 +9,7 @@ import io
 import json
 import pickle
 import tempfile
+import uuid
 from contextlib import chdir
 from pathlib import Path
 
@@ -103,6 +104,8 @@ MAKERS = {
     "index-removed": lambda: filled(lowdim.Index(rows(9, 24)), "remove", [3, 8]),
     "index-compressed": lambda: lowdim.Index(compressed(), ids=np.arange(300) * -7),
     "index-tuned": lambda: filled(lowdim.Index(rows(8200, 2).astype("f4"), recall=0.9), "tune"),
+    "index-uuids": lambda: lowdim.Index(rows(9, 24), ids=[uuid.UUID(int=i) for i in range(9)]),
+    "index-unsigned": lambda: lowdim.Index(rows(9, 24), ids=[2**64 - 1 - i for i in range(9)]),
     "codec": lambda: lowdim.compress(rows(1, 70), 30, fit=False, seed=1).codec,
     "compressed": compressed,
     "compress-command": lambda: by_command("compress in.csv -o saved"),
@@ -225,9 +228,12 @@ def answers(thing):
         found |= {name: getattr(thing, name)() for name in ("norm", "top") if hasattr(thing, name)}
         found |= {"estimates": thing.estimate(KEYS)} if hasattr(thing, "estimate") else {}
     elif isinstance(thing, lowdim.Index):
-        thing.add(X[1:], ids={"text": ["new"], "integers": [1]}.get(thing._state.ids.kind))
+        new_ids = {"text": ["new"], "integers": [1], "unsigned": [1], "uuids": [uuid.UUID(int=99)]}
+        thing.add(X[1:], ids=new_ids.get(thing._snapshot.id_kind))
         found = dict(zip(("values", "ids"), thing.search(X, 3), strict=True))
-        found["codes"] = int(thing._state.codes.bits.sum())
+        found["ids"] = [
+            [str(i) if type(i) is uuid.UUID else i for i in row] for row in found["ids"].tolist()
+        ]
     elif isinstance(thing, lowdim.Codec):
         codes = thing.encode(X)
         found = {"codes": codes, "rows": thing.decode(codes), "values": thing.compare(X, codes)}
@@ -246,10 +252,12 @@ def answers(thing):
 if __name__ == "__main__":
     here = Path(__file__).parent
     for name, make in MAKERS.items():
-        if not any(here.glob(f"version-*/{name}.lowdim")):
-            if not isinstance(made := make(), bytes):
-                made = made.__reduce__()[1][1]
-            (folder := here / f"version-{made[len(MAGIC)]}").mkdir(exist_ok=True)
+        if not isinstance(made := make(), bytes):
+            made = made.__reduce__()[1][1]
+        folder = here / f"version-{made[len(MAGIC)]}"
+        is_new = made[len(MAGIC)] == VERSION or not any(here.glob(f"version-*/{name}.lowdim"))
+        if is_new and not (folder / f"{name}.lowdim").exists() and name != "index-tuned":
+            folder.mkdir(exist_ok=True)
             (path := folder / f"{name}.lowdim").write_bytes(made)
             path.with_suffix(".json").write_text(json.dumps(answers(lowdim.load(path))) + "\n")
     for name, make in TUNED_MAKERS.items():

@@ -3,6 +3,7 @@
 import io
 import pickle
 import threading
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -99,6 +100,27 @@ class AgainstBruteForce(RuleBasedStateMachine):
         with pytest.raises(ValueError, match="already"):
             self.index.add(self.given([1, 2]), ids=[self.naming(5000), self.some(data)[0]])
 
+    @precondition(lambda self: self.rows and self.naming)
+    @rule(data=st.data(), chosen=st.integers(0, len(POOL) - 1))
+    def upsert(self, data, chosen):
+        ids = [*self.some(data), *self.admit([chosen])]
+        X = self.given([chosen] * len(ids))
+        if self.form == "compressed":
+            X = lowdim.Compressed(CODEC.codes[[chosen] * len(ids)], CODEC.codec, CODEC.report)
+        self.index.upsert(X, ids=ids)
+        self.rows = {name: row for name, row in self.rows.items() if name not in ids}
+        self.rows |= dict.fromkeys(ids, chosen)
+
+    @precondition(lambda self: self.rows)
+    @rule(data=st.data())
+    def get(self, data):
+        ids = self.some(data)
+        chosen, found = [self.rows[name] for name in ids], self.index.get(ids)
+        is_coded = self.form == "compressed"
+        expected = CODEC.codec.decode(CODEC.codes[chosen]) if is_coded else self.given(chosen)
+        assert abs(found - expected).max() <= 1e-5 * is_coded
+        assert all(name in self.index for name in ids) and 5000 not in self.index
+
     @rule()
     def reopen(self):
         self.index = pickle.loads(pickle.dumps(self.index))
@@ -142,6 +164,19 @@ def test_ids_come_in_any_container(wrap, ids):
     assert index.ids.tolist() == ids[1:]
 
 
+@pytest.mark.parametrize("ids", [[uuid.UUID(int=i) for i in (7, 1, 2**127)], [2**64 - 1, 0, 2**63]])
+def test_uuids_and_unsigned_ids_come_back_as_they_went_in(ids):
+    index = pickle.loads(pickle.dumps(lowdim.Index(np.eye(3), ids=ids)))
+    assert index.search(np.eye(3), 1)[1][:, 0].tolist() == ids
+    assert ids[0] in index and -1 not in index and index.get(ids[2]).tolist() == [0, 0, 1]
+
+
+def test_a_sparse_matrix_may_change_after_it_was_indexed():
+    index = lowdim.Index(X := scipy.sparse.csr_array(np.eye(3)))
+    X.data[:] = 9
+    assert index.search(np.eye(3), 1)[0].tolist() == [[0], [0], [0]]
+
+
 def test_bad_ids_and_filters_change_nothing():
     named, numbered = lowdim.Index(X := np.eye(3), ids=list("abc")), lowdim.Index(X)
     for call, message in [
@@ -149,7 +184,11 @@ def test_bad_ids_and_filters_change_nothing():
         (lambda: lowdim.Index(X, ids=[1, 2]), "2 ids for 3 rows"),
         (lambda: lowdim.Index(X, ids=[1, "2", 3]), "all integers or all text"),
         (lambda: lowdim.Index(X, ids=[1.0, 2.0, 3.0]), "all integers or all text"),
-        (lambda: lowdim.Index(X, ids=np.array([1, 2, 2**63], np.uint64)), "64 bits"),
+        (lambda: lowdim.Index(X, ids=[1, -2, 2**63]), "64 bits"),
+        (lambda: lowdim.Index(X, ids={"a", "b", "c"}), "no order"),
+        (lambda: named.upsert(X, ids=list("add")), "repeated"),
+        (lambda: named.get(["a", "z"]), "id 'z' is not in"),
+        (lambda: numbered.search(X, 1, among=np.array([1, 0, 1])), "give booleans"),
         (lambda: named.add(X), "need them too"),
         (lambda: named.add(X, ids=list("dde")), "repeated"),
         (lambda: named.add(X, ids=[1, 2, 3]), "ids are text"),
@@ -188,7 +227,7 @@ def test_endless_change_does_not_grow_the_index(rng):
     for step in range(100):
         index.add(rng.normal(size=(30, 32)))
         index.remove(range(30 * step, 30 * step + 30))
-        assert index._state.store.n <= 430 and len(index._state.codes.bits) <= 16
+        assert index._snapshot.edges[-1] <= 430 and len(index._snapshot.parts) <= 6
     assert index.ids.tolist() == list(range(3000, 3300))
 
 

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import lowdim
 from lowdim.estimators import ProjectedNeighbors
-from lowdim.search.rabitq import Coder
+from lowdim.search.rabitq import Quantizer
 
 METRICS = ["l2", "cosine", "dot"]
 
@@ -76,7 +76,7 @@ def test_recall_on_hard_data(rng, metric, case):
 
 def test_the_recall_test_fails_without_the_error_bound(rng, monkeypatch):
     X, Q = hard_data(rng, "tight clusters")
-    monkeypatch.setattr(Coder, "_errors", (0, 0))
+    monkeypatch.setattr(Quantizer, "error_bounds", (0.0, 0.0))
     with pytest.raises(AssertionError):
         assert_recall(lowdim.Index(X, recall=0.9), X, Q)
 
@@ -149,7 +149,7 @@ def test_a_saved_index_is_read_only_where_needed_and_checked_there(rng, tmp_path
     index.add(X[3000:])
     index.save(path)
     opened = lowdim.load(path)
-    assert not opened._state.store.originals.stored[0]._checked.any()
+    assert not opened._snapshot.parts[0].segment.rows.values.is_checked.any()
     for twin in (opened, pickle.loads(pickle.dumps(index))):
         np.testing.assert_array_equal(twin.search(X[::99]), index.search(X[::99]))
     opened.add(X[:1] * 9)

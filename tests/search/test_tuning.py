@@ -1,13 +1,26 @@
 """Sublinear search, and each row's neighbours."""
 
 import pickle
+import tempfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse
+from hypothesis import Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+from scipy.spatial.distance import cdist
 
 import lowdim
-from lowdim.search.calibration import Trial
+from benchmarks.calibration.code_intervals import true_values
+from lowdim.search import calibration
 
 
 def clustered(n, rng, d=32):
@@ -21,76 +34,177 @@ def recall_of(found, truth):
     return (found[:, :, None] == truth[:, None]).sum() / truth.size
 
 
+def graphs(index):
+    return [part.segment.graph for part in index._snapshot.parts if part.segment.graph]
+
+
+def assert_recall(index, X, Q, count=10, least=0.99):
+    """Against brute force, on the rows that the index still has."""
+    values = true_values(Q, X[index.ids], index.metric) * (-1 if index.metric == "dot" else 1)
+    truth = index.ids[np.argpartition(values, count)[:, :count]]
+    assert recall_of(index.search(Q, count)[1], truth) >= least
+
+
+@pytest.fixture
+def walks_always(monkeypatch):
+    """A graph would not pay among the few rows that a quick test can have."""
+    monkeypatch.setattr(calibration, "_MOST_COST", 20)
+
+
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
-@pytest.mark.parametrize("is_compressed", [False, True])
-def test_tuning_keeps_the_recall_and_skips_most_rows(metric, is_compressed, rng):
-    X, Q = clustered(16_000, rng), clustered(500, rng)
-    X = lowdim.compress(X, 24) if is_compressed else X
-    index, exact = (lowdim.Index(X, metric=metric, recall=recall) for recall in (0.95, 1 - 1e-9))
-    index.tune()
-    assert index.basis == "sampled" and index._state.tuning.fitted_cost < 0.5
+def test_tuning_keeps_the_recall_and_skips_most_rows(metric, rng):
+    X, Q = clustered(20_000, rng), clustered(400, rng)
+    index = lowdim.Index(X, metric=metric)
+    assert "walks a graph" in index.tune() and index.basis == "sampled"
+    assert graphs(index)[0].cost < 0.7
     for count in (1, 10, 25, 150):
-        assert recall_of(index.search(Q, count)[1], exact.search(Q, count)[1]) >= 0.95
+        assert_recall(index, X, Q, count)
     copy = pickle.loads(pickle.dumps(index))
-    assert copy.basis == "sampled" and (copy.search(Q)[1] == index.search(Q)[1]).all()
-    allowed = rng.random(16_000) < 0.01
-    assert recall_of(index.search(Q, among=allowed)[1], exact.search(Q, among=allowed)[1]) >= 0.95
-
-
-def test_it_is_tuned_for_the_given_queries(rng):
-    X, Q = clustered(16_000, rng), 2 * rng.normal(size=(1500, 32))
-    index = lowdim.Index(X, recall=0.95)
-    index.tune(Q[:1000])
-    truth = lowdim.Index(X, recall=1).search(Q[1000:])[1]
-    assert recall_of(index.search(Q[1000:])[1], truth) >= 0.95
-    with pytest.warns(UserWarning, match="too few"):
-        index.tune(Q[:20])
-    assert index._state.tuning.cells is None
-
-
-def test_it_stays_true_as_the_rows_change(rng):
-    X = clustered(12_000, rng)
-    index, exact = lowdim.Index(X, recall=0.95), lowdim.Index(X, recall=1)
-    index.tune()
-    Q = clustered(500, rng)
-    for step, count in enumerate((1, 300, 3000, 9000)):
-        new = clustered(count + count // 24, rng)[:, ::-1] + 1
-        Q = np.vstack([Q, new[count:]])  # The queries change as the rows do.
-        for each in (index, exact):
-            each.remove(each.ids[step::19])
-            each.add(new[:count])
-        assert index.search(new[count - 1], 1)[1] == index.ids[-1]
-        assert recall_of(index.search(Q)[1], exact.search(Q)[1]) >= 0.95
-    assert index._state.tuning.cells is not None
-    index.remove(index.ids[50:])
-    assert len(np.unique(index.search(X[0], 50)[1])) == 50
-
-
-@pytest.mark.parametrize("n, d", [(500, 8), (9000, 200)])
-def test_the_scan_stays_for_few_rows_or_no_structure(n, d, rng):
-    index = lowdim.Index(X := rng.normal(size=(n, d)))
-    before = index.search(X[:20])
-    index.tune()
-    assert index._state.tuning.cells is None and (index.search(X[:20])[1] == before[1]).all()
+    assert graphs(copy) and (copy.search(Q)[1] == index.search(Q)[1]).all()
+    assert (np.array([copy.search(query)[1] for query in Q]) == index.search(Q)[1]).all()
+    allowed, exact = rng.random(len(X)) < 0.01, lowdim.Index(X, metric=metric, recall=1)
+    assert recall_of(index.search(Q, among=allowed)[1], exact.search(Q, among=allowed)[1]) >= 0.99
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
-@pytest.mark.parametrize("way", ["queries", "symmetry", "cells"])
-def test_each_rows_neighbours(kernels, metric, way, rng, monkeypatch):
-    if way == "symmetry":
-        monkeypatch.setattr("lowdim.search.neighbours._FEWEST_FOR_SYMMETRY", 0)
-    X = clustered(8800 if way == "cells" else 2500, rng)
+def test_tuned_compressed_rows_keep_the_nearest_estimates(metric, rng, walks_always):
+    X, Q = lowdim.compress(clustered(9000, rng), 24), clustered(400, rng)
+    index, exact = (lowdim.Index(X, metric=metric, recall=recall) for recall in (0.99, 1 - 1e-9))
+    index.tune()
+    assert graphs(index) and recall_of(index.search(Q)[1], exact.search(Q)[1]) >= 0.99
+
+
+def separate_groups(rng):
+    """Rows, and queries from groups that have none of them."""
+    centres = rng.normal(size=(150, 64))
+    X = centres[rng.integers(100, size=12_000)] + 0.3 * rng.normal(size=(12_000, 64))
+    return X, centres[rng.integers(100, 150, size=300)] + 0.3 * rng.normal(size=(300, 64))
+
+
+@pytest.mark.parametrize("outliers", [0, 250])
+def test_queries_from_groups_that_were_never_indexed(outliers, rng, walks_always):
+    X, Q = separate_groups(rng)
+    X[:outliers] = rng.normal(size=(outliers, 64))
+    (index := lowdim.Index(X)).tune()
+    assert graphs(index)
+    assert_recall(index, X, Q, least=0.97)
+
+
+def test_every_instruction_set_builds_and_walks_a_graph(kernels, rng, walks_always, monkeypatch):
+    monkeypatch.setattr(calibration, "FEWEST_ROWS", 1000)
+    X, Q = clustered(2000, rng, 130), clustered(200, rng, 130)
+    for bits in (4, 7, 32):
+        monkeypatch.setattr(calibration, "choose_precision", lambda *_, bits=bits: bits)
+        (index := lowdim.Index(X, recall=0.9)).tune()
+        assert graphs(index)[0].nodes.bits == bits
+        assert_recall(index, X, Q, least=0.9)
+
+
+def test_that_recall_test_fails_for_the_least_walk(rng, walks_always, monkeypatch):
+    X, Q = separate_groups(rng)
+    (index := lowdim.Index(X)).tune()
+    (part,), plans = index._snapshot.parts, graphs(index)[0].plans
+    least = tuple(plan._replace(margin=0.0, most_novelty=1e30) for plan in plans)
+    segment = replace(part.segment, graph=replace(part.segment.graph, plans=least))
+    index._snapshot = replace(index._snapshot, parts=(replace(part, segment=segment),))
+    with pytest.raises(AssertionError):
+        assert_recall(index, X, Q, least=0.97)
+
+
+def test_it_is_tuned_for_the_given_queries(rng, walks_always):
+    X, Q = clustered(9000, rng), 2 * rng.normal(size=(2500, 32))
+    (index := lowdim.Index(X)).tune(Q[:2000])
+    assert graphs(index)
+    assert_recall(index, X, Q[2000:])
+    with pytest.warns(UserWarning, match="20 different queries are too few"):
+        index.tune(Q[:20])
+    assert not graphs(index)
+
+
+class TunedAgainstBruteForce(RuleBasedStateMachine):
+    @initialize(metric=st.sampled_from(["l2", "cosine"]))
+    def start(self, metric):
+        self.rng, self.folder = np.random.default_rng(0), tempfile.TemporaryDirectory()
+        self.X, self.Q = clustered(10_000, self.rng), clustered(300, self.rng)
+        self.index = lowdim.Index(self.X, metric=metric)
+        self.index.tune()
+        assert graphs(self.index)
+
+    @rule(count=st.sampled_from([1, 300, 11_000]))
+    def add_rows_of_another_kind(self, count):
+        new = clustered(count + count // 100, self.rng)[:, ::-1] + 1
+        self.X, self.Q = np.vstack([self.X, new[:count]]), np.vstack([self.Q, new[count:]])
+        self.index.add(new[:count])
+        assert self.index.search(new[count - 1], 1)[1] == len(self.X) - 1
+
+    @rule(step=st.sampled_from([9000, 40, 7]))
+    def remove_some(self, step):
+        self.index.remove(self.index.ids[::step])
+
+    @rule()
+    def remove_all_that_is_near_some_queries(self):
+        self.index.remove(np.unique(self.index.search(self.Q[:10], 50)[1]))
+
+    @rule()
+    def reopen(self):
+        self.index.save(path := f"{self.folder.name}/index")
+        self.index = lowdim.load(path)
+
+    def teardown(self):
+        self.folder.cleanup()
+
+    @invariant()
+    def keeps_the_recall(self):
+        assert_recall(self.index, self.X, self.Q)
+
+
+def test_it_stays_true_as_the_rows_change(walks_always):
+    quick = settings(max_examples=3, stateful_step_count=7, phases=[Phase.generate])
+    run_state_machine_as_test(TunedAgainstBruteForce, settings=quick)
+
+
+def test_removing_a_row_and_saving_does_not_tune_again(rng, walks_always, monkeypatch):
+    (index := lowdim.Index(X := clustered(9000, rng))).tune()
+    monkeypatch.setattr(calibration, "tuned", None)
+    index.remove([0, 17])
+    copy = pickle.loads(pickle.dumps(index))
+    assert graphs(copy)
+    assert_recall(copy, X, X[:300])
+
+
+@pytest.mark.parametrize(
+    "n, d, recall, reason",
+    [
+        (500, 8, 0.99, "fewer than 8,192 rows"),
+        (9000, 200, 0.99, "as quick on these rows"),
+        (9000, 8, 1, "recall of 1"),
+        (9000, 8, 0.99999, "too few to show"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The scan stays")
+def test_the_scan_stays_with_its_reason(n, d, recall, reason, rng):
+    index = lowdim.Index(X := rng.normal(size=(n, d)), recall=recall)
+    before = index.search(X[:20])
+    assert reason in index.tune()
+    assert not graphs(index) and (index.search(X[:20])[1] == before[1]).all()
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
+@pytest.mark.parametrize("n", [2500, 12_500], ids=["scan", "graph"])
+def test_each_rows_neighbours(metric, n, rng):
+    X = clustered(n, rng)
     X[:12] = X[12]
-    index, exact = (lowdim.Index(X, metric=metric, recall=recall) for recall in (0.95, 1))
-    for each in (index, exact):
-        each.remove(range(20, len(X), 50))
-    if way == "cells":
-        index.tune()
-    (values, ids), (true_values, truth) = index.neighbors(7), exact.neighbors(7)
+    index = lowdim.Index(X, metric=metric)
+    index.remove(range(20, len(X), 50))
+    values, ids = index.neighbors(7)
     assert (ids != index.ids[:, None]).all() and np.isin(ids, index.ids).all()
-    assert (np.diff(np.sort(ids)) > 0).all() and recall_of(ids, truth) >= 0.95
-    np.testing.assert_allclose(values[ids == truth], true_values[ids == truth], atol=1e-12)
-    assert metric == "dot" or (ids[:13] <= 12).all()
+    assert (np.diff(np.sort(ids)) > 0).all() and (metric == "dot" or (ids[:13] <= 12).all())
+    some, sign = np.arange(13, len(index), 20), -1 if metric == "dot" else 1
+    truth = sign * true_values(X[index.ids[some]].astype(float), X[index.ids].astype(float), metric)
+    truth[np.arange(len(some)), some] = np.inf
+    assert np.mean(sign * values[some] <= np.sort(truth)[:, 6:7] + 1e-5) >= 0.99
+    own = np.take_along_axis(truth, index.ids.searchsorted(ids[some]), 1)
+    np.testing.assert_allclose(sign * values[some], own, rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
@@ -110,31 +224,17 @@ def test_the_inverted_index_is_exact(kernels, metric, rng):
     np.testing.assert_allclose(values, np.sort(truth)[:, :10], atol=1e-7)
 
 
-def test_rounding_in_an_estimate_is_no_miss(rng, monkeypatch):
+def test_rounding_in_an_estimate_is_no_miss():
     """Else a compressed index could never show a high recall, and would keep the scan."""
-    index = lowdim.Index(lowdim.compress(clustered(16_000, rng), 24), recall=0.95)
-    find = Trial._find
-
-    def rounded_up(trial, wish, **options):
-        found = find(trial, wish, **options)
-        return found._replace(values=np.nextafter(found.values, np.inf)) if wish.cells else found
-
-    monkeypatch.setattr(Trial, "_find", rounded_up)
-    index.tune()
-    assert index._state.tuning.cells is not None
+    truth = np.array([[1.0, 2.0]]), np.array([[5, 6]])
+    found = np.nextafter(truth[0], np.inf), truth[1]
+    assert calibration.recalls_of(found, truth, range(1, 3)).tolist() == [[1], [1]]
 
 
-@pytest.mark.parametrize("crowd", [6000, 11_000])
-def test_a_crowd_of_rows_ends_the_tuning_at_once(crowd, rng, monkeypatch):
-    X = clustered(12_000, rng)
-    X[-crowd:] = X[0] + 1e-3 * rng.normal(size=(crowd, 32))
-    index, searched, find = lowdim.Index(X[:-crowd]), [], Trial._find
-    index.add(X[-crowd:])
-
-    def counted(trial, wish, **options):
-        searched.append(len((found := find(trial, wish, **options)).counts))
-        return found
-
-    monkeypatch.setattr(Trial, "_find", counted)
-    index.tune()
-    assert index._state.tuning.cells is None and sum(searched) < 100
+@pytest.mark.parametrize("spread", [0, 1e-3])
+def test_a_crowd_of_nearly_equal_rows_keeps_the_recall(spread, rng):
+    X = clustered(12_000, rng).astype(float)
+    X[-3000:] = X[0] + spread * rng.normal(size=(3000, 32))
+    (index := lowdim.Index(X)).tune()
+    found, truth = index.search(X[::40])[0], np.sort(cdist(X[::40], X))[:, :10]
+    assert np.mean(found <= truth[:, -1:] + 1e-9) >= 0.99

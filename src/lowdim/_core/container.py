@@ -7,32 +7,25 @@ import mmap
 import os
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from lowdim._core.arguments import whole_number
 from lowdim._core.atomic_writes import atomic_write
 from lowdim._core.native import kernels
+from lowdim._core.stored_array import BLOCK_BYTES, MappedArray, Pieces, StoredArray
 from lowdim._core.types import Array, PathLike
 
 MAGIC = b"\x89LOWDIM\n"
-VERSION = 2
+VERSION = 3
 # A file is version 1 unless it has a field or an array that a reader of that would mistake.
-_NEEDS_VERSION_2 = {"ids", "codec", "whole_runs", "fractional_runs"}
+_VERSIONS_NEEDED = {"whole_runs": 2, "fractional_runs": 2, "ids": 2, "codec": 2, "segments": 3}
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, header size, header checksum
-_BLOCK_BYTES = 1 << 16
-_BLOCKS_KEPT = 1024
+_RUN_BYTES = 1 << 20  # hashed and written at a time
 _ALIGNMENT = 64
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "<u4", "<u8", "|u1")
-
-
-class Pieces(NamedTuple):
-    """An array to save that is never whole in memory."""
-
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    pieces: Iterable[Array]
 
 
 def _checksum(data: Any, seed: int) -> int:
@@ -43,96 +36,55 @@ def _padding(size: int) -> int:
     return -size % _ALIGNMENT
 
 
-def _blocks(pieces: Iterable[Array], dtype: np.dtype[Any]) -> Iterator[bytes | memoryview]:
-    left = b""
-    for piece in pieces:
-        data = np.ascontiguousarray(piece, dtype).reshape(-1).view(np.uint8).data
-        if left:
-            missing = _BLOCK_BYTES - len(left)
-            left, data = left + bytes(data[:missing]), data[missing:]
-            if len(left) < _BLOCK_BYTES:
+def _runs_of_blocks(array: Pieces) -> Iterator[Array]:
+    """Its bytes, in runs of whole blocks. Only the last block may be short."""
+    left, block = np.empty(0, np.uint8), array.block_bytes
+    step = max(1, _RUN_BYTES // block) * block
+    for piece in array.pieces:
+        data = np.ascontiguousarray(piece, array.dtype).reshape(-1).view(np.uint8)
+        if len(left):
+            missing = block - len(left)
+            left, data = np.append(left, data[:missing]), data[missing:]
+            if len(left) < block:
                 continue
             yield left
-        whole = len(data) - len(data) % _BLOCK_BYTES
-        yield from (data[at : at + _BLOCK_BYTES] for at in range(0, whole, _BLOCK_BYTES))
-        left = bytes(data[whole:])
-    if left:
-        yield left
+        whole = len(data) - len(data) % block
+        yield from (data[at : min(whole, at + step)] for at in range(0, whole, step))
+        left = data[whole:].copy()
+    yield left
 
 
 def write_container(
     file: BinaryIO, kind: str, fields: Mapping[str, Any], arrays: Mapping[str, Array | Pieces]
 ) -> None:
+    streams = {
+        name: each if isinstance(each, Pieces) else Pieces(each.dtype, each.shape, [each])
+        for name, each in arrays.items()
+    }
     listing = [
-        {"name": name, "dtype": array.dtype.str, "shape": list(array.shape)}
-        for name, array in arrays.items()
+        {"name": name, "dtype": each.dtype.str, "shape": list(map(int, each.shape))}
+        | ({} if each.block_bytes == BLOCK_BYTES else {"block": each.block_bytes})
+        for name, each in streams.items()
     ]
     header = json.dumps({"kind": kind, "fields": fields, "arrays": listing}).encode()
     header += b" " * _padding(_PREFIX.size + len(header))
-    version = 2 if _NEEDS_VERSION_2 & {*fields, *arrays} else 1
+    needs = [_VERSIONS_NEEDED.get(name, 1) for name in (*fields, *arrays)]
+    version = max([1, *needs, *(3 for entry in listing if "block" in entry)])
     seed = _checksum(header, version)
     file.write(_PREFIX.pack(MAGIC, version, len(header), seed) + header)
-    for array in arrays.values():
-        checksums, size = [], 0
-        for block in _blocks(array.pieces if isinstance(array, Pieces) else [array], array.dtype):
-            seed += 1  # so that a block is valid only in its own place
-            checksums.append(_checksum(block, seed))
-            size += file.write(block)
-        table = np.array(checksums, "<u8").tobytes()
+    for array in streams.values():
+        tables, size = [], 0
+        for run in _runs_of_blocks(array):
+            tables.append(np.empty(-(-len(run) // array.block_bytes), np.uint64))
+            # Each block has a seed of its own, so that it is valid only in its own place.
+            kernels.hash_blocks(run, array.block_bytes, (seed + 1) % 2**64, tables[-1])
+            seed, size = seed + len(tables[-1]), size + file.write(run.data)
+        table = np.concatenate(tables).tobytes()
         file.write(table + bytes(_padding(size + len(table))))
 
 
 def _damaged(name: str, problem: str) -> ValueError:
     return ValueError(f"{name} is damaged: {problem}. Restore it from a copy, or save it again.")
-
-
-class StoredArray:
-    """An array in a mapped file. Each block is checked when it is first read."""
-
-    def __init__(
-        self, name: str, unchecked: Array, checksums: Array, first_seed: int, file: Any
-    ) -> None:
-        self.unchecked, self._file = unchecked, file
-        self._name, self._checksums, self._first_seed = name, checksums, first_seed
-        self._checked = np.zeros(len(checksums), bool)
-
-    def whole(self) -> Array:
-        if not self._checked.all():
-            self._check(np.arange(len(self._checked)))
-        return self.unchecked
-
-    def rows(self, span: slice) -> Array:
-        """Checks only the blocks that hold them."""
-        size = self.unchecked[:1].nbytes
-        self._check(
-            np.arange(span.start * size // _BLOCK_BYTES, -(-span.stop * size // _BLOCK_BYTES))
-        )
-        return self.unchecked[span]
-
-    def seal(self) -> tuple[Array, Array, Array, int]:
-        """What a kernel needs to check the blocks that it reads."""
-        data, checked = self.unchecked.reshape(-1).view(np.uint8), self._checked.view(np.uint8)
-        return (
-            data,
-            np.require(self._checksums, requirements="A"),
-            checked,
-            self._first_seed % 2**64,
-        )
-
-    def _check(self, blocks: Array) -> None:
-        data = self.unchecked.reshape(-1).view(np.uint8)
-        for block in blocks[~self._checked[blocks]].tolist():
-            content = data[block * _BLOCK_BYTES : (block + 1) * _BLOCK_BYTES]
-            if _checksum(content, self._first_seed + block) != int(self._checksums[block]):
-                raise _damaged(self._name, "its data does not match its checksum")
-            self._checked[block] = True
-            if block % _BLOCKS_KEPT == _BLOCKS_KEPT - 1:
-                self.release()  # Reading through a file then stays flat.
-
-    def release(self) -> None:
-        """Gives back the file's pages, which are mapped again when next read."""
-        if isinstance(self._file, mmap.mmap):
-            self._file.madvise(mmap.MADV_DONTNEED)
 
 
 class Contents(NamedTuple):
@@ -179,10 +131,12 @@ def parse_container(data: Any, name: str) -> Contents:
         raise _damaged(name, "its header does not match its checksum")
     kind, fields, listing = _parse_header(data[_PREFIX.size : offset], name)
 
-    arrays = {}
-    for array_name, dtype, shape in listing:
+    arrays: dict[str, StoredArray] = {}
+    damage = str(_damaged(name, "its data does not match its checksum"))
+    damage = damage.encode("utf-8", "backslashreplace").decode()
+    for array_name, dtype, shape, block_bytes in listing:
         size = math.prod(shape) * dtype.itemsize
-        blocks = -(-size // _BLOCK_BYTES)
+        blocks = -(-size // block_bytes)
         table_end = offset + size + 8 * blocks
         end = table_end + _padding(table_end)
         if len(data) < end:
@@ -190,8 +144,7 @@ def parse_container(data: Any, name: str) -> Contents:
         if any(data[table_end:end]):
             raise _damaged(name, "its padding was changed")
         values = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
-        checksums = np.frombuffer(data, "<u8", blocks, offset + size)
-        arrays[array_name] = StoredArray(name, values, checksums, seed + 1, data)
+        arrays[array_name] = MappedArray(values, data, offset, block_bytes, seed + 1, damage)
         offset, seed = end, seed + blocks
     if len(data) != offset:
         raise _damaged(name, "it has extra bytes at its end")
@@ -200,7 +153,7 @@ def parse_container(data: Any, name: str) -> Contents:
 
 def _parse_header(
     text: bytes, name: str
-) -> tuple[str, dict[str, Any], list[tuple[str, np.dtype[Any], list[int]]]]:
+) -> tuple[str, dict[str, Any], list[tuple[str, np.dtype[Any], list[int], int]]]:
     try:
         header = json.loads(text)
         listing = []
@@ -209,7 +162,8 @@ def _parse_header(
             sides_fit = all(type(side) is int and side >= 0 for side in shape)
             if not (sides_fit and 0 < len(shape) < 8 and math.prod(filter(None, shape)) < 2**59):
                 raise ValueError(shape)
-            listing.append((str(entry["name"]), np.dtype(dtype), shape))
+            block_bytes = whole_number("block", entry.get("block", BLOCK_BYTES), 1, 2**40)
+            listing.append((str(entry["name"]), np.dtype(dtype), shape, block_bytes))
         return str(header["kind"]), dict(header["fields"]), listing
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise _damaged(name, "its header is malformed") from error
@@ -241,12 +195,12 @@ class Saveable(ABC):
         with atomic_write(path) as file:
             self._write(file)
 
-    def _snapshot(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
+    def _saved(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
         """The fields and arrays of one moment. What other threads may change overrides this."""
         return self._saved_fields(), self._saved_arrays()
 
     def _write(self, file: BinaryIO) -> None:
-        write_container(file, self._kind, *self._snapshot())
+        write_container(file, self._kind, *self._saved())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle is the saved file, so it stays as portable, and holds no lock or cache."""

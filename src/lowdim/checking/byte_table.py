@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.appending import aligned_zeros
+from lowdim._core.alignment import aligned_zeros
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 

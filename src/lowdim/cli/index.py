@@ -36,8 +36,13 @@ def index(
     ] = 0.99,
     seed: Seed = 0,
     tune: Annotated[
-        bool, typer.Option("--tune", help="Make searches skip most rows, at a sampled recall.")
+        bool,
+        typer.Option("--tune", help="Build a graph for quicker searches, at a sampled recall."),
     ] = False,
+    queries: Annotated[
+        str | None,
+        typer.Option("--queries", metavar="FILE", help="With --tune: queries like those to come."),
+    ] = None,
     update: Annotated[
         bool, typer.Option("--update", help="Add the files' rows to the index.")
     ] = False,
@@ -51,7 +56,8 @@ def index(
 ) -> None:
     """Build a nearest-neighbour index of rows and their ids, or change one.
 
-    Compressed files are indexed as their codes. --remove and --tune need no FILE.
+    Compressed files are indexed as their codes. --remove and --tune need no FILE. With --update,
+    --remove passes over ids that only the files have, so that naming the same file upserts it.
     """
     if not (files or tune or remove is not None):
         raise UsageError("Give the files to index, or --remove or --tune to change an index.")
@@ -59,6 +65,8 @@ def index(
         raise UsageError(
             "--remove changes a saved index. To add these files to it too, give --update."
         )
+    if queries is not None and not tune:
+        raise UsageError("--queries goes with --tune.")
     is_change = update or not files
     if is_change and output == "-":
         raise UsageError("An index on standard output cannot be changed. Give its file with -o.")
@@ -68,39 +76,31 @@ def index(
     from lowdim.jobs import index as jobs
     from lowdim.search.index import Index
 
-    require_safe([output], files or ())
-    joined = JoinedInputs.open(files, reading) if files else None
-    added = removed = 0
+    require_safe([output], [*(files or ()), queries])
+    joined, added, removed, tuned = None, 0, 0, []
     with jobs.sole_writer(output) if is_change else nullcontext():
-        if joined and not is_change:
+        if files and not is_change:
+            joined = JoinedInputs.open(files, reading)
             built = jobs.build_index(joined, metric, recall, seed)
         else:
             built = load_as(output, Index, "an index")
             if (
                 metric not in ("l2", built.metric)
                 or recall not in (0.99, built.recall)
-                or seed not in (0, built._state.coder.seed)
+                or seed not in (0, built._snapshot.seed)
             ):
                 raise UsageError(
                     "An index keeps its --metric, --recall and --seed. Build it again for others."
                 )
-            if remove is not None:
-                ids, lacking = jobs.read_ids(built, remove, reading.encoding)
-                if lacking:
-                    raise ValueError(
-                        f"{jobs.lacking_message(lacking, remove)} Nothing was changed."
-                    )
-                removed = len(built)
-                built.remove(ids)
-                removed -= len(built)
-            if joined:
-                jobs.require_fit(joined, built, output)
-                jobs.add_files(built, joined)
+            joined = jobs.open_like(built, files, reading) if files else None
+            removed = jobs.change(built, output, joined, remove, reading.encoding)
         if joined:
             added = joined.n or 0
             note(*joined.describe())
         if tune:
-            built.tune()
+            tuned = [
+                built.tune(jobs.read_queries(built, output, queries, reading) if queries else None)
+            ]
         with Drafts() as drafts, open_output(output, drafts) as file:
             built._write(file)
     change = f"Added {added:,} and removed {removed:,}. The index has" if is_change else "Indexed"
@@ -108,13 +108,10 @@ def index(
         f"{change} {counted(len(built), 'row')} by {built.metric}, "
         f"at a recall of {built.recall:g} ({built.basis})."
     ]
-    if (tuning := built._state.tuning) and tune:
-        lines.append(
-            f"A query now costs about {tuning.fitted_cost:.0%} of a scan."
-            if tuning.cells
-            else "The scan stays, as it is the quicker on these rows."
-        )
-    lines += ["The rows are compressed, so the values are estimates."] * built._has_estimates
+    lines += tuned
+    lines += [
+        "The rows are compressed, so the values are estimates."
+    ] * built._snapshot.like.has_estimates
     record = {
         "rows": len(built),
         "metric": built.metric,

@@ -12,12 +12,17 @@ _ROWS_SHOWN, _VALUES_SHOWN, _COLUMNS_SHOWN = 3, 4, 5
 def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> None:
     """Show how a file is read: its format, columns and first rows.
 
-    It reads the whole file, so it finds any bad value that another command would.
+    It reads the whole file, so it finds any bad value that another command would. It also
+    describes an index, or anything else that lowdim saved.
     """
     from lowdim._core.rows import HASHED_WIDTH, Csr
     from lowdim.files.interfaces import ABSENT, as_list
     from lowdim.files.joined_inputs import JoinedInputs
+    from lowdim.jobs.describe import describe_saved
 
+    if len(files) == 1 and (description := describe_saved(files[0])):
+        show(*description, as_json)
+        return
     joined = JoinedInputs.open(files, reading)
     joined.survey(is_n_needed=False)
     names = list(joined.columns)[:_COLUMNS_SHOWN]

@@ -55,14 +55,18 @@ def search(
     inputs = [index, queries, among if among and os.path.exists(among) else None]
     destination = table_destination(output, to, as_json, filter(None, inputs))
     opened = load_as(index, Index, "an index")
-    note(*["The rows are compressed, so the values are estimates."] * opened._has_estimates)
+    note(
+        *["The rows are compressed, so the values are estimates."]
+        * opened._snapshot.like.has_estimates
+    )
     measure, mask = "product" if opened.metric == "dot" else "distance", None
     if among is not None:
         ids, lacking = jobs.read_ids(opened, among, reading.encoding)
         if lacking and not len(ids):
             raise ValueError(jobs.lacking_message(lacking, among))
         note(*[f"warning: {jobs.lacking_message(lacking, among)}"] if lacking else [])
-        mask = naming.allowed_slots(opened._state, ids)
+        snapshot = opened._snapshot
+        mask = naming.allowed_positions(snapshot, np.unique(ids))[snapshot.flags()]
     candidates = (len(opened) if mask is None else int(mask.sum())) - (queries is None)
     wanted = neighbours or max(1, min(10, candidates))
 

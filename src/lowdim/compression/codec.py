@@ -25,6 +25,7 @@ from lowdim.compression.trellis_quantizer import Anchors, TrellisQuantizer
 
 Result = TypeVar("Result")
 METRICS = ("l2", "cosine", "dot")  # in the order of Metric in the kernels
+_FEW_QUERIES = 8
 SPARSE_REFUSAL = (
     "is sparse, and codes would fill in its zeros. Shrink it with reduce first, and compress "
     "the result."
@@ -36,14 +37,14 @@ def require_dense(rows: Rows) -> None:
         raise ValueError(f"{rows.name} {SPARSE_REFUSAL}")
 
 
-def for_blocks(centre_id: str, n: int, d: int, work: Callable[[slice], Result]) -> list[Result]:
+def for_blocks(label: str, n: int, d: int, work: Callable[[slice], Result]) -> list[Result]:
     def run(span: slice) -> Result:
         with rows_from(span.start):
             result = work(span)
         progress.advance(span.stop - span.start)
         return result
 
-    with Progress(centre_id, n, "rows") as progress:
+    with Progress(label, n, "rows") as progress:
         return run_blocks(run, block_spans(n, d), blas=n > 256)
 
 
@@ -142,6 +143,8 @@ class Codec(Saveable):
         uint8 ndarray of shape (n, size) or (size,)
         """
         rows = self._rows(X, "X")
+        if rows.n == 1:  # One row shows no drift, and needs no threads.
+            return self._quantizer.encode(rows).codes[0 if rows.is_single else ALL]
         codes = allocate((rows.n, self.size), np.uint8, "The codes", "Pass fewer rows at a time.")
 
         def encode_block(span: slice) -> int:
@@ -209,19 +212,19 @@ class Codec(Saveable):
         queries.largest_magnitude()
         remedy = "Compare fewer at a time, or search with an Index."
         out = allocate((3, queries.n, len(codes)), np.float64, "The result", remedy)
-        centre_ids = self._quantizer.centre_ids_of(codes)
-        order = np.argsort(centre_ids, kind="stable")
-        members = [
-            part for part in np.split(order, np.cumsum(np.bincount(centre_ids))) if len(part)
-        ]
+        members = [np.arange(len(codes))]
+        if queries.n > _FEW_QUERIES:  # Rows that share a centre then take one matrix product.
+            centre_ids = self._quantizer.centre_ids_of(codes)
+            order = np.argsort(centre_ids, kind="stable")
+            members = np.split(order, np.cumsum(np.bincount(centre_ids)))
 
         def compare_tile(tile: tuple[slice, Array]) -> None:
             span, rows = tile
             comparison = Comparison(
                 self._quantizer, kernel_array(queries.dense(span), float), metric, delta
             )
-            with np.errstate(all="ignore"):
-                found = comparison.with_anchor(centre_ids[rows[0]], codes[rows])
+            with np.errstate(all="ignore"), rows_from(int(rows[0])):
+                found = comparison.with_codes(codes[rows])
             for whole, part in zip(out, found, strict=True):
                 if not np.isfinite(part).all():
                     raise ValueError(
@@ -238,7 +241,7 @@ class Codec(Saveable):
             for span in spans(queries.n, side)
         ]
         with Progress("Comparing", out[0].size, "pairs") as progress:
-            run_blocks(compare_tile, tiles, blas=True)
+            run_blocks(compare_tile, tiles, blas=len(tiles) > 1)
         estimate, low, high = out[:, 0 if queries.is_single else ALL, 0 if is_single else ALL]
         return estimate, low, high
 

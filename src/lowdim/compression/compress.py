@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from lowdim._core.container import Contents, Pieces, Saveable
+from lowdim._core.container import Contents, Saveable
 from lowdim._core.memory import allocate
 from lowdim._core.passes import MemoryPasses
+from lowdim._core.stored_array import Pieces
 from lowdim._core.stored_columns import StoredColumns
 from lowdim._core.types import Array
 from lowdim.compression.codec import Codec, require_dense

@@ -38,14 +38,6 @@ class SmallFloat(NamedTuple):
         """The most that rounding moved a value."""
         return np.asarray(np.ldexp(0.5, self._step_exponents(codes)))
 
-    def nearest(self, values: Array) -> Array:
-        """A value that is too large gets a code that is too."""
-        exponents = np.frexp(np.maximum(values, 2.0 ** (1 - self.bias)))[1] + (self.bias - 1)
-        steps = np.rint(np.ldexp(values, self.fraction_bits + self.bias - exponents))
-        return np.asarray(
-            steps.astype(np.int64) + ((exponents.astype(np.int64) - 1) << self.fraction_bits)
-        )
-
 
 class Fields(NamedTuple):
     """The integers of some codes' headers."""
@@ -98,25 +90,8 @@ class Header(NamedTuple):
     def bits(self) -> int:
         return sum(self._widths)
 
-    def along_codes(self, shares: Array) -> Array:
-        return np.clip((shares + 1.25) // self.along_step, 0, 2**self.along_bits - 1).astype(
-            np.int64
-        )
-
     def alongs(self, codes: Array) -> Array:
         return (codes + 0.5) * self.along_step - 1.25
-
-    def write(self, fields: Fields, codes: Array) -> None:
-        """Into bits that are zero so far."""
-        words, at = np.zeros((self.bits // 64 + 2, len(codes)), np.uint64), 0
-        for field, width in zip((*fields[:-1], *fields.groups.T), self._widths, strict=True):
-            value = field.astype(np.uint64)
-            words[at // 64] |= value << at % 64
-            if at % 64 + width > 64:
-                words[at // 64 + 1] |= value >> -at % 64
-            at += width
-        size = -(-self.bits // 8)
-        codes[:, :size] |= np.ascontiguousarray(words.T).view(np.uint8)[:, :size]
 
     def read(self, codes: Array) -> Fields:
         size, found, at = -(-self.bits // 8), [], 0
@@ -127,12 +102,6 @@ class Header(NamedTuple):
             found.append(word >> at % 8 & 2**width - 1)
             at += width
         return Fields(found[0], found[1], found[2], found[3], np.stack(found[4:], axis=1))
-
-
-def roughness_codes(ratios: Array) -> Array:
-    """Rounded up."""
-    steps = np.ceil(8 * np.log2(np.maximum(ratios, 0.5)) + 8)
-    return np.asarray(np.minimum(steps, NO_LAW).astype(np.int64))
 
 
 def roughness(codes: Array) -> Array:

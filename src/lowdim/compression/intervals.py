@@ -33,7 +33,7 @@ def tail_factor(delta: float) -> float:
 
 
 class Known(NamedTuple):
-    """What is sure of rows that share an anchor. All but `lengths` are shares of those."""
+    """What is sure of some rows. All but `lengths` are shares of those."""
 
     lengths: Array
     stretch: Interval  # the true length
@@ -104,29 +104,52 @@ class Comparison:
         )
         self._lengths = lengths_of(queries)[:, None]
 
-    def with_anchor(self, centre_id: int, codes: Array) -> Interval:
-        """For codes that all have this anchor."""
+    @property
+    def _units(self) -> Array:
+        return np.asarray(self._queries / _safe(self._lengths))
+
+    def _offsets(self, centre_ids: Array) -> tuple[Array, Array, Array]:
+        """For each query and anchor: their distance; and of the direction from the anchor to the
+        query, the part along the anchor and the rest, which is rotated."""
+        quantizer, anchors = self._quantizer, self._quantizer.anchors
+        units, rotate = anchors.units[centre_ids], quantizer.rotation.forward
+        gaps = self._queries[:, None] - anchors.points[centre_ids]
+        distances = lengths_of(gaps.reshape(-1, quantizer.d)).reshape(gaps.shape[:2])
+        gaps /= _safe(distances)[..., None]
+        ahead = np.einsum("qad,ad->qa", gaps, units)
+        # The rotation is linear, so a query needs only one, unless that would lose its digits.
+        if len(centre_ids) > 1 and (self._lengths < 100 * distances).all():
+            aside = (self._lengths / distances)[..., None] * rotate(self._units)[:, None]
+            back = anchors.lengths[centre_ids] / distances + ahead
+            aside -= back[..., None] * quantizer.turned_units[centre_ids]
+            return distances, ahead, aside
+        gaps -= ahead[..., None] * units
+        return distances, ahead, rotate(gaps.reshape(-1, quantizer.d)).reshape(gaps.shape)
+
+    def with_codes(self, codes: Array) -> Interval:
+        """If the codes have several anchors, it takes memory for a row of each pair."""
         quantizer, row = self._quantizer, self._quantizer.unpack(codes)
-        unit, anchor_length = (
-            quantizer.anchors.units[centre_id],
-            quantizer.anchors.lengths[centre_id],
-        )
-        known = Known.of(quantizer, row)
-        gaps = self._queries - quantizer.anchors.points[centre_id]
-        distances = lengths_of(gaps)[:, None]
-        gaps /= _safe(distances)
-        ahead = (gaps @ unit)[:, None]
-        aside = quantizer.rotation.forward(gaps - ahead * unit)
-        squares = np.add.reduceat(aside**2, quantizer.layout.edges[:-1], axis=1)
+        centre_ids, places = np.unique(row.fields.centre, return_inverse=True)
+        places = places[: 1 if len(centre_ids) == 1 else None]
+
+        def products(of_queries: Array, of_rows: Array) -> Array:
+            if len(centre_ids) == 1:
+                return np.asarray(of_queries[:, 0] @ of_rows.T.astype(np.float64, copy=False))
+            return np.asarray(np.einsum("qnd,nd->qn", of_queries[:, places], of_rows))
+
+        known, (distances, ahead, aside) = Known.of(quantizer, row), self._offsets(centre_ids)
+        distances, ahead = distances[:, places], ahead[:, places]
+        anchor_length = quantizer.anchors.lengths[centre_ids][places]
+        squares = np.add.reduceat(aside**2, quantizer.layout.edges[:-1], axis=2)
         spreads, sure = _error_terms(quantizer, row, known, self._delta)
-        margin = np.sqrt(squares @ spreads.T**2) + np.sqrt(squares) @ sure.T + _DOUBLE_SLACK
-        product = aside @ row.levels.T.astype(np.float64)
+        margin = np.sqrt(products(squares, spreads**2)) + products(np.sqrt(squares), sure)
+        margin, product = margin + _DOUBLE_SLACK, products(aside, row.levels)
         if self._metric == "l2":
             margin += abs(ahead) * (known.along.high - known.along.estimate)
             return _distances(
                 distances, known, Interval.around(product + ahead * row.alongs, margin)
             )
-        facing = (self._queries / _safe(self._lengths) @ unit)[:, None]
+        facing = (self._units @ quantizer.anchors.units[centre_ids].T)[:, places]
         if self._metric == "cosine":
             reach = np.where(self._lengths > 0, distances / _safe(self._lengths), 0)
             return _cosines(

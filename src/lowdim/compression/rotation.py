@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.appending import aligned_zeros
+from lowdim._core.alignment import aligned_zeros
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.types import Array

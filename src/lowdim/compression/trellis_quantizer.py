@@ -11,7 +11,7 @@ from lowdim._core.native import kernels
 from lowdim._core.rows import ALL, Rows
 from lowdim._core.types import Array
 from lowdim.clustering.spaces import Centres
-from lowdim.compression.header import NO_LAW, Fields, roughness_codes
+from lowdim.compression.header import Fields
 from lowdim.compression.layout import CodeLayout
 from lowdim.compression.rotation import Basis, Rotation
 
@@ -40,7 +40,7 @@ def _residuals(rows: Array, centres: Array, units: Array, centre_ids: Array) -> 
 
 
 class Anchors:
-    """The origin, which has the label 0, and then the fitted centres."""
+    """The origin, which has the id 0, and then the fitted centres."""
 
     def __init__(self, centres: Array) -> None:
         self.centres = centres
@@ -61,7 +61,7 @@ class Anchors:
         if len(self) > 1:
             with np.errstate(all="ignore"):
                 prefers_origin = ~(found.alongs * found.lengths > self.lengths[centre_ids] / -2)
-            if len(rows := np.flatnonzero(prefers_origin)):
+            if len(rows := prefers_origin.nonzero()[0]):
                 again = _residuals(block[rows], self.points, _NO_UNITS, np.zeros(len(rows), "u1"))
                 for whole, part in zip(found, again, strict=True):
                     whole[rows] = part
@@ -109,30 +109,20 @@ class TrellisQuantizer:
         return self.turned_units.astype(np.float32)
 
     def encode(self, rows: Rows) -> TrellisCodes:
-        layout, header = self.layout, self.layout.header
         centre_ids, directions, lengths, alongs = self.anchors.residuals(rows.dense(ALL))
-        if not (lengths < _LONGEST).all():
+        if not lengths.max(initial=0) < _LONGEST:
             row = int(np.argmin(lengths < _LONGEST))
             rows.require_finite(slice(row, row + 1))
             raise RowError(rows.name, row, "it is too long for a float to hold. Scale the data.")
-        codes = np.empty((rows.n, layout.size), np.uint8)
-        parts, cosines, sines = np.empty((3, rows.n, header.groups), np.float32)
-        turned = self.rotation.forward(directions)
-        kernels.trellis_encode(layout.for_kernel, turned, codes, parts, cosines, sines)
-
-        length_codes = np.maximum(header.length.nearest(lengths), lengths > 0)
-        stretches = lengths / np.where(lengths > 0, header.length.values(length_codes), 1)
-        # This length makes the error orthogonal to the row, and so the estimates unbiased.
-        groups = parts / np.where(layout.has_bits, np.maximum(cosines, 1e-9), 1)
-        group_codes = header.group.nearest(groups * stretches[:, None])
-        is_clipped = (too_long := group_codes >= 2**header.group.bits).any(axis=1)
-        group_codes[too_long] = 0
-        ratios = np.where(layout.has_bits & (group_codes > 0), sines / layout.sines, 0).max(axis=1)
-        rough = np.where(is_clipped, NO_LAW, roughness_codes(ratios))
-        along = header.along_codes(alongs * stretches)
-        header.write(Fields(centre_ids, length_codes, along, rough, group_codes), codes)
-        errors = np.where(too_long, parts, groups * sines)
-        return TrellisCodes(codes, lengths, np.sqrt(np.einsum("ij,ij->i", errors, errors)))
+        layout, turned = (
+            self.layout,
+            (centre_ids, self.rotation.forward(directions), lengths, alongs),
+        )
+        codes, errors = np.empty((rows.n, layout.size), np.uint8), np.empty(rows.n, np.float32)
+        kernels.trellis_encode(
+            layout.for_kernel, layout.header, layout.has_bits, layout.sines, turned, codes, errors
+        )
+        return TrellisCodes(codes, lengths, errors)
 
     def centre_ids_of(self, codes: Array) -> Array:
         return self._fields(codes).centre

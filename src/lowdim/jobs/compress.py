@@ -9,8 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lowdim._core.atomic_writes import Drafts
-from lowdim._core.container import Pieces, open_container
+from lowdim._core.container import open_container
 from lowdim._core.rows import ALL
+from lowdim._core.stored_array import Pieces
 from lowdim._core.stored_columns import KINDS, StoredColumns
 from lowdim._core.types import Array
 from lowdim._loading import restore

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.errors import warn
-from lowdim._core.messages import printable
-from lowdim._core.rows import HASHED_WIDTH
+from lowdim._core.messages import printable, quoted
+from lowdim._core.rows import HASHED_WIDTH, Rows
 from lowdim._core.types import Array
 from lowdim._loading import restore
 from lowdim.files.formats.compressed import CompressedSource
@@ -23,9 +23,12 @@ from lowdim.files.lines_and_fields import Columns, line_spans
 from lowdim.files.opening import open_input
 from lowdim.files.options import SUFFIXES, ReadOptions
 from lowdim.files.transport.decoding import TextInput
+from lowdim.files.transport.streams import FileError
 from lowdim.search import naming
-from lowdim.search.ids import NUMBERS, TEXT, Ids
+from lowdim.search.changes import is_compressed
+from lowdim.search.ids import INTEGERS, NUMBERS, TEXT, TEXTUAL, Ids
 from lowdim.search.index import Index
+from lowdim.search.snapshot import Part, Snapshot
 
 
 def _as_codes(joined: JoinedInputs) -> tuple[Any, Any] | None:
@@ -63,15 +66,40 @@ def build_index(joined: JoinedInputs, metric: str, recall: float, seed: int) -> 
     X, given = _as_codes(joined) or _gathered(joined)
     if joined.is_open_ended:
         X.width = HASHED_WIDTH  # Queries may have higher indices.
-    index = Index(X, metric=metric, recall=recall, seed=seed)
-    index._column_names = joined.dimension_names
+    problem = None
     try:
-        if given is not None:
-            index._state = replace(index._state, ids=naming.new_ids(given, len(index)))
+        given = (
+            given
+            if given is None or naming.new_ids(given, len(X) if is_compressed(X) else X.n)
+            else None
+        )
     except (TypeError, ValueError) as error:
-        warn(f"{error} So these ids only label the commands' answers, and Python sees row numbers.")
-        index._state = replace(index._state, labels=Ids.of_bytes(list(map(json_text, given))))
+        problem = error
+    index = Index(X, ids=None if problem else given, metric=metric, recall=recall, seed=seed)
+    index._column_names, index._id_column = joined.dimension_names, joined.id_column
+    if problem:
+        warn(
+            f"{problem} So these ids only label the commands' answers, and Python sees row numbers."
+        )
+        (part,), labels = index._snapshot.parts, Ids.of_bytes(list(map(json_text, given)))
+        part = Part(replace(part.segment, labels=labels))
+        index._snapshot = replace(index._snapshot, parts=(part,), has_labels=True)
     return index
+
+
+def open_like(index: Index, files: list[str], options: ReadOptions) -> JoinedInputs:
+    """Files to add to an index. Their ids come from the column that its own came from."""
+    joined, column = JoinedInputs.open(files, options), index._id_column
+    if options.ids is not None or column in (None, joined.id_column):
+        return joined
+    if column in (*joined.columns, *(joined.dimension_names or ())) and "-" not in files:
+        return JoinedInputs.open(files, replace(options, ids=column))
+    if joined.id_column is not None:
+        warn(
+            f"The index took its ids from {quoted(column)}, "
+            f"but these come from {quoted(joined.id_column)}."
+        )
+    return joined
 
 
 def require_fit(joined: JoinedInputs, index: Index, path: str) -> None:
@@ -79,30 +107,60 @@ def require_fit(joined: JoinedInputs, index: Index, path: str) -> None:
     joined.match_columns(index._column_names, f"the index {path}")
 
 
-def add_files(index: Index, joined: JoinedInputs) -> None:
-    codes = _as_codes(joined) if index._has_estimates else None
-    has_its_codec = codes and codes[0].codec._reads_as(index._state.store.space.codec)  # type: ignore[union-attr]
-    X, given = codes if codes and has_its_codec else _gathered(joined)
-    if isinstance(given, np.ndarray) and index._state.ids.kind == TEXT:
+def read_queries(index: Index, path: str, file: str, options: ReadOptions) -> Rows:
+    """The flags that chose the index's columns apply only if the queries have those columns."""
+    try:
+        joined = JoinedInputs.open([file], replace(options, ids=None))
+    except FileError:
+        joined = JoinedInputs.open([file], ReadOptions())
+    require_fit(joined, index, path)
+    return joined.gather(with_columns=False).rows
+
+
+def change(
+    index: Index, path: str, joined: JoinedInputs | None, remove: str | None, encoding: str | None
+) -> int:
+    """Removes rows, and then adds those of the files. Returns how many were removed."""
+    X, given, before = None, None, len(index)
+    if joined:
+        require_fit(joined, index, path)
+        X, given = _rows_to_add(index, joined)
+    if remove is not None:
+        ids, lacking = read_ids(index, remove, encoding)
+        coming = set(map(str, given)) if lacking and given is not None else ()
+        if lacking := [name for name in lacking if str(name) not in coming]:
+            raise ValueError(f"{lacking_message(lacking, remove)} Nothing was changed.")
+        index.remove(ids)
+    removed = before - len(index)
+    if joined:
+        index.add(X, ids=given)
+    return removed
+
+
+def _rows_to_add(index: Index, joined: JoinedInputs) -> tuple[Any, Any]:
+    like: Any = index._snapshot.like
+    codes = _as_codes(joined) if like.has_estimates else None
+    X, given = codes if codes and codes[0].codec._reads_as(like.space.codec) else _gathered(joined)
+    if isinstance(given, np.ndarray) and index._snapshot.id_kind == TEXT:
         given = given.tolist()
-    index.add(X, ids=_spelled_as(index, given) if isinstance(given, list) else given)
+    return X, _spelled_as(index, given) if isinstance(given, list) else given
 
 
 def _spelled_as(index: Index, values: list[Any]) -> list[Any]:
     """One format holds as text the integers of another."""
-    state = index._state
-    if state.labels or not state.ids.n:
+    snapshot = index._snapshot
+    if snapshot.has_labels or not snapshot.parts:
         return values
-    if state.ids.kind == TEXT:
+    if snapshot.id_kind in TEXTUAL:
         return [str(value) if type(value) is int else value for value in values]
     texts = [value for value in values if isinstance(value, str)]
     if wrong := [text for text in texts if not text.strip().removeprefix("-").isdecimal()]:
-        kind = "row numbers" if state.ids.kind == NUMBERS else "integers"
+        kind = "row numbers" if snapshot.id_kind == NUMBERS else "integers"
         raise ValueError(f"This index's ids are {kind}, and {wrong[0]!r:.60} is not one.")
     return [int(value) if isinstance(value, str) else value for value in values]
 
 
-def _listed_ids(given: str, encoding: str | None) -> list[Any]:
+def _listed_ids(given: str, encoding: str | None, column: str | None) -> list[Any]:
     if given != "-" and not os.path.exists(given):
         return list(given.split(","))
     input = open_input(given)
@@ -111,7 +169,14 @@ def _listed_ids(given: str, encoding: str | None) -> list[Any]:
             return list(np.load(input.make_seekable()).ravel().tolist())
     if SUFFIXES.get(input.suffix):
         header = True if SUFFIXES[input.suffix] in ("csv", "tsv") else None
-        table = Columns(input, ReadOptions(encoding=encoding, header=header), ["id"])
+        options = ReadOptions(encoding=encoding, header=header, rereads=True)
+        try:
+            table = Columns(input, options, [column or "id"])
+        except FileError as error:
+            try:
+                table = Columns(open_input(given), options, ["id"])
+            except FileError:
+                raise error from None
         return [
             value for batch, first in table.batches() for value in table.values(batch, first, 0)
         ]
@@ -127,28 +192,40 @@ def _listed_ids(given: str, encoding: str | None) -> list[Any]:
 
 def read_ids(index: Index, given: str, encoding: str | None) -> tuple[Array, list[Any]]:
     """The rows that a file or a list names, by the index's own ids; and the names that it lacks."""
-    state, values = index._state, _listed_ids(given, encoding)
+    snapshot, values = index._snapshot, _listed_ids(given, encoding, index._id_column)
     try:
         values = _spelled_as(index, values)
     except ValueError as error:
         raise ValueError(f"{error}{_no_such_file(given)}") from None
-    if state.labels:  # A label may be text or a number, or be missing and shown as a row number.
+    if (
+        snapshot.has_labels
+    ):  # A label may be text or a number, or be missing and shown as a row number.
         texts = list(map(str, values))
         as_text, as_number = (
-            state.labels.find(each) for each in (naming.as_labels(texts), Ids.of(texts))
+            snapshot.locate(each, in_labels=True)
+            for each in (naming.as_labels(texts), Ids.of(texts))
         )
-        numbers = state.ids.find(
+        numbers = snapshot.locate(
             Ids.of([int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts])
         )
-        is_bare = state.labels.edges[numbers[1]] == state.labels.edges[numbers[1] + 1]
-        places, slots = (
+        is_bare = _labels_at(snapshot, numbers[1]) == ""
+        places, positions = (
             np.concatenate([a, b, c[is_bare]])
             for a, b, c in zip(as_text, as_number, numbers, strict=True)
         )
     else:
-        places, slots = naming.living_matches(state, Ids.of(values))
+        places, positions = naming.living_matches(snapshot, Ids.of(values))
     lacking = np.flatnonzero(np.bincount(places, minlength=len(values)) == 0)
-    return state.ids.at(slots), [values[place] for place in lacking.tolist()]
+    return snapshot.ids_at(positions), [values[place] for place in lacking.tolist()]
+
+
+def _labels_at(snapshot: Snapshot, positions: Array) -> Array:
+    def read(at: int, slots: Array) -> Array:
+        labels = snapshot.parts[at].segment.labels
+        assert labels
+        return labels.at(slots)
+
+    return snapshot.by_segment(positions, read, object)
 
 
 def _no_such_file(given: str) -> str:
@@ -165,21 +242,20 @@ def lacking_message(lacking: list[Any], given: str) -> str:
 
 def shown_ids(index: Index, ids: Array) -> list[Any]:
     """As the commands answer."""
-    state = index._state
-    if not state.labels:
-        return list(ids.tolist())
-    slots = ids if state.ids.keys is None else np.searchsorted(state.ids.keys[: state.ids.n], ids)
-    labels = state.labels.bytes_at(slots)
+    snapshot = index._snapshot
+    if not snapshot.has_labels:
+        return list(map(str, ids) if snapshot.id_kind in TEXTUAL else ids.tolist())
+    labels = _labels_at(snapshot, naming.positions_of(snapshot, Ids.of(ids)))
     return [
         json.loads(label) if label else row for label, row in zip(labels, ids.tolist(), strict=True)
     ]
 
 
 def id_type(index: Index) -> type:
-    state = index._state
-    if not state.labels:
-        return object if state.ids.kind == TEXT else int
-    labels = state.labels.bytes_at(np.arange(state.labels.n))
+    snapshot = index._snapshot
+    if not snapshot.has_labels:
+        return int if snapshot.id_kind in (NUMBERS, INTEGERS) else object
+    labels = _labels_at(snapshot, np.flatnonzero(snapshot.flags()))
     return int if all(label.isdigit() and len(label) < 19 for label in labels) else object
 
 

@@ -27,7 +27,7 @@ class SavedMap(NamedTuple):
     columns: int | None = None  # their fingerprint, which is all that older files have
 
     def write(self, file: BinaryIO) -> None:
-        fields, arrays = self.projection._snapshot()
+        fields, arrays = self.projection._saved()
         if self.plan:
             plan = dataclasses.asdict(self.plan)
             fields |= {"use": {"plan": plan, "rows": self.rows, "columns": self.columns}}

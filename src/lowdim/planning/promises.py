@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from lowdim._core.eps_limits import Band
 from lowdim.planning import tails
+from lowdim.planning.margin import CALIBRATION_MARGIN
 from lowdim.projections.hadamard import block_size
 
 BASES = {
@@ -17,8 +18,6 @@ BASES = {
 }
 ROTATIONS = ("orthogonal", "hadamard")
 
-# A calibrated method stays safe with tails this many times those of the law that it follows.
-CALIBRATION_MARGIN = 2
 # The kernel handles bands eight at a time, so rounding up to that is free.
 _NONZEROS_STEP = 8
 _SMALLEST_EPS, _LARGEST_EPS = 1e-30, 1e9

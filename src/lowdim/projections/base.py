@@ -8,10 +8,11 @@ import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
 from lowdim._core.column_names import Names, in_order, restored_names, saved_names
-from lowdim._core.container import Contents, Pieces, Saveable
+from lowdim._core.container import Contents, Saveable
 from lowdim._core.inputs import as_rows
 from lowdim._core.memory import allocate
 from lowdim._core.rows import HASHED_WIDTH, DenseRows, Rows
+from lowdim._core.stored_array import Pieces
 from lowdim._core.threads import spans, thread_count
 from lowdim._core.types import Array
 from lowdim.projections.coverage import Coverage
@@ -149,7 +150,7 @@ class Projection(Saveable):
             units = np.eye(span.stop - span.start, self._k, span.start)
             self._apply_adjoint(as_rows(units), out[span], thread_count())
 
-    def _snapshot(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
+    def _saved(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:
         fields, arrays = (
             self._saved_fields() | saved_names(self._column_names),
             self._saved_arrays(),

@@ -1,84 +1,62 @@
-"""The one-bit codes of an index's rows, in the order in which they are scanned."""
+"""The one-bit codes of a segment's rows, which a search scans."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from lowdim._core.appending import aligned_zeros, appended, with_room
-from lowdim._core.container import Pieces
+from lowdim._core.alignment import aligned_zeros
+from lowdim._core.errors import rows_from
 from lowdim._core.native import kernels
+from lowdim._core.progress import Progress
+from lowdim._core.stored_array import StoredArray
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.search.rabitq import BLOCK_ROWS, Encoded
+from lowdim.search.rabitq import BLOCK_ROWS, Quantizer
+from lowdim.search.row_store import Selection
 
 
 @dataclass(frozen=True, eq=False)
-class Codes:
-    """At n places in blocks of 64, laid out as kernels/search/one_bit_scan.hpp describes."""
+class BinaryCodes:
+    """In blocks of 64 rows, as kernels/search/screen.hpp describes. Exact search has no blocks."""
 
     n: int
-    bits: Array  # (blocks, code bytes, 64)
-    factors: Array  # (blocks, 3, 64)
-    largest_own: float = 0
-    slots: Array | None = None  # of the row at each place, or -1; None if they are the places
+    bits: StoredArray  # (blocks, code bytes, 64)
+    factors: StoredArray  # (blocks, 3, 64)
+    largest_own: float
 
     @classmethod
-    def empty(cls, dimensions: int) -> "Codes":
-        bits = np.zeros((0, dimensions // 8, BLOCK_ROWS), np.uint8)
-        return cls(0, bits, np.zeros((0, 3, BLOCK_ROWS), np.float32))
+    def of(cls, rows: Selection, quantizer: Quantizer) -> "BinaryCodes":
+        def encode(span: slice, bits: Array, factors: Array) -> None:
+            with rows_from(span.start):
+                block, added = rows.take(span).to_quantize()
+            kernels.encode_bits(quantizer, block, added, quantizer.error_bounds, bits, factors)
+            progress.advance(len(block))
 
-    @property
-    def blocks(self) -> int:
-        return -(-self.n // BLOCK_ROWS)
+        with Progress("Indexing", rows.n, "rows") as progress:
+            return cls._filled(rows.n, quantizer.dimensions, quantizer.block_rows, encode)
 
-    def with_room(self, first_slot: int, more: int) -> "Codes":
-        slots = self.slots
-        if slots is not None:
-            slots = appended(slots, self.n, np.arange(first_slot, first_slot + more))
-        needed = -(-(self.n + more) // BLOCK_ROWS)
-        bits, factors = (with_room(part, self.blocks, needed) for part in (self.bits, self.factors))
-        return replace(self, bits=bits, factors=factors, slots=slots)
+    def only(self, slots: Array) -> "BinaryCodes":
+        def gather(span: slice, bits: Array, factors: Array) -> None:
+            kernels.gather_codes(self, slots[span], bits, factors)
 
-    def write(self, first_row: int, encoded: Encoded) -> float:
-        """Into the room past row n. Returns the largest of the rows' own terms."""
-        blocks, rows = np.divmod(first_row + np.arange(len(encoded.bits)), BLOCK_ROWS)
-        self.bits[blocks, :, rows % 16 * 4 + rows // 16] = encoded.bits
-        self.factors[blocks, :, rows] = encoded.factors
-        return float(np.nan_to_num(abs(encoded.factors[:, 0])).max(initial=0))
+        return self._filled(len(slots), 8 * self.bits.unchecked.shape[1], 1 << 16, gather)
 
-    def arrays(self) -> dict[str, Pieces]:
-        """The last block is copied, since `add` writes into its spare places."""
-        full, found = self.n // BLOCK_ROWS, {}
-        for name, part in (("bits", self.bits), ("factors", self.factors)):
-            pieces = (part[:full], part[full : self.blocks].copy())
-            found[name] = Pieces(part.dtype, (self.blocks, *part.shape[1:]), pieces)
-        return found
+    @classmethod
+    def _filled(
+        cls, n: int, dimensions: int, step: int, fill: Callable[[slice, Array, Array], None]
+    ) -> "BinaryCodes":
+        blocks = -(-n // BLOCK_ROWS) if dimensions else 0
+        bits = aligned_zeros((blocks, dimensions // 8, BLOCK_ROWS), np.dtype(np.uint8))
+        factors = aligned_zeros((blocks, 3, BLOCK_ROWS), np.dtype(np.float32))
 
-    def for_kernel(self) -> tuple[Array, Array, int, Array | None]:
-        bits, factors = (
-            part.reshape(len(part), part.shape[1] * BLOCK_ROWS)
-            for part in (self.bits, self.factors)
-        )
-        return bits, factors, self.n, self.slots
+        def fill_run(span: slice) -> None:
+            run = slice(span.start // BLOCK_ROWS, -(-span.stop // BLOCK_ROWS))
+            fill(span, *(part[run].reshape(run.stop - run.start, -1) for part in (bits, factors)))
 
-    def of_slots(self, slots: Array) -> "Codes":
-        """The codes of these rows in this order, with a gap for -1."""
-        places = slots.astype(np.int64, copy=False)
-        if self.slots is not None:
-            held = self.slots[: self.n]
-            place_of = np.empty(held.max(initial=0) + 2, np.int64)
-            place_of[held], place_of[-1] = np.arange(self.n), -1
-            places = place_of[slots]
-        blocks = -(-len(slots) // BLOCK_ROWS)
-        bits, factors = (
-            aligned_zeros((blocks, *p.shape[1:]), p.dtype) for p in (self.bits, self.factors)
-        )
-        chosen = Codes(len(slots), bits, factors, self.largest_own, slots.astype(np.int32))
-        source, target = self.for_kernel(), chosen.for_kernel()
+        run_blocks(fill_run, spans(n if dimensions else 0, step))
+        return cls(n, StoredArray(bits), StoredArray(factors), largest_own(factors))
 
-        def gather(span: slice) -> None:
-            some = places[span.start * BLOCK_ROWS : span.stop * BLOCK_ROWS]
-            kernels.gather_codes(source, some, target[0][span], target[1][span])
 
-        run_blocks(gather, spans(blocks, 1024))
-        return chosen
+def largest_own(factors: Array) -> float:
+    return float(np.fmax.reduce(abs(factors[:, 0]), axis=None, initial=0))

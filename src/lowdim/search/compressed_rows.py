@@ -7,22 +7,36 @@ are taken less a middle point, so that float32 survives an offset.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lowdim._core.appending import with_room
+from lowdim._core.arguments import whole_number
+from lowdim._core.container import Contents
 from lowdim._core.errors import RowError
 from lowdim._core.exact_rows import LARGEST, SMALLEST
 from lowdim._core.inputs import as_rows
 from lowdim._core.rows import ALL, Rows, kernel_array
+from lowdim._core.stored_array import StoredArray
+from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.compression.codec import Codec
 from lowdim.compression.intervals import Known
 from lowdim.compression.trellis_quantizer import lengths_of
-from lowdim.search.row_store import RowStore
+from lowdim.search.row_store import Queries, RowStore
+
+
+class CodeQueries(NamedTuple):
+    """What kernels/search/scorer.hpp needs to estimate values from trellis codes."""
+
+    rotated: Array
+    bases: Array
+    pulls: Array
+    gains: Array
+    square_weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +59,14 @@ class CodeSpace:
     @property
     def scale(self) -> float:
         return 2.0**-self.exponent
+
+    @property
+    def layout(self) -> Any:
+        return self.codec._quantizer.layout.for_kernel
+
+    @property
+    def centre_mask(self) -> int:
+        return int(2**self.codec._quantizer.layout.header.centre_bits - 1)
 
     @cached_property
     def _anchors(self) -> Array:
@@ -77,8 +99,8 @@ class CodeSpace:
     def _short_offsets(self) -> Array:
         return self._offsets.astype(np.float32)
 
-    def describe(self, codes: Array) -> tuple[Array, Array, Rows, Array | None]:
-        """The kernel's lengths and terms; and rows to screen by, with what they add to a value."""
+    def describe(self, codes: Array) -> tuple[Array, Array, Array, Array]:
+        """Lengths and terms; and rows for the binary codes, with what they add to a value."""
         coding = self.codec._quantizer
         row = coding.unpack(kernel_array(codes, np.uint8))
         labels, own = row.fields.centre, np.zeros(len(codes))
@@ -102,15 +124,10 @@ class CodeSpace:
         held_back = row._replace(lengths=np.minimum(row.lengths, 1e16))
         placed, added = coding.placed(held_back, self._short_offsets, 1)
         if self.metric == "dot":
-            return row.lengths, terms, as_rows(placed + self._middle), None
-        return (
-            row.lengths,
-            terms,
-            as_rows(placed),
-            added + not_square if self.metric == "cosine" else added,
-        )
+            return row.lengths, terms, placed + self._middle, np.empty(0)
+        return row.lengths, terms, placed, added + not_square if self.metric == "cosine" else added
 
-    def prepare(self, queries: Rows) -> tuple[Rows, tuple[Any, ...]]:
+    def prepare(self, queries: Rows) -> Queries:
         coding, block = self.codec._quantizer, queries.dense(ALL).astype(np.float64)
         sizes = lengths_of(block)[:, None] if self.metric == "cosine" else np.array(1 / self.scale)
         gaps = coding.rotation.forward(block / np.where(sizes > 0, sizes, 1))
@@ -125,67 +142,69 @@ class CodeSpace:
         rotated = np.zeros((len(gaps), gaps.shape[1] + 16), np.float32)
         rotated[:, :-16] = gaps / lengths
         gains = lengths[:, 0] * (1 if self.metric == "dot" else 2)
-        return as_rows(gaps, queries.name), (
-            rotated,
-            bases,
-            pulls / lengths,
-            gains,
-            float(self.metric == "l2"),
-        )
+        coded = CodeQueries(rotated, bases, pulls / lengths, gains, float(self.metric == "l2"))
+        return Queries(len(gaps), gaps, coded=coded)
 
 
-class CompressedRows(NamedTuple):
-    """Has the methods of ExactRows. `screened` fills in the lengths and terms of a run of rows."""
+@dataclass(frozen=True, eq=False)
+class CompressedStore(RowStore):
+    """New codes have NaN for lengths and terms until `to_quantize` or `describe` is called."""
 
     space: CodeSpace
-    originals: RowStore
-    lengths: Array  # these two have room to grow
-    terms: Array
+    codes: StoredArray
+    lengths: StoredArray
+    terms: StoredArray
+    has_estimates = True
+
+    def __post_init__(self) -> None:
+        vars(self).update(metric=self.space.metric, width=self.space.codec.d)
 
     @classmethod
-    def starting_with(cls, space: CodeSpace, codes: RowStore) -> "CompressedRows":
-        terms = np.empty((codes.n, 2 + space.codec._quantizer.layout.header.groups), np.float32)
-        return cls(space, codes, np.empty(codes.n), terms)
+    def in_space(cls, space: CodeSpace, codes: StoredArray) -> "CompressedStore":
+        terms = np.empty((len(codes), 2 + space.codec._quantizer.layout.header.groups), np.float32)
+        return cls(space, codes, StoredArray(np.full(len(codes), np.nan)), StoredArray(terms))
+
+    @classmethod
+    def starting_with(cls, codec: Codec, metric: str, codes: Array) -> "CompressedStore":
+        space = CodeSpace.for_codes(codec, metric, codes)
+        return cls.in_space(space, StoredArray(kernel_array(codes, np.uint8)))
+
+    def of_codes(self, codes: StoredArray) -> "CompressedStore":
+        return self.in_space(self.space, codes)
 
     @property
     def n(self) -> int:
-        return self.originals.n
+        return len(self.codes)
+
+    def arrays(self) -> dict[str, StoredArray]:
+        return {"codes": self.codes, "lengths": self.lengths, "terms": self.terms}
+
+    def with_arrays(self, arrays: Mapping[str, StoredArray]) -> Self:
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def rows(self) -> Rows:
+        return as_rows(self.space.codec.decode(self.codes.whole()))
+
+    def content(self) -> Rows:
+        return as_rows(self.codes.whole())
 
     @property
-    def metric(self) -> str:
-        return self.space.metric
+    def _is_described(self) -> bool:
+        lengths = self.lengths.unchecked
+        return not (lengths.flags.writeable and np.isnan(lengths).any())
 
-    @property
-    def width(self) -> int:
-        return self.space.codec.d
-
-    def extended(self, codes: Any) -> "CompressedRows":
-        n = self.n
-        lengths, terms = (with_room(part, n, n + len(codes)) for part in (self.lengths, self.terms))
-        space = self.space if n else CodeSpace.for_codes(self.space.codec, self.metric, codes)
-        return CompressedRows(space, self.originals.extended(codes), lengths, terms)
-
-    def only(self, slots: Array) -> "CompressedRows":
-        return self.starting_with(self.space, self.originals.only(slots, self.space.codec.size))
-
-    def _codes(self, slots: slice | Array) -> Array:
-        return self.originals.take(slots, self.space.codec.size).dense(ALL)
-
-    def rows(self, slots: slice | Array) -> Rows:
-        return as_rows(self.space.codec.decode(self._codes(slots)))
-
-    def screened(self, slots: slice | Array) -> tuple[Rows, Array | None]:
-        lengths, terms, rows, added = self.space.describe(self._codes(slots))
-        if isinstance(slots, slice):
-            self.lengths[slots], self.terms[slots] = lengths, terms
+    def to_quantize(self) -> tuple[Array, Array]:
+        lengths, terms, rows, added = self.space.describe(self.codes.whole())
+        if not self._is_described:  # Both take the same slow decoding, so one pass does for both.
+            self.lengths.unchecked[:], self.terms.unchecked[:] = lengths, terms
         return rows, added
 
-    def prepare(self, queries: Rows) -> tuple[Rows, tuple[Any, ...]]:
-        n, layout = self.n, self.space.codec._quantizer.layout
-        first, added, _ = self.originals.for_kernel()
-        rows = (first, added, self.lengths[:n], self.terms[:n], 2**layout.header.centre_bits - 1)
-        screened, measured = self.space.prepare(queries)
-        return screened, (layout.for_kernel, rows, measured)
+    def describe(self) -> None:
+        if not self._is_described:
+            run_blocks(lambda span: self.take(span).to_quantize()[1][:0].copy(), spans(self.n, 512))
+
+    def queries(self, rows: Rows) -> Queries:
+        return self.space.prepare(rows)
 
     def limit_for(self, radius: float) -> float:
         scale = self.space.scale
@@ -201,6 +220,11 @@ class CompressedRows(NamedTuple):
             np.sqrt(np.maximum(found, 0)) / scale if self.metric == "l2" else 0 - found / scale**2
         )
 
-    def arrays(self) -> dict[str, Any]:
-        codec = self.space.codec._saved_arrays()
-        return {**codec, "codes": self.originals.arrays()["rows"]}
+
+def restored_store(contents: Contents, metric: str) -> CompressedStore:
+    """Without rows."""
+    codec = Codec._restore(contents._replace(fields=contents.fields["codec"]))
+    space = CodeSpace(
+        codec, metric, whole_number("exponent", contents.fields["exponent"], -500, 500)
+    )
+    return CompressedStore.in_space(space, StoredArray(np.empty((0, codec.size), np.uint8)))

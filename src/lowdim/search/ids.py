@@ -1,22 +1,28 @@
-"""The names of an index's rows: row numbers, given integers, or text."""
+"""The ids of a segment's rows: row numbers, given integers, text or UUIDs."""
 
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lowdim._core.appending import appended
-from lowdim._core.arguments import choice, whole_number
-from lowdim._core.container import Contents
+from lowdim._core.inputs import is_instance
 from lowdim._core.keys import TextKeys, is_one_key, spans_between
 from lowdim._core.messages import quoted
+from lowdim._core.stored_array import StoredArray
 from lowdim._core.types import Array
-from lowdim.search.runs import Runs
 
-NUMBERS, INTEGERS, TEXT = KINDS = ("numbers", "integers", "text")
-_NO_KEYS, _NO_TEXT = np.empty(0, np.int64), np.empty(0, np.uint8)
+# Integers are "unsigned" once one of them is 2**63 or more. UUIDs are held as their usual text.
+NUMBERS, INTEGERS, UNSIGNED, TEXT, UUIDS = KINDS = (
+    "numbers",
+    "integers",
+    "unsigned",
+    "text",
+    "uuids",
+)
+TEXTUAL = (TEXT, UUIDS)
 
 
 def _as_values(given: Any, name: str) -> Array | list[Any]:
@@ -29,157 +35,164 @@ def _as_values(given: Any, name: str) -> Array | list[Any]:
         raise ValueError(f"{name} must be 1-D, but its shape is {array.shape}.")
     if array is not None and array.dtype.kind in "mM":
         raise TypeError(f"{name} must be integers or text, not {array.dtype}.")
-    return list(given) if array is None else array if array.dtype.kind == "i" else array.tolist()
+    return list(given) if array is None else array if array.dtype.kind in "iu" else array.tolist()
 
 
 @dataclass(frozen=True, eq=False)
 class Ids:
-    """By slot. The arrays have room to grow."""
-
     kind: str
     n: int
-    keys: Array | None  # the integers, or the texts' hashes; None while they are the slots
-    text: Array = field(default_factory=lambda: _NO_TEXT)
-    edges: Array = field(default_factory=lambda: np.zeros(1, np.int64))
-    next_number: int = 0
-    runs: Runs[tuple[Array, Array]] = field(default_factory=Runs)
+    keys: StoredArray | None  # the integers' bits, or the texts' hashes; None for a run of numbers
+    first: int = 0  # of that run
+    text: StoredArray | None = None
+    edges: StoredArray | None = None  # of each id within the text
+    saved_order: StoredArray | None = None
 
     @classmethod
-    def row_numbers(cls, n: int) -> "Ids":
-        return cls(NUMBERS, n, None, next_number=n)
+    def run_of_numbers(cls, first: int, n: int) -> "Ids":
+        return cls(NUMBERS, n, None, first)
 
     @classmethod
     def of(cls, given: Any, name: str = "ids") -> "Ids":
         values = _as_values(given, name)
         if isinstance(values, np.ndarray):
-            return cls(INTEGERS, len(values), values.astype(np.int64))
+            is_unsigned = values.dtype == np.uint64 and values.max(initial=0) >= 2**63
+            return cls(
+                UNSIGNED if is_unsigned else INTEGERS,
+                len(values),
+                StoredArray(values.astype(np.int64)),
+            )
         kinds = set(map(type, values))
         if kinds and all(issubclass(kind, str) for kind in kinds):
             return cls.of_bytes([value.encode("utf-8", "surrogatepass") for value in values])
+        if kinds and all(is_instance(value, "uuid", "UUID") for value in values):
+            return replace(cls.of(list(map(str, values))), kind=UUIDS)
         if all(issubclass(kind, numbers.Integral) for kind in kinds) and bool not in kinds:
+            values = list(map(int, values))
             try:
-                return cls(INTEGERS, len(values), np.array(list(map(int, values)), np.int64))
+                return cls.of(
+                    np.array(values, np.uint64 if max(values, default=0) >= 2**63 else np.int64)
+                )
             except OverflowError:
                 raise ValueError(
-                    f"{name} must fit in 64 bits with a sign. Give them as text."
+                    f"{name} must fit in 64 bits, all with a sign or all without. "
+                    "Give them as text."
                 ) from None
         found = " and ".join(sorted(kind.__name__ for kind in kinds))
-        raise TypeError(f"{name} must be all integers or all text, not {found}.")
+        raise TypeError(f"{name} must be all integers or all text, or else all UUIDs, not {found}.")
 
     @classmethod
     def of_bytes(cls, texts: list[bytes]) -> "Ids":
-        edges = np.append(0, np.cumsum(np.fromiter(map(len, texts), np.int64, len(texts))))
-        return cls._of_text(np.frombuffer(b"".join(texts), np.uint8), edges)
+        lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+        return cls.of_text(np.frombuffer(b"".join(texts), np.uint8), np.append(0, lengths.cumsum()))
 
     @classmethod
-    def _of_text(cls, text: Array, edges: Array) -> "Ids":
+    def of_text(cls, text: Array, edges: Array) -> "Ids":
         hashes = TextKeys(text, spans_between(edges)).hashes.view(np.int64)
-        return cls(TEXT, len(hashes), hashes, text, edges)
+        return cls(TEXT, len(hashes), StoredArray(hashes), 0, StoredArray(text), StoredArray(edges))
 
-    def keys_at(self, slots: Array) -> Array:
-        return slots if self.keys is None else self.keys[slots]
+    @classmethod
+    def joined(cls, parts: Sequence[tuple["Ids", Array | None]]) -> "Ids":
+        """Some ids of each part, by a flag for each or None for all."""
+        first, flags = (
+            parts[0][0],
+            [np.ones(ids.n, bool) if kept is None else kept for ids, kept in parts],
+        )
+        if len(parts) == 1 and parts[0][1] is None:
+            return first
+        keys = np.concatenate(
+            [ids.all_keys()[kept] for (ids, _), kept in zip(parts, flags, strict=True)]
+        )
+        if first.text is None:
+            is_run = first.kind == NUMBERS and len(keys) and (np.diff(keys) == 1).all()
+            return (
+                cls.run_of_numbers(int(keys[0]), len(keys))
+                if is_run
+                else cls(first.kind, len(keys), StoredArray(keys))
+            )
+        texts, lengths = [], [np.zeros(1, np.int64)]
+        for (ids, _), kept in zip(parts, flags, strict=True):
+            assert ids.text is not None and ids.edges is not None
+            each = np.diff(ids.edges.whole())
+            if (each < 0).any() or each.sum() != len(ids.text):
+                raise ValueError("The ids of the index are damaged.")
+            texts.append(ids.text.whole()[np.repeat(kept, each)])
+            lengths.append(each[kept])
+        text, edges = np.concatenate(texts), np.concatenate(lengths).cumsum()
+        return cls(
+            first.kind, len(keys), StoredArray(keys), 0, StoredArray(text), StoredArray(edges)
+        )
+
+    def all_keys(self) -> Array:
+        return (
+            np.arange(self.first, self.first + self.n) if self.keys is None else self.keys.whole()
+        )
 
     def bytes_at(self, slots: Array) -> Iterable[bytes]:
-        view, starts, ends = (
-            self.text.data,
-            self.edges[slots].tolist(),
-            self.edges[slots + 1].tolist(),
-        )
+        assert self.text is not None and self.edges is not None
+        starts, ends = self.edges.rows(slots).tolist(), self.edges.rows(slots + 1).tolist()
+        if len(slots) * 64 < self.n:
+            return (
+                self.text.rows(slice(*each)).tobytes() for each in zip(starts, ends, strict=True)
+            )
+        view = self.text.whole().data
         return (bytes(view[start:end]) for start, end in zip(starts, ends, strict=True))
 
-    def at(self, slots: Array) -> Array:
-        if self.kind != TEXT:
-            return self.keys_at(slots)
-        texts = (each.decode("utf-8", "surrogatepass") for each in self.bytes_at(slots.ravel()))
+    def at(self, slots: Array, kind: str | None = None) -> Array:
+        """The ids as users see them, if the index's are of this kind."""
+        if (kind := kind or self.kind) not in TEXTUAL:
+            keys = slots + self.first if self.keys is None else self.keys.rows(slots)
+            return keys.view(np.uint64) if kind == UNSIGNED else keys
+        texts: Iterable[Any] = (
+            each.decode("utf-8", "surrogatepass") for each in self.bytes_at(slots.ravel())
+        )
+        if kind == UUIDS:
+            import uuid
+
+            texts = map(uuid.UUID, texts)
         return np.fromiter(texts, object, slots.size).reshape(slots.shape)
 
     def shown(self, slot: int) -> str:
         value = self.at(np.array([slot]))[0]
-        return quoted(value) if self.kind == TEXT else str(value)
+        return quoted(value) if self.kind in TEXTUAL else str(value)
 
-    def _sorted_run(self, span: slice) -> tuple[Array, Array]:
-        slots = np.arange(span.start, span.stop, dtype=np.int32)
-        keys = slots if self.keys is None else self.keys[span]
-        if (keys[1:] >= keys[:-1]).all():
-            return keys, slots
-        order = np.argsort(keys)
-        return keys[order], slots[order]
+    @cached_property
+    def order(self) -> Array:
+        """The slots by ascending key; empty if they ascend as they are."""
+        if self.saved_order is not None:
+            return self.saved_order.whole()
+        keys = self.all_keys()
+        return np.arange(0) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
 
     def find(self, wanted: "Ids") -> tuple[Array, Array]:
         """Each match: its place among those wanted, and its slot, even if that was removed."""
-        keys = wanted.keys_at(np.arange(wanted.n))
+        keys = wanted.all_keys()
         if self.keys is None:
-            places = np.flatnonzero((keys >= 0) & (keys < self.n))
-            return places, keys[places]
-        found = [(_NO_KEYS, _NO_KEYS)]
-        for ordered, slots in self.runs.covering(self.n, self._sorted_run):
-            firsts = np.searchsorted(ordered, keys)
-            counts = np.searchsorted(ordered, keys, "right") - firsts
-            places = np.repeat(np.arange(len(keys)), counts)
-            found.append(
-                (
-                    places,
-                    slots[np.arange(len(places)) + (firsts + counts - counts.cumsum())[places]],
-                )
-            )
-        places, slots = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        if self.kind == TEXT:  # Hashes may collide.
-            pairs = zip(wanted.bytes_at(places), self.bytes_at(slots), strict=True)
-            are_equal = np.fromiter((ours == theirs for ours, theirs in pairs), bool, len(slots))
-            return places[are_equal], slots[are_equal]
-        return places, slots
+            places = np.flatnonzero((keys >= self.first) & (keys < self.first + self.n))
+            return places, keys[places] - self.first
+        held, order = self.keys.whole(), self.order if len(self.order) else None
+        firsts = held.searchsorted(keys, "left", order)
+        counts = held.searchsorted(keys, "right", order) - firsts
+        if not counts.any():
+            return counts[:0], counts[:0]
+        places = np.repeat(np.arange(len(keys)), counts)
+        slots = np.arange(len(places)) + (firsts + counts - counts.cumsum())[places]
+        slots = slots if order is None else order[slots].clip(0, self.n - 1)
+        if self.text is None:
+            return places, slots
+        pairs = zip(wanted.bytes_at(places), self.bytes_at(slots), strict=True)  # Hashes collide.
+        are_equal = np.fromiter((ours == theirs for ours, theirs in pairs), bool, len(slots))
+        return places[are_equal], slots[are_equal]
 
     def first_repeat(self) -> int | None:
         """The slot of an id that an earlier slot has too."""
         if self.n < 2:
             return None
-        ordered, slots = self._sorted_run(slice(0, self.n))
-        ties = np.flatnonzero(ordered[1:] == ordered[:-1])
-        suspects, seen = np.unique(slots[np.append(ties, ties + 1)]), set()
-        for slot, value in zip(suspects.tolist(), self.at(suspects).tolist(), strict=True):
+        slots = self.order if len(self.order) else np.arange(self.n)
+        ties = np.flatnonzero(np.diff(self.all_keys()[slots]) == 0)
+        tied, seen = np.unique(slots[np.append(ties, ties + 1)]), set()
+        for slot, value in zip(tied.tolist(), self.at(tied).tolist(), strict=True):
             if value in seen:
                 return int(slot)
             seen.add(value)
         return None
-
-    def numbered_on(self, count: int) -> "Ids":
-        new = np.arange(self.next_number, self.next_number + count)
-        keys = None if self.keys is None else appended(self.keys, self.n, new)
-        return replace(self, n=self.n + count, keys=keys, next_number=self.next_number + count)
-
-    def extended(self, more: "Ids") -> "Ids":
-        if not self.n or not more.n:
-            return more if more.n else self
-        assert self.keys is not None and more.keys is not None
-        grown = replace(self, n=self.n + more.n, keys=appended(self.keys, self.n, more.keys))
-        if self.kind != TEXT:
-            return grown
-        used = int(self.edges[self.n])
-        edges = appended(self.edges, self.n + 1, more.edges[1:] + used)
-        return replace(grown, text=appended(self.text, used, more.text), edges=edges)
-
-    def only(self, slots: Array) -> "Ids":
-        if self.kind == TEXT:
-            return self.of_bytes(list(self.bytes_at(slots)))
-        return Ids(self.kind, len(slots), self.keys_at(slots), next_number=self.next_number)
-
-    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        if self.keys is None:
-            return {}, {}
-        fields = {"ids": self.kind, "next_number": self.next_number}
-        if self.kind != TEXT:
-            return fields, {"ids": self.keys[: self.n]}
-        return fields, {
-            "id_text": self.text[: self.edges[self.n]],
-            "id_edges": self.edges[: self.n + 1],
-        }
-
-    @classmethod
-    def restore(cls, contents: Contents, n: int) -> "Ids":
-        if "ids" not in contents.fields:
-            return cls.row_numbers(n)
-        if (kind := choice("ids", contents.fields["ids"], KINDS)) != TEXT:
-            next_number = whole_number("next_number", contents.fields["next_number"], 0, 2**62)
-            return cls(kind, n, contents.array("ids", (n,), np.int64), next_number=next_number)
-        text = contents.stored("id_text", (None,), np.uint8).whole()
-        return cls._of_text(text, contents.array("id_edges", (n + 1,), np.int64))

@@ -2,53 +2,57 @@
 
 import math
 import threading
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from lowdim._core.arguments import choice, fraction, real_number, valid_seed, whole_number
-from lowdim._core.column_names import in_order, names_of, restored_names, saved_names
+from lowdim._core.column_names import names_of, restored_names, saved_names
 from lowdim._core.container import Contents, Saveable
 from lowdim._core.errors import warn
-from lowdim._core.exact_rows import exact_form, require_in_range
-from lowdim._core.inputs import as_rows, as_table
+from lowdim._core.keys import is_one_key
 from lowdim._core.memory import require_memory
 from lowdim._core.randomness import Purpose, numpy_generator
-from lowdim._core.rows import ALL, HASHED_WIDTH, Rows, SparseRows, kernel_array
+from lowdim._core.rows import ALL, HASHED_WIDTH, Rows
+from lowdim._core.sample_split import content_hashes, first_copies
 from lowdim._core.types import Array
-from lowdim.compression.codec import METRICS
-from lowdim.compression.compress import Compressed
-from lowdim.search import naming, saving, tuning
-from lowdim.search.calibration import fewest_queries, wanted_queries
-from lowdim.search.compressed_rows import CodeSpace, CompressedRows
-from lowdim.search.exact_rows import ExactRows
-from lowdim.search.finding import SearchParams, find
-from lowdim.search.ids import Ids
-from lowdim.search.neighbours import neighbours
-from lowdim.search.row_store import RowStore
-from lowdim.search.snapshot import State, Store
+from lowdim.search import changes, maintenance, naming, older_files, saving
+from lowdim.search.finding import SearchParams, find, nearest
+from lowdim.search.ids import NUMBERS, Ids
+from lowdim.search.rabitq import has_centre
+from lowdim.search.row_store import METRICS
+from lowdim.search.snapshot import Snapshot
+
+# So few queries are not worth threads, and go to the kernels as they are.
+_FEW_QUERIES = 4
 
 
-def _new_store(X: Any, metric: str) -> Store:
-    if isinstance(X, Compressed):
-        space = CodeSpace.for_codes(X.codec, metric, X.codes)
-        return CompressedRows.starting_with(
-            space, RowStore.starting_with(kernel_array(X.codes, np.uint8))
-        )
-    rows = as_table(X)
-    if not rows.width:
-        raise ValueError("X has no columns. For an empty index, give an array of shape (0, d).")
-    if metric == "cosine":
-        require_in_range(rows)
-    block = exact_form(rows, isinstance(rows, SparseRows), rows.dtype)
-    return ExactRows(RowStore.starting_with(block), metric, rows.width)
+def tuning_queries(rows: Rows, snapshot: Snapshot) -> Array | None:
+    """A random sample of the different queries, as many as calibration wants."""
+    from lowdim.search.calibration import wanted_queries
+
+    if not rows.n:
+        raise ValueError("queries has no rows. Leave it out to tune on the index's own.")
+    if snapshot.recall == 1 or not has_centre(snapshot.like):
+        return None
+    distinct = first_copies(content_hashes(rows))
+    order = numpy_generator(snapshot.seed, Purpose.TUNING).permutation(distinct)
+    return rows.take(order[: wanted_queries(snapshot.recall)]).dense(ALL)
+
+
+def told_tuning(snapshot: Snapshot) -> str:
+    """Describes it, and warns as well if more queries or a lower recall would allow a graph."""
+    if " too few " in (outcome := maintenance.describe_tuning(snapshot)):
+        warn(outcome)
+    return outcome
 
 
 class Index(Saveable):
     """Nearest-neighbour search whose one setting is the recall.
 
-    It scans one bit a dimension, discards a row only when a tail bound says that it cannot be a
-    neighbour, and ranks the rest exactly. Many threads may search at once, even during a change,
+    It scans binary codes, discards a row only when a tail bound says that it cannot be a
+    neighbour, and reranks the rest exactly. Many threads may search at once, even during a change,
     of which each sees all or nothing.
 
     Parameters
@@ -57,7 +61,7 @@ class Index(Saveable):
         Dense, sparse, or a list of {name: weight} rows. A C-ordered float32 or float64 array,
         memory-mapped or not, is used in place, so it must not change afterwards. With compressed
         rows, values are the estimates of `Codec.compare`, and neighbours are the nearest by those.
-    ids : integers or text, of length n, optional
+    ids : integers, text or UUIDs, of length n, optional
         A different one for each row. By default, rows are numbered from 0 as they arrive.
     metric : {"l2", "cosine", "dot"}, default "l2"
         Euclidean distance, 1 - cosine, or the inner product (for which larger is nearer).
@@ -79,73 +83,66 @@ class Index(Saveable):
     ) -> None:
         metric = choice("metric", metric, METRICS)
         recall, seed = fraction("recall", recall, allow_one=True), valid_seed(seed)
-        store = _new_store(X, metric)
-        ids = X._ids() if ids is None and isinstance(X, Compressed) else ids
-        names = Ids.row_numbers(store.n) if ids is None else naming.new_ids(ids, store.n)
+        store, is_compressed = changes.first_store(X, metric), changes.is_compressed(X)
+        ids = X._ids() if ids is None and is_compressed else ids
+        empty = Snapshot(store.take(np.arange(0)), recall, seed)
+        if ids is not None and not store.n:
+            empty = replace(empty, id_kind=Ids.of(ids).kind)
         self._lock = threading.Lock()
-        self._column_names = X.codec._column_names if isinstance(X, Compressed) else names_of(X)
-        self._state = State.of(store, names, recall, seed)
+        self._column_names = X.codec._column_names if is_compressed else names_of(X)
+        self._id_column: str | None = None  # of the files that the commands took its ids from
+        self._snapshot = changes.with_rows(empty, store, ids)
 
     @property
     def d(self) -> int | None:
         """The number of columns, or None for named features."""
-        return None if self._state.store.width == HASHED_WIDTH else self._state.store.width
+        return None if self._snapshot.like.width == HASHED_WIDTH else self._snapshot.like.width
 
     @property
     def metric(self) -> str:
-        return self._state.store.metric
+        return self._snapshot.like.metric
 
     @property
     def recall(self) -> float:
-        return self._state.coder.recall
+        return self._snapshot.recall
 
     @property
     def basis(self) -> str:
         """Of the recall: "calibrated", or "sampled" once tuned. Exact search is "proved"."""
-        return "proved" if self.recall == 1 else "sampled" if self._state.tuning else "calibrated"
+        return self._snapshot.basis
 
     @property
     def ids(self) -> Array:
         """Those of the rows, in the order in which they arrived."""
-        state = self._state
-        return state.ids.at(state.live_slots())
-
-    @property
-    def _has_estimates(self) -> bool:
-        return isinstance(self._state.store, CompressedRows)
+        snapshot = self._snapshot
+        return snapshot.ids_at(np.flatnonzero(snapshot.flags()))
 
     def __len__(self) -> int:
-        return self._state.n
+        return self._snapshot.n
+
+    def __contains__(self, id: object) -> bool:
+        """Whether a row has this id."""
+        return naming.contains(self._snapshot, id)
 
     def __repr__(self) -> str:
-        notes = ", tuned" * bool(self._state.tuning)
-        notes += ", compressed: its values are estimates" * self._has_estimates
+        notes = ", tuned" * bool(self._snapshot.tuning)
+        notes += ", compressed: its values are estimates" * self._snapshot.like.has_estimates
         return (
             f"<Index of {len(self):,} rows, d={self.d}, metric={self.metric!r}, "
             f"recall={self.recall}{notes}>"
         )
 
     def _rows(self, X: Any, name: str) -> Rows:
-        width = self._state.store.width
-        if isinstance(X, list | tuple) and not X:
-            X = np.empty((0, 0))
-        rows = as_rows(in_order(X, self._column_names, name, "this index"), name)
-        if rows.n and (width != HASHED_WIDTH or not isinstance(rows, SparseRows)):
-            rows.require_width(width, "this index")
-        require_in_range(rows)
-        return rows
+        return changes.checked_rows(X, name, self._snapshot.like, self._column_names)
 
-    def _to_store(self, X: Any) -> tuple[Any, int]:
-        store = self._state.store
-        if isinstance(store, ExactRows):
-            rows = self._rows(X, "X")
-            return rows.n and exact_form(rows, self._state.coder.is_sparse, rows.dtype), rows.n
-        if isinstance(X, Compressed) and not store.space.codec._reads_as(X.codec):
-            raise ValueError(
-                "X was compressed with another codec than this index's rows. Add its rows."
-            )
-        codes = X.codes if isinstance(X, Compressed) else np.atleast_2d(store.space.codec.encode(X))
-        return codes, len(codes)
+    def _insert(self, X: Any, ids: Any, *, replaces: bool) -> None:
+        with self._lock:
+            snapshot = self._snapshot
+            store = changes.later_store(X, snapshot, self._column_names)
+            if ids is None and changes.is_compressed(X) and snapshot.id_kind != NUMBERS:
+                ids = X._ids()
+            grown = changes.with_rows(snapshot, store, ids, replaces=replaces)
+            self._snapshot = maintenance.maintain(grown, has_new_part=store.n > 0)
 
     def add(self, X: Any, *, ids: Any = None) -> None:
         """Add copies of rows, which are found at once. A failure changes nothing.
@@ -154,57 +151,84 @@ class Index(Saveable):
         ----------
         X : array-like of shape (n, d) or (d,)
             A compressed index encodes them. It also takes rows compressed with its own codec.
-        ids : integers or text, optional
+        ids : integers, text or UUIDs, optional
             Needed if the index has ids, and refused if one is in it already. Row numbers follow
             on, and are never used again.
         """
-        block, n = self._to_store(X)
-        with self._lock:
-            state = self._state
-            if ids is None and isinstance(X, Compressed) and state.ids.kind != "numbers":
-                ids = X._ids()
-            names = naming.names_with(state, ids, n)
-            if n:
-                self._state = tuning.maintain(state.extended(block, *names))
+        self._insert(X, ids, replaces=False)
+
+    def upsert(self, X: Any, *, ids: Any) -> None:
+        """Replace the rows that have these ids, and add the others. A failure changes nothing.
+
+        A replaced row counts as newly arrived.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (d,)
+        ids : integers, text or UUIDs, of length n
+        """
+        if ids is None:
+            raise TypeError("upsert needs ids. To add rows without, call add.")
+        self._insert(X, ids, replaces=True)
+
+    def get(self, ids: Any) -> Any:
+        """Return copies of rows, decoded if they are compressed.
+
+        Parameters
+        ----------
+        ids : integers, text or UUIDs
+            One that is not in the index is an error.
+
+        Returns
+        -------
+        ndarray or scipy.sparse.csr_array of shape (len(ids), d)
+            In the order of the ids. For one id alone, a dense row has the shape (d,).
+        """
+        snapshot = self._snapshot
+        found = snapshot.vectors_at(naming.positions_of(snapshot, naming.ordered_ids(ids)))
+        return (
+            found[0]
+            if is_one_key(ids) and isinstance(found, np.ndarray) and len(found) == 1
+            else found
+        )
 
     def remove(self, ids: Any) -> None:
         """Remove rows, at once. The others keep their ids or row numbers.
 
         Parameters
         ----------
-        ids : integers or text
+        ids : integers, text or UUIDs
             If one is not in the index, nothing is removed.
         """
         with self._lock:
-            if len(slots := naming.slots_to_remove(self._state, ids)):
-                self._state = tuning.maintain(self._state.without(slots))
+            positions = naming.positions_of(self._snapshot, Ids.of(ids), " Nothing was removed.")
+            self._snapshot = maintenance.maintain(self._snapshot.without(positions))
 
-    def tune(self, queries: Any = None) -> None:
-        """Make searches skip most rows, where that is quicker, at the same recall.
+    def tune(self, queries: Any = None) -> str:
+        """Build a neighbour graph for searches to walk, where that is quicker at the same recall.
 
         The basis becomes "sampled": the recall then holds on average over queries like those that
-        were tried, with confidence 0.99. `add` and `remove` tune again when they must.
+        were tried, with confidence 0.99. A query that is unlike them all is scanned. Later rows get
+        graphs of their own once they are many.
 
         Parameters
         ----------
         queries : array-like of shape (m, d), optional
-            Like those to come, and saved with the index. By default, held-out rows stand in.
+            Like those to come, and saved with the index. By default, the index's own rows stand in.
+
+        Returns
+        -------
+        str
+            A sentence on what a query now costs, or on why the scan stays.
         """
-        kept = None
-        if queries is not None:
-            rows = self._rows(queries, "queries")
-            if not rows.n:
-                raise ValueError("queries has no rows. Leave it out to tune on the index's own.")
-            if self.recall < 1 and len(self._state.coder.centre):
-                if rows.n < (fewest := fewest_queries(self.recall)):
-                    warn(
-                        f"{rows.n:,} queries are too few to show a recall of {self.recall:g}, "
-                        f"so the index goes on scanning. Give at least {fewest:,}, or none."
-                    )
-                order = numpy_generator(self._state.coder.seed, Purpose.TUNING).permutation(rows.n)
-                kept = rows.take(order[: wanted_queries(self.recall)]).dense(ALL)
+        kept = (
+            None
+            if queries is None
+            else tuning_queries(self._rows(queries, "queries"), self._snapshot)
+        )
         with self._lock:
-            self._state = tuning.tuned(self._state, kept)
+            self._snapshot = snapshot = maintenance.tune(self._snapshot, kept)
+        return told_tuning(snapshot)
 
     def search(
         self, Q: Any, count: int = 10, *, among: Any = None, threads: int | None = None
@@ -226,26 +250,24 @@ class Index(Saveable):
         values : float64 ndarray of shape (m, count) or (count,)
             Distances (not squared), 1 - cosine, or inner products. Best first.
         ids : ndarray of the same shape
-            int64, or objects for text. Of rows that tie, the earlier comes first.
+            Integers, or objects for text and UUIDs. Of rows that tie, the earlier comes first.
         """
-        state, count = self._state, whole_number("count", count)
-        allowed = None if among is None else naming.allowed_slots(state, among)
-        if count > (rows := state.n if allowed is None else np.count_nonzero(allowed)):
+        snapshot = self._snapshot
+        is_plain = type(Q) is np.ndarray and type(count) is int and 0 < count <= snapshot.n
+        if is_plain and among is None and threads is None:
+            if found := snapshot.searcher.nearest(Q, count, _FEW_QUERIES):
+                return found[0], snapshot.ids_at(found[1])
+        count = whole_number("count", count)
+        allowed = None if among is None else naming.allowed_positions(snapshot, among)
+        if count > (rows := snapshot.n if allowed is None else np.count_nonzero(allowed)):
             place = "in the index" if allowed is None else "that among allows"
             raise ValueError(f"count={count:,} is more than the {rows:,} rows {place}.")
         queries = self._rows(Q, "Q")
-        # What was tuned on all the rows says nothing of a part of them.
-        wish = (
-            state.tuning.wish(count)
-            if state.tuning and rows == state.n
-            else SearchParams(count, allowed=allowed)
+        values, positions = nearest(
+            snapshot, queries, count, None if rows == snapshot.n else allowed, threads
         )
-        require_memory(48 * queries.n * wish.count, "The result", "Search fewer queries at a time.")
-        values, slots = find(state, queries, wish, threads).lists(wish.count)
-        chosen = (0 if queries.is_single else ALL, slice(count))
-        return state.store.values_of(values[chosen]), state.ids.at(
-            np.ascontiguousarray(slots[chosen])
-        )
+        chosen = 0 if queries.is_single else ALL
+        return values[chosen], snapshot.ids_at(positions[chosen])
 
     def within(
         self, Q: Any, radius: float, *, among: Any = None, threads: int | None = None
@@ -264,14 +286,18 @@ class Index(Saveable):
         values, ids : lists of m ndarrays, or one ndarray each for a single query
             As from `search`.
         """
-        state, radius, queries = self._state, real_number("radius", radius), self._rows(Q, "Q")
+        snapshot, radius, queries = (
+            self._snapshot,
+            real_number("radius", radius),
+            self._rows(Q, "Q"),
+        )
         if math.isnan(radius) or (radius < 0 and self.metric != "dot"):
             raise ValueError(f"radius must be a distance of at least 0, not {radius}.")
-        allowed = None if among is None else naming.allowed_slots(state, among)
+        allowed = None if among is None else naming.allowed_positions(snapshot, among)
         found = find(
-            state, queries, SearchParams(0, state.store.limit_for(radius), allowed), threads
+            snapshot, queries, SearchParams(0, snapshot.like.limit_for(radius), allowed), threads
         )
-        values, ids = state.store.values_of(found.values), state.ids.at(found.slots)
+        values, ids = snapshot.like.values_of(found.values), snapshot.ids_at(found.positions)
         edges = np.append(0, np.cumsum(found.counts)).tolist()
         parts = [slice(*edges[query : query + 2]) for query in range(queries.n)]
         if self.metric == "l2":  # The square of the radius was rounded up.
@@ -285,6 +311,9 @@ class Index(Saveable):
     def neighbors(self, count: int = 10) -> tuple[Array, Array]:
         """Find each row's nearest other rows. A row is never its own neighbour, but a copy is.
 
+        Among many rows it builds a neighbour graph, and checks on a random sample of them that it
+        finds the share `recall` of the true neighbours, with confidence 0.99.
+
         Parameters
         ----------
         count : int, default 10
@@ -294,28 +323,31 @@ class Index(Saveable):
         values, ids : ndarrays of shape (len(index), count)
             As from `search`, for the rows in the order of `index.ids`.
         """
-        state, count = self._state, whole_number("count", count)
-        if count >= state.n:
+        from lowdim.search.neighbours import neighbours  # It is slow to import.
+
+        snapshot, count = self._snapshot, whole_number("count", count)
+        if count >= snapshot.n:
             raise ValueError(
-                f"count={count:,} is more than the {max(0, state.n - 1):,} other rows in the index."
+                f"count={count:,} is more than the {max(0, snapshot.n - 1):,} other rows in the "
+                "index."
             )
-        require_memory(32 * state.store.n * count, "The result", "Lower count.")
-        values, slots = neighbours(state, count)
-        return state.store.values_of(values), state.ids.at(slots)
+        require_memory(32 * snapshot.n * count, "The result", "Lower count.")
+        values, positions = neighbours(snapshot, count)
+        return snapshot.like.values_of(values), snapshot.ids_at(positions)
 
     def _saved_fields(self) -> dict[str, Any]:
-        return self._snapshot()[0]
+        return self._saved()[0]
 
-    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         with self._lock:
-            if self._state.alive is not None:
-                self._state = tuning.compacted(self._state)
-            fields, arrays = saving.saved(self._state)
-        return fields | saved_names(self._column_names), arrays
+            self._snapshot = snapshot = maintenance.ready_to_save(self._snapshot)
+        fields, arrays = saving.saved(snapshot)
+        return fields | {"id_column": self._id_column} | saved_names(self._column_names), arrays
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
-        index = cls.__new__(cls)
-        index._lock, index._column_names = threading.Lock(), restored_names(contents.fields)
-        index._state = saving.restored(contents)
+        index, fields = cls.__new__(cls), contents.fields
+        index._lock, index._column_names = threading.Lock(), restored_names(fields)
+        index._id_column = None if fields.get("id_column") is None else str(fields["id_column"])
+        index._snapshot = (saving if "segments" in fields else older_files).restored(contents)
         return index

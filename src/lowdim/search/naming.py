@@ -1,18 +1,30 @@
-"""What users' ids and masks mean in a state."""
+"""What users' ids and masks mean in a snapshot."""
 
 import json
+from collections.abc import Iterator, KeysView
+from collections.abc import Set as AbstractSet
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.keys import is_one_key
 from lowdim._core.messages import counted
 from lowdim._core.types import Array
-from lowdim.search.ids import NUMBERS, TEXT, Ids
-from lowdim.search.snapshot import State
+from lowdim.search.ids import INTEGERS, NUMBERS, TEXT, TEXTUAL, UNSIGNED, UUIDS, Ids
+from lowdim.search.snapshot import Snapshot
+
+
+def ordered_ids(given: Any) -> Ids:
+    """For calls in which each id goes with a row."""
+    if isinstance(given, AbstractSet) and not isinstance(given, KeysView) and len(given) > 1:
+        raise TypeError("ids is a set, which has no order to match the rows by. Give a list.")
+    return Ids.of(given)
 
 
 def new_ids(given: Any, n: int) -> Ids:
-    ids = Ids.of(given)
+    ids = ordered_ids(given)
     if ids.n != n:
         raise ValueError(f"There are {counted(ids.n, 'id')} for {counted(n, 'row')}.")
     if (repeat := ids.first_repeat()) is not None:
@@ -23,75 +35,158 @@ def new_ids(given: Any, n: int) -> Ids:
 def as_labels(values: list[Any]) -> Ids:
     def text(value: Any) -> bytes:
         try:
-            return json.dumps(value, ensure_ascii=False).encode()
+            return json.dumps(value, ensure_ascii=False, default=str).encode()
         except UnicodeEncodeError:
-            return json.dumps(value).encode()
+            return json.dumps(value, default=str).encode()
 
     return Ids.of_bytes(list(map(text, values)))
 
 
-def living_matches(state: State, wanted: Ids) -> tuple[Array, Array]:
-    held = state.ids
-    if state.labels and wanted.kind == TEXT:
-        held, wanted = state.labels, as_labels(wanted.at(np.arange(wanted.n)).tolist())
-    if wanted.n and held.n and (held.kind == TEXT) != (wanted.kind == TEXT):
-        kinds = ("text", "integers") if held.kind == TEXT else ("integers", "text")
-        raise TypeError("This index's ids are {}, but these are {}.".format(*kinds))
-    places, slots = held.find(wanted)
-    are_alive = state.are_alive(slots)
-    return places[are_alive], slots[are_alive]
+def _as_uuids(ids: Ids) -> Ids:
+    """Text that spells UUIDs in any of the usual ways. Other text stays as it is."""
+    import uuid
+
+    with suppress(ValueError):
+        return Ids.of([uuid.UUID(text) for text in ids.at(np.arange(ids.n), TEXT)])
+    return ids
 
 
-def names_with(state: State, given: Any, n: int) -> tuple[Ids, Ids | None]:
-    """The ids and labels once n rows are added."""
-    held = state.ids
-    if given is None:
-        if held.kind != NUMBERS and n:
-            raise ValueError("This index's rows have ids, so new rows need them too. Give ids.")
-        return held.numbered_on(n), state.labels and state.labels.extended(Ids.of_bytes([b""] * n))
-    more = new_ids(given, n)
-    if held.kind == NUMBERS and held.next_number and n and not state.labels:
-        raise ValueError("This index numbers its rows, so it takes no ids. Build it with ids.")
-    if not state.labels or more.kind == TEXT:
-        if len(taken := living_matches(state, more)[0]):
+def living_matches(snapshot: Snapshot, wanted: Ids) -> tuple[Array, Array]:
+    """Each match's place among those wanted, and its position."""
+    kind = snapshot.id_kind
+    if snapshot.has_labels and wanted.kind in TEXTUAL:
+        return snapshot.locate(as_labels(wanted.at(np.arange(wanted.n)).tolist()), in_labels=True)
+    if not (wanted.n and snapshot.parts):
+        return np.arange(0), np.arange(0)
+    if (kind in TEXTUAL) != (wanted.kind in TEXTUAL):
+        names = {TEXT: "text", UUIDS: "UUIDs"}
+        ours, theirs = (names.get(each, "integers") for each in (kind, wanted.kind))
+        raise TypeError(f"This index's ids are {ours}, but these are {theirs}.")
+    places, positions = snapshot.locate(
+        _as_uuids(wanted) if (kind, wanted.kind) == (UUIDS, TEXT) else wanted
+    )
+    if kind not in TEXTUAL and (kind == UNSIGNED) != (wanted.kind == UNSIGNED):
+        is_same = wanted.all_keys()[places] >= 0  # -1 and 2**64 - 1 have the same bits.
+        return places[is_same], positions[is_same]
+    return places, positions
+
+
+def contains(snapshot: Snapshot, id: object) -> bool:
+    """Something that could be no id of this index is not in it."""
+    try:
+        return is_one_key(id) and len(living_matches(snapshot, Ids.of(id))[0]) > 0
+    except (TypeError, ValueError) as error:
+        if "is damaged" in str(error):
+            raise
+        return False
+
+
+def _common_kind(snapshot: Snapshot, more: Ids) -> str:
+    kind = snapshot.id_kind
+    if not snapshot.parts and (kind != NUMBERS or not snapshot.next_number):
+        return more.kind
+    if kind == UUIDS and more.kind == TEXT:
+        raise ValueError("This index's ids are UUIDs, but some of these are other text.")
+    if {kind, more.kind} == {INTEGERS, UNSIGNED}:
+        signed = [more] if kind == UNSIGNED else [part.segment.ids for part in snapshot.parts]
+        if any(ids.all_keys().min() < 0 for ids in signed):
             raise ValueError(
-                f"The id {more.shown(taken.min())} is in the index already. Remove it first."
+                "ids must fit in 64 bits, all with a sign or all without. Give them as text."
             )
-    if state.labels:
-        return held.numbered_on(n), state.labels.extended(as_labels(more.at(np.arange(n)).tolist()))
-    return held.extended(more), None
+        return UNSIGNED
+    return kind
 
 
-def slots_to_remove(state: State, given: Any) -> Array:
-    wanted = Ids.of(given)
-    places, slots = living_matches(state, wanted)
+def admit(
+    snapshot: Snapshot, given: Any, n: int, *, replaces: bool
+) -> tuple[Snapshot, Ids, Ids | None]:
+    """The ids and labels of n new rows, and the snapshot that they are to be added to.
+
+    With `replaces`, that lacks the rows which had those ids.
+    """
+    first = snapshot.next_number
+    numbered, numbers = replace(snapshot, next_number=first + n), Ids.run_of_numbers(first, n)
+    if given is None:
+        if snapshot.id_kind != NUMBERS and n:
+            raise ValueError("This index's rows have ids, so new rows need them too. Give ids.")
+        return numbered, numbers, Ids.of_bytes([b""] * n) if snapshot.has_labels else None
+    more = new_ids(given, n)
+    more = _as_uuids(more) if (snapshot.id_kind, more.kind) == (UUIDS, TEXT) else more
+    is_numbered = snapshot.id_kind == NUMBERS and first > 0 and not snapshot.has_labels
+    if is_numbered and n and not replaces:
+        raise ValueError("This index numbers its rows, so it takes no ids. Build it with ids.")
+    if not n:
+        return snapshot, more, None
+    if snapshot.has_labels:
+        labels = as_labels(more.at(np.arange(n)).tolist())
+        is_checked = replaces or more.kind in TEXTUAL
+        places, positions = (
+            snapshot.locate(labels, in_labels=True) if is_checked else (np.arange(0),) * 2
+        )
+    else:
+        places, positions = living_matches(snapshot, more)
+    if len(places) and not replaces:
+        raise ValueError(
+            f"The id {more.shown(places.min())} is in the index already. Remove it first, "
+            "or upsert."
+        )
+    if snapshot.has_labels:
+        return numbered.without(positions), numbers, labels
+    kind = _common_kind(snapshot, more)
+    if is_numbered:
+        if more.kind != INTEGERS or not 0 <= more.all_keys().min() <= more.all_keys().max() < 2**62:
+            raise ValueError("This index numbers its rows, so its ids are integers from 0.")
+        first = max(first, int(more.all_keys().max()) + 1)
+    snapshot = replace(snapshot, id_kind=kind, next_number=first)
+    return snapshot.without(positions), replace(more, kind=kind), None
+
+
+def positions_of(snapshot: Snapshot, wanted: Ids, outcome: str = "") -> Array:
+    """In the order of the ids. One that the index lacks is an error, which ends with `outcome`."""
+    places, positions = living_matches(snapshot, wanted)
     if len(missing := np.flatnonzero(np.bincount(places, minlength=wanted.n) == 0)):
         others = f", nor are {len(missing) - 1:,} more" * (len(missing) > 1)
-        raise ValueError(
-            f"The id {wanted.shown(missing[0])} is not in the index{others}. Nothing was removed."
-        )
-    return slots
+        raise ValueError(f"The id {wanted.shown(missing[0])} is not in the index{others}.{outcome}")
+    return positions[np.argsort(places, kind="stable")]
 
 
-def allowed_slots(state: State, among: Any) -> Array:
-    """A flag for each slot."""
-    allowed = np.zeros(state.store.n, bool)
+def allowed_positions(snapshot: Snapshot, among: Any) -> Array:
+    """A flag for each position."""
+    among = list(among) if isinstance(among, Iterator) else among
     is_list = isinstance(among, list | tuple) and among and isinstance(among[0], bool | np.bool_)
     mask = np.asarray(among) if is_list or hasattr(among, "__array__") else None
+    is_numbered, n = snapshot.id_kind == NUMBERS, snapshot.n
+    lengths = (n, snapshot.next_number if is_numbered else n)
     if mask is None or mask.dtype != bool:
-        allowed[living_matches(state, Ids.of(among, "among"))[1]] = True
+        wanted, allowed = Ids.of(among, "among"), np.zeros(snapshot.edges[-1], bool)
+        if (
+            wanted.kind == INTEGERS
+            and wanted.n in lengths
+            and wanted.n > 2
+            and not (wanted.all_keys() >> 1).any()
+        ):
+            raise ValueError(
+                "among has a 0 or a 1 for each row, which as ids would allow only those two. "
+                "For a mask, give booleans, as astype(bool) does."
+            )
+        allowed[living_matches(snapshot, wanted)[1]] = True
         return allowed
-    live, is_numbered = (
-        slice(None) if state.alive is None else state.alive,
-        state.ids.kind == NUMBERS,
-    )
-    if mask.shape == (state.n,):
-        allowed[live] = mask
-    elif is_numbered and mask.shape == (state.ids.next_number,):
-        allowed[live] = mask[state.ids.at(state.live_slots())]
-    else:
+    if mask.ndim != 1 or len(mask) not in lengths:
         raise ValueError(
-            f"among is a mask of shape {mask.shape}, but the index has {counted(state.n, 'row')}. "
+            f"among is a mask of shape {mask.shape}, but the index has {counted(n, 'row')}. "
             "Give a flag for each, in the order of index.ids, or give ids."
         )
+    allowed = snapshot.flags()
+    is_in_order = all(part.segment.ids.keys is None for part in snapshot.parts)
+    if len(mask) != n or (is_numbered and len(mask) == snapshot.next_number and not is_in_order):
+        numbers = snapshot.ids_at(np.flatnonzero(allowed))
+        if len(mask) == n and (np.diff(numbers) < 0).any():
+            raise ValueError(
+                "Rows were upserted, so a mask could follow index.ids or the row numbers. Give "
+                "among the ids instead."
+            )
+        mask = mask[numbers.clip(0, len(mask) - 1)]
+    if len(mask) == len(allowed):
+        return mask
+    allowed[allowed.copy()] = mask
     return allowed

@@ -1,106 +1,100 @@
 """Each row's nearest other rows."""
 
-import itertools
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from lowdim._core.native import kernels
 from lowdim._core.progress import Progress
+from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import BLOCK_VALUES
 from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import Array
-from lowdim.search.calibration import IF_ROWS_CROWD, Trial
-from lowdim.search.cells import Cells
-from lowdim.search.exact_rows import ExactRows
-from lowdim.search.finding import SearchParams, find_others
-from lowdim.search.rabitq import BLOCK_ROWS
-from lowdim.search.snapshot import State
+from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
+from lowdim.search import calibration
+from lowdim.search.finding import SearchParams, Trial, find, without_own
+from lowdim.search.graph import Graph, WalkPlan
+from lowdim.search.graph_building import FOR_NEIGHBOURS, build_graph, distinct_rows
+from lowdim.search.segment import Segment
+from lowdim.search.snapshot import Snapshot
 
-PAIR = np.dtype([("value", "f8"), ("first", "i8"), ("second", "i8")])
-_FEWEST_FOR_SYMMETRY, _MOST_FOR_CELLS = 30_000, 200
-_ROUGH_REACH = 0.08
-_IF_UNTUNED = "Each row meets every other. Calling tune() first can skip most of them."
+_FEWEST_FOR_GRAPH, _MOST_FOR_GRAPH = 12_000, 200
+_IF_SLOW = (
+    "A lower recall is quicker. If many rows are nearly the same, "
+    "drop those that near_duplicates finds."
+)
 
 
-def _in_scan_order(state: State) -> tuple[Array, Array]:
-    """The living rows' places and slots. Near rows then come together, and share the cache."""
-    slots = (
-        np.arange(state.codes.n)
-        if state.codes.slots is None
-        else state.codes.slots[: state.codes.n]
+def _walk_plan(snapshot: Snapshot, graph: Graph, nodes: Array, count: int) -> WalkPlan | None:
+    """The least walk that reaches the recall on a random sample of rows, if any is quick."""
+    segment, recall = snapshot.parts[0].segment, snapshot.recall
+    generator = numpy_generator(snapshot.seed ^ 2, Purpose.TUNING)
+    slots = np.sort(generator.choice(segment.n, calibration.wanted_queries(recall)))
+    rows = segment.rows.take(slots).rows()
+    scanned = calibration.scan_for_truth(segment, rows, count + 1)
+    truth = without_own(scanned, slots, count)
+    costs = calibration.Costs.of(segment, graph, scanned.measured / len(slots))
+
+    def passes(margin: float) -> bool | None:
+        trial = Trial(costs.plan(count + 1, margin), nodes[slots, None])
+        found = find(snapshot, rows, SearchParams(count + 1, may_walk=True), trial=trial)
+        recalls = calibration.recalls_of(
+            without_own(found, slots, count), truth, range(count, count + 1)
+        )
+        return shows_mean(recalls[0], calibration.goal_for(recall), SAMPLED_DELTA)
+
+    if (place := calibration.least_passing(passes, 0.03)) is None:
+        return None
+    plan = costs.plan(count + 1, float(calibration.MARGINS[place]))
+    trial = Trial(plan, nodes[slots, None], outcomes=np.zeros((len(slots), 2), np.float32))
+    find(snapshot, rows, SearchParams(count + 1, may_walk=True), trial=trial)
+    return plan if trial.outcomes[:, 0].mean() * costs.node < costs.scan else None
+
+
+def _with_graph(segment: Segment) -> Segment:
+    if segment.graph:
+        return segment
+    if len((distinct := distinct_rows(segment))[0]) < _FEWEST_FOR_GRAPH // 2:
+        return segment
+    bits = calibration.choose_precision(segment, distinct[0])
+    return replace(segment, graph=build_graph(segment, distinct, bits, FOR_NEIGHBOURS))
+
+
+def neighbours(snapshot: Snapshot, count: int) -> tuple[Array, Array]:
+    """Values as the kernels count, and positions, for each living row."""
+    living, (first, *others) = np.flatnonzero(snapshot.flags()), snapshot.parts
+    segment = first.segment
+    if others or first.alive is not None:
+        parts = [(part.segment, part.alive) for part in snapshot.parts]
+        segment = Segment.merged(parts).gathered()
+    recall, plan, nodes = snapshot.recall, None, np.empty(0, np.uint32)
+    can_show = recall < 1 and calibration.fewest_queries(recall) <= calibration.MOST_QUERIES
+    if (
+        can_show
+        and segment.n >= _FEWEST_FOR_GRAPH
+        and count <= _MOST_FOR_GRAPH
+        and not segment.postings
+    ):
+        segment = _with_graph(segment)
+        if graph := segment.graph:
+            nodes = graph.node_of_each_row(segment.n)
+            plan = _walk_plan(Snapshot.of_segment(segment), graph, nodes, count)
+    whole, params = Snapshot.of_segment(segment), SearchParams(count + 1, may_walk=bool(plan))
+    # In the order of the nodes, one walk finds in the cache what the last one left there.
+    order = np.argsort(nodes, kind="stable") if plan else np.arange(segment.n)
+    values, slots = np.empty((segment.n, count)), np.empty((segment.n, count), np.int64)
+
+    def search_block(span: slice) -> int:
+        some = order[span]
+        trial = plan and Trial(plan, nodes[some, None])
+        found = find(whole, segment.rows.take(some).rows(), params, trial=trial)
+        values[some], slots[some] = without_own(found, some, count)
+        return len(some)
+
+    _ = whole.searcher  # so that the threads share one
+    blocks = spans(
+        segment.n, min(1024 if plan else 192, max(6, BLOCK_VALUES // min(segment.rows.width, 4096)))
     )
-    places = np.flatnonzero((slots >= 0) & state.are_alive(slots))
-    return places, slots[places].astype(np.int64)
-
-
-def _by_queries(state: State, wish: SearchParams) -> tuple[Array, Array]:
-    values, others = (
-        np.zeros((state.store.n, wish.count)),
-        np.zeros((state.store.n, wish.count), np.int64),
-    )
-    slots = _in_scan_order(state)[1]
-    most = min(16384, 8 * BLOCK_VALUES // max(1, len(state.coder.centre)))
-    # A short first run soon shows how long the rest will take.
-    edges = np.unique(
-        np.r_[0, 256, 2048, 0 : len(slots) : max(1, most), len(slots)].clip(0, len(slots))
-    ).tolist()
-    advice = IF_ROWS_CROWD if wish.cells else _IF_UNTUNED
-    with Progress("Searching", len(slots), "rows", advice) as progress:
-        for span in itertools.starmap(slice, itertools.pairwise(edges)):
-            found = find_others(state, slots[span], wish)
-            values[slots[span]], others[slots[span]] = found.lists(wish.count)
-            progress.advance(span.stop - span.start)
-    return values, others
-
-
-def pairs_within(state: State, limits: Array) -> Iterator[Array]:
-    """The bytes of pairs whose value is within the limit of either slot, or a rounding beyond."""
-    coder, codes, (places, slots) = state.coder, state.codes, _in_scan_order(state)
-    by_place = np.full(codes.blocks * BLOCK_ROWS, -np.inf, np.float32)
-    with np.errstate(over="ignore"):
-        scaled = limits[slots] / coder.unit
-        by_place[places] = scaled * (1 + 1e-6 * np.sign(scaled)) + 1e-37
-
-    def join(span: slice) -> Array:
-        rows, measure = state.store.prepare(state.store.rows(slots[span]))
-        queries = (*coder.prepare_queries(rows, np.inf, codes.largest_own), places[span])
-        progress.advance((len(slots) - span.start) * (span.stop - span.start))
-        return kernels.join_later(measure, codes.for_kernel(), queries, by_place)
-
-    with Progress("Pairing", len(slots) ** 2 / 2, "pairs", IF_ROWS_CROWD) as progress:
-        yield from ordered_map(join, spans(len(slots), 192))
-
-
-def _by_symmetry(state: State, count: int) -> tuple[Array, Array]:
-    """A quick search of nearby cells bounds each row's last neighbour. Then each pair is screened
-    once, for both its rows, and the recall rests on that alone."""
-    cells = Cells.fitted(state, rounds=1)
-    state = cells.arranged(state)
-    values, others = _by_queries(state, SearchParams(count, cells=cells, reach=_ROUGH_REACH))
-    limits = values[:, -1].copy()
-    if state.coder.metric != "dot":
-        limits[limits == 0] = -np.inf  # A row with enough copies can do no better.
-    for pairs in pairs_within(state, limits):
-        found = pairs.view(PAIR)
-        living = found[state.are_alive(found["second"])]
-        kernels.insert_pairs(living.view(np.uint8), values, others)
-    return values, others
-
-
-def neighbours(state: State, count: int) -> tuple[Array, Array]:
-    """Values as the kernels count, and slots, for each living row."""
-    cells, reach = state.tuning.cells if state.tuning else None, None
-    if state.tuning and cells and count <= _MOST_FOR_CELLS:
-        guess = state.tuning.wish(count).reach or 0.3
-        reach = Trial(state, None, count).least_reach(cells, range(count, count + 1), guess)
-    has_symmetry = (
-        isinstance(state.store, ExactRows) and state.coder.dimensions and state.inverted() is None
-    )
-    if reach:
-        values, others = _by_queries(state, SearchParams(count, cells=cells, reach=reach.reach))
-    elif has_symmetry and state.n >= _FEWEST_FOR_SYMMETRY and count <= _MOST_FOR_CELLS:
-        values, others = _by_symmetry(state, count)
-    else:
-        values, others = _by_queries(state, SearchParams(count))
-    return (values, others) if state.alive is None else (values[state.alive], others[state.alive])
+    with Progress("Searching", segment.n, "rows", _IF_SLOW) as progress:
+        for done in ordered_map(search_block, blocks):
+            progress.advance(done)
+    return values, slots if segment.n == snapshot.edges[-1] else living[slots]

@@ -1,146 +1,251 @@
-"""The rows that an index holds, whether dense, sparse or codes."""
+"""The rows of a segment, against which the candidates of a search are reranked."""
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lowdim._core.appending import appended
-from lowdim._core.container import Contents, Pieces, StoredArray
-from lowdim._core.gathering import Pile
-from lowdim._core.rows import ALL, BLOCK_VALUES, Block, Csr, DenseRows, Rows, SparseRows
+from lowdim._core.exact_rows import exact_form
+from lowdim._core.gathering import GrowingArray
+from lowdim._core.inputs import require_sound
+from lowdim._core.rows import ALL, BLOCK_VALUES, Csr, DenseRows, Rows, SparseRows
+from lowdim._core.stored_array import Pieces, StoredArray
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
 
+METRICS = ("l2", "cosine", "dot")
+WIDEST_DENSIFIED = 2048  # Wider sparse rows have no binary codes, and only an inverted index.
+_NOTHING_ADDED = np.empty(0)
 
-class RowStore(NamedTuple):
-    """The rows that the index began with, which it only refers to, and copies of later ones."""
 
-    first: Block
-    later: Block  # with room to grow
-    later_rows: int = 0
-    stored: tuple[StoredArray, ...] = ()  # what `first` is mapped from, if it was loaded
+class Queries(NamedTuple):
+    """A block of queries in each form that the kernels need for one kind of row store."""
 
-    @classmethod
-    def starting_with(cls, first: Block, stored: tuple[StoredArray, ...] = ()) -> "RowStore":
-        if isinstance(first, Csr):
-            return cls(
-                first,
-                Csr(np.zeros(1, np.int64), first.columns[:0].copy(), first.values[:0].copy()),
-                0,
-                stored,
-            )
-        return cls(first, np.empty((0, first.shape[1]), first.dtype), 0, stored)
+    n: int
+    dense: Array | None
+    sparse: Csr | None = None
+    coded: Any = None
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.first.values.dtype if isinstance(self.first, Csr) else self.first.dtype
+
+class RowStore(ABC):
+    """Dense rows, sparse rows or trellis codes. The kernels read the arrays by their names."""
+
+    metric: str
+    width: int
+    is_sparse = has_estimates = False
 
     @property
-    def first_rows(self) -> int:
-        return len(self.first.starts) - 1 if isinstance(self.first, Csr) else len(self.first)
+    @abstractmethod
+    def n(self) -> int: ...
+
+    @abstractmethod
+    def arrays(self) -> dict[str, StoredArray]: ...
+
+    @abstractmethod
+    def with_arrays(self, arrays: Mapping[str, StoredArray]) -> Self: ...
+
+    @abstractmethod
+    def rows(self) -> Rows:
+        """All the rows, decoded if they are compressed."""
+
+    def content(self) -> Rows:
+        """The rows as they are stored, for telling copies."""
+        return self.rows()
+
+    def describe(self) -> None:  # noqa: B027
+        """Completes any arrays that `to_quantize` has not filled in on its way."""
+
+    def take(self, chosen: slice | Array) -> Self:
+        """Some rows, checked and in memory. A slice gives views."""
+        arrays = self.arrays()
+        return self.with_arrays({name: StoredArray(arrays[name].rows(chosen)) for name in arrays})
+
+    def to_quantize(self) -> tuple[Array, Array]:
+        """Dense rows for the binary codes, and what each adds to a squared distance, if any."""
+        return self.rows().dense(ALL), _NOTHING_ADDED
+
+    @abstractmethod
+    def queries(self, rows: Rows) -> Queries: ...
+
+    def limit_for(self, radius: float) -> float:
+        """A radius as the kernels count, and rounded up."""
+        limits = {"l2": radius * radius * (1 + 1e-15), "cosine": radius + 1e-15, "dot": -radius}
+        return limits[self.metric]
+
+    def values_of(self, found: Array) -> Array:
+        """The kernels' values as users see them."""
+        if self.metric == "l2":
+            return np.asarray(np.sqrt(found))
+        return 0 - found if self.metric == "dot" else found.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class DenseStore(RowStore):
+    metric: str
+    width: int
+    values: StoredArray
 
     @property
     def n(self) -> int:
-        return self.first_rows + self.later_rows
+        return len(self.values)
 
-    def check_whole(self) -> None:
-        for array in self.stored:
-            array.whole()
+    def arrays(self) -> dict[str, StoredArray]:
+        return {"rows": self.values}
 
-    def take(self, slots: slice | Array, width: int) -> Rows:
-        """A run of rows must not straddle the two parts."""
-        first, later = (
-            SparseRows("X", part, width, self.dtype)
-            if isinstance(part, Csr)
-            else DenseRows("X", part, self.dtype)
-            for part in (self.first, self._used())
+    def with_arrays(self, arrays: Mapping[str, StoredArray]) -> Self:
+        return replace(self, values=arrays["rows"])
+
+    def rows(self) -> Rows:
+        return DenseRows("X", self.values.whole(), self.values.unchecked.dtype)
+
+    def queries(self, rows: Rows) -> Queries:
+        return Queries(rows.n, rows.dense(ALL))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseStore(RowStore):
+    metric: str
+    width: int
+    starts: StoredArray
+    columns: StoredArray
+    values: StoredArray
+    is_sparse = True
+
+    @property
+    def n(self) -> int:
+        return len(self.starts) - 1
+
+    def arrays(self) -> dict[str, StoredArray]:
+        return {"starts": self.starts, "columns": self.columns, "values": self.values}
+
+    def with_arrays(self, arrays: Mapping[str, StoredArray]) -> Self:
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def take(self, chosen: slice | Array) -> Self:
+        slots = np.arange(*chosen.indices(self.n)) if isinstance(chosen, slice) else chosen
+        firsts, ends = self.starts.rows(slots), self.starts.rows(slots + 1)
+        if ((firsts < 0) | (ends < firsts) | (ends > len(self.values))).any():
+            raise ValueError("The sparse rows of the index are damaged.")
+        starts = np.append(0, np.cumsum(ends - firsts))
+        entries: Any = slice(int(firsts[0]), int(ends[-1])) if len(slots) else slice(0)
+        if not isinstance(chosen, slice):
+            entries = np.repeat(firsts - starts[:-1], ends - firsts) + np.arange(starts[-1])
+        columns, values = (StoredArray(each.rows(entries)) for each in (self.columns, self.values))
+        return replace(self, starts=StoredArray(starts), columns=columns, values=values)
+
+    def rows(self) -> Rows:
+        csr = Csr(self.starts.whole(), self.columns.whole(), self.values.whole())
+        require_sound(csr, self.width, "The index")
+        return SparseRows("X", csr, self.width, csr.values.dtype)
+
+    def queries(self, rows: Rows) -> Queries:
+        sparse = exact_form(rows, True, np.float64)
+        assert isinstance(sparse, Csr)
+        return Queries(rows.n, rows.dense(ALL) if self.width <= WIDEST_DENSIFIED else None, sparse)
+
+
+def exact_store(rows: Rows, metric: str, width: int, is_sparse: bool, dtype: Any) -> RowStore:
+    """Dense rows of this type are used in place. Sparse ones are copied, as callers change them."""
+    block = exact_form(rows, is_sparse, dtype)
+    if not isinstance(block, Csr):
+        return DenseStore(metric, width, StoredArray(block))
+    owned = (part if not part.flags.writeable else part.copy() for part in block)
+    return SparseStore(metric, width, *map(StoredArray, owned))
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some rows of one or more stores, in order. They are copied only a block at a time."""
+
+    parts: Sequence[tuple[RowStore, Array | None]]  # each with its chosen rows, or None for all
+
+    @cached_property
+    def _edges(self) -> Array:
+        return np.cumsum(
+            [0, *(store.n if slots is None else len(slots) for store, slots in self.parts)]
         )
-        if isinstance(slots, slice):
-            is_first = slots.start < first.n
-            return (
-                first.run(slots)
-                if is_first
-                else later.run(slice(slots.start - first.n, slots.stop - first.n))
+
+    @property
+    def n(self) -> int:
+        return int(self._edges[-1])
+
+    @property
+    def like(self) -> RowStore:
+        return self.parts[0][0]
+
+    def _blocks(self, chosen: slice | Array) -> Iterator[RowStore]:
+        """For ascending rows."""
+        chosen = np.arange(*chosen.indices(self.n)) if isinstance(chosen, slice) else chosen
+        cuts = np.searchsorted(chosen, self._edges)
+        for at in np.flatnonzero(np.diff(cuts)).tolist():
+            (store, slots), rows = self.parts[at], chosen[cuts[at] : cuts[at + 1]] - self._edges[at]
+            rows = rows if slots is None else slots[rows]
+            is_run = rows[-1] - rows[0] == len(rows) - 1
+            yield store.take(slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows)
+
+    def take(self, chosen: slice | Array) -> RowStore:
+        """Some rows in any order, checked and in memory."""
+        if not isinstance(chosen, slice) and (np.diff(chosen) <= 0).any():
+            ascending, places = np.unique(chosen, return_inverse=True)
+            return self.take(ascending).take(places)
+        blocks = list(self._blocks(chosen)) or [self.like.take(slice(0))]
+        if len(blocks) == 1:
+            return blocks[0]
+        arrays = {name: list(_pieces_of(blocks, name)) for name in self.like.arrays()}
+        return self.like.with_arrays(
+            {name: StoredArray(np.concatenate(arrays[name])) for name in arrays}
+        )
+
+    def _each_block(self) -> Iterator[RowStore]:
+        for span in spans(self.n, 4096 if self.like.is_sparse else BLOCK_VALUES // self.like.width):
+            yield from self._blocks(span)
+
+    def pieces(self) -> dict[str, Pieces]:
+        """The arrays of one store with all these rows. They are float64 if any part is."""
+        found, length = {}, self.n
+        if self.like.is_sparse:
+            lengths = (
+                (np.diff(store.arrays()["starts"].whole()), slots) for store, slots in self.parts
             )
-        self.check_whole()
-        is_later = slots >= first.n
-        if not is_later.any():
-            return first.take(slots)
-        pile = Pile("X", self.dtype, isinstance(first, SparseRows), may_spill=False)
-        pile.append(first.take(slots[~is_later]))
-        pile.append(later.take(slots[is_later] - first.n))
-        return pile.finish(width).take(np.argsort(np.argsort(is_later, kind="stable")))
-
-    def only(self, slots: Array, width: int) -> "RowStore":
-        """Rows that were mapped from a file go to a temporary one, if they are many."""
-        is_sparse = isinstance(self.first, Csr)
-        pile = Pile("X", self.dtype, is_sparse, may_spill=bool(self.stored))
-        for span in spans(len(slots), 4096 if is_sparse else BLOCK_VALUES // width):
-            pile.append(self.take(slots[span], width))
-        return RowStore.starting_with(pile.finish(width).block(ALL))
-
-    def extended(self, block: Block) -> "RowStore":
-        later, used = self.later, self.later_rows
-        if isinstance(later, Csr) and isinstance(block, Csr):
-            entries = int(later.starts[used])
-            later = Csr(
-                appended(later.starts, used + 1, block.starts[1:] + entries),
-                appended(later.columns, entries, block.columns),
-                appended(later.values, entries, block.values),
+            length = sum(
+                int(each[ALL if slots is None else slots].sum()) for each, slots in lengths
             )
-            return self._replace(later=later, later_rows=used + len(block.starts) - 1)
-        assert not isinstance(later, Csr) and not isinstance(block, Csr)
-        return self._replace(later=appended(later, used, block), later_rows=used + len(block))
+        for name, first in self.like.arrays().items():
+            dtype = np.result_type(
+                *{store.arrays()[name].unchecked.dtype for store, _ in self.parts}
+            )
+            shape = (self.n + 1 if name == "starts" else length, *first.unchecked.shape[1:])
+            found[name] = Pieces(dtype, shape, _pieces_of(self._each_block(), name)).read_by_row()
+        return found
 
-    def widened(self) -> "RowStore":
-        """In float64, for new rows that float32 would round."""
-        self.check_whole()
-        first, later = (
-            part._replace(values=part.values.astype(np.float64))
-            if isinstance(part, Csr)
-            else part.astype(np.float64)
-            for part in (self.first, self.later)
-        )
-        return RowStore(first, later, self.later_rows)
+    def gathered(self) -> RowStore:
+        """One store of them all. Many rows from mapped files go to a temporary one."""
+        if len(self.parts) == 1 and self.parts[0][1] is None:
+            return self.like
+        if self.n * min(self.like.width, 4096) <= BLOCK_VALUES:
+            small = self.take(ALL)
+            return small.with_arrays(
+                {name: StoredArray(each.unchecked.copy()) for name, each in small.arrays().items()}
+            )
+        arrays, is_mapped = {}, next(iter(self.like.arrays().values())).checksums is not None
+        for name, (dtype, shape, pieces, _) in self.pieces().items():
+            whole = GrowingArray(dtype, may_spill=is_mapped)
+            for piece in pieces:
+                whole.append(piece)
+            arrays[name] = StoredArray(whole.finish().reshape(shape))
+        return self.like.with_arrays(arrays)
 
-    def _used(self) -> Block:
-        later, used = self.later, self.later_rows
-        if isinstance(later, Csr):
-            entries = later.starts[used]
-            return Csr(later.starts[: used + 1], later.columns[:entries], later.values[:entries])
-        return later[:used]
 
-    def for_kernel(self) -> tuple[Block, Block, tuple[Any, ...]]:
-        seals = tuple(array.seal() for array in self.stored)
-        return (
-            self.first,
-            self._used(),
-            seals or (None,) * (2 if isinstance(self.first, Csr) else 1),
-        )
-
-    def arrays(self) -> dict[str, Pieces]:
-        self.check_whole()  # Damage must not be saved under new checksums.
-        first, later = self.first, self._used()
-        parts: dict[str, tuple[Any, Any]] = {"rows": (first, later)}
-        if isinstance(first, Csr) and isinstance(later, Csr):
-            parts = {
-                "starts": (first.starts, later.starts[1:] + first.starts[-1]),
-                "columns": (first.columns, later.columns),
-                "values": (first.values, later.values),
-            }
-        return {
-            name: Pieces(a.dtype, (len(a) + len(b), *a.shape[1:]), (a, b))
-            for name, (a, b) in parts.items()
-        }
-
-    @classmethod
-    def restore(cls, contents: Contents, n: int, width: int, is_sparse: bool) -> "RowStore":
-        if not is_sparse:
-            rows = contents.stored("rows", (n, width), np.float32, np.float64)
-            return cls.starting_with(rows.unchecked, (rows,))
-        starts = contents.array("starts", (n + 1,), np.int64)
-        columns = contents.stored("columns", (int(starts[-1]),), np.int64)
-        values = contents.stored("values", (int(starts[-1]),), np.float32, np.float64)
-        return cls.starting_with(
-            Csr(starts, columns.unchecked, values.unchecked), (columns, values)
-        )
+def _pieces_of(blocks: Iterable[RowStore], name: str) -> Iterator[Array]:
+    entries = 0
+    if name == "starts":
+        yield np.zeros(1, np.int64)
+    for block in blocks:
+        piece = block.arrays()[name].unchecked
+        if name == "starts":
+            piece = piece[1:] + entries
+            entries = piece[-1]
+        yield piece

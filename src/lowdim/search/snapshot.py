@@ -1,138 +1,151 @@
-"""What an index holds at one moment. A state never changes, so searches need no lock.
+"""What an index holds at one moment: segments, and which of their rows are deleted.
 
-Rows stand in slots, in the order of their arrival. A removed row keeps its slot until compaction.
+A snapshot never changes, so searches need no lock. A row's position counts through all segments.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core.errors import RowError
-from lowdim._core.progress import Progress
-from lowdim._core.rows import BLOCK_VALUES
-from lowdim._core.threads import run_blocks, spans
+from lowdim._core.native import kernels
+from lowdim._core.rows import Csr
 from lowdim._core.types import Array
-from lowdim.search.binary_codes import Codes
-from lowdim.search.compressed_rows import CompressedRows
-from lowdim.search.exact_rows import ExactRows
-from lowdim.search.ids import Ids
-from lowdim.search.postings import Postings
-from lowdim.search.rabitq import Coder
-from lowdim.search.runs import Runs
-
-if TYPE_CHECKING:
-    from lowdim.search.tuning import Tuning
-
-Store: TypeAlias = ExactRows | CompressedRows
-_MOST_ROWS = 2**31 - 2**24
+from lowdim.search.ids import NUMBERS, TEXTUAL, UNSIGNED, Ids
+from lowdim.search.row_store import RowStore, Selection
+from lowdim.search.segment import Segment
 
 
-def new_coder(store: Store, span: slice, recall: float, seed: int) -> Coder:
-    """Its centre and scale come from these rows."""
-    if isinstance(store, ExactRows):
-        return Coder.for_rows(store.rows(span), store.metric, recall, seed)
-    metric, centre = "dot" if store.metric == "dot" else "l2", np.zeros(store.width)
-    if store.n:
-        some = np.linspace(0, store.n - 1, min(store.n, 255)).astype(np.int64)
-        centre += np.median(store.screened(some)[0].dense(slice(None)), axis=0)
-    return Coder(metric, recall, seed, store.width, False, 0, centre)
+class SearchedSegment(NamedTuple):
+    bound: Any
+    allowed: Array | None  # a bit for each row
+    gathers: bool  # whether the allowed rows' codes are copied together first
 
 
-def block_rows(coder: Coder) -> int:
-    return BLOCK_VALUES // 4 // max(len(coder.centre), coder.dimensions, 64)
-
-
-def encoded(coder: Coder, codes: Codes, store: Store, first: int) -> Codes:
-    """With the store's rows from slot `first` on."""
-    if store.n > _MOST_ROWS:
-        raise ValueError(f"An index holds at most {_MOST_ROWS:,} rows. Split them among several.")
-    count = store.n - first
-    codes = codes.with_room(first, count)
-
-    def encode_block(span: slice) -> float:
-        try:
-            rows, added = store.screened(slice(first + span.start, first + span.stop))
-            largest = codes.write(codes.n + span.start, coder.encode(rows, added))
-        except RowError as error:
-            raise error.moved_by(span.start) from None
-        progress.advance(rows.n)
-        return largest
-
-    with Progress("Indexing", count, "rows") as progress:
-        largest = max(
-            [codes.largest_own, *run_blocks(encode_block, spans(count, block_rows(coder)))]
-        )
-    return replace(codes, n=codes.n + count, largest_own=largest)
+def as_bits(flags: Array) -> Array:
+    bits = np.zeros(-(-len(flags) // 64), np.uint64)
+    packed = np.packbits(flags, bitorder="little")
+    bits.view(np.uint8)[: len(packed)] = packed
+    return bits
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    coder: Coder
-    codes: Codes
-    store: Store
-    ids: Ids
-    labels: Ids | None = None  # what only the commands show, as JSON; it may repeat or be empty
-    alive: Array | None = None  # None if no slot is of a removed row
-    tuning: "Tuning | None" = None
-    postings: Runs[Postings] = field(default_factory=Runs)
+class Part:
+    """A segment in a snapshot."""
 
-    @classmethod
-    def of(
-        cls, store: Store, ids: Ids, recall: float, seed: int, labels: Ids | None = None
-    ) -> "State":
-        coder = new_coder(store, slice(0, store.n), recall, seed)
-        return cls(
-            coder, encoded(coder, Codes.empty(coder.dimensions), store, 0), store, ids, labels
-        )
+    segment: Segment
+    alive: Array | None = None  # a flag for each slot; None if no row is deleted
 
     @cached_property
     def n(self) -> int:
-        return self.store.n if self.alive is None else int(np.count_nonzero(self.alive))
+        return self.segment.n if self.alive is None else int(np.count_nonzero(self.alive))
 
-    def live_slots(self) -> Array:
-        return np.arange(self.store.n) if self.alive is None else np.flatnonzero(self.alive)
-
-    def are_alive(self, slots: Array) -> Array:
-        return np.ones(len(slots), bool) if self.alive is None else self.alive[slots]
-
-    def inverted(self) -> list[Postings] | None:
-        """The inverted index, if that is the quicker way to search these rows."""
-        if not self.coder.is_sparse:
-            return None
-
-        def build(span: slice) -> Postings:
-            return Postings.of(
-                self.store.rows(np.arange(span.start, span.stop)), span.start, self.coder
-            )
-
-        runs, dimensions = self.postings.covering(self.store.n, build), self.coder.dimensions
-        is_crowded = runs and dimensions and runs[0].work_per_row > 4 + dimensions / 64
-        return None if is_crowded else runs
-
-    def extended(self, block: Any, ids: Ids, labels: Ids | None) -> "State":
-        """`ids` and `labels` are those of all the rows, with the new ones."""
-        first, store, coder = self.store.n, self.store.extended(block), self.coder
-        if not first:
-            coder = new_coder(store, slice(0, store.n), coder.recall, coder.seed)
-        alive = (
-            None if self.alive is None else np.append(self.alive, np.ones(store.n - first, bool))
-        )
-        codes = encoded(coder, self.codes, store, first)
-        return replace(
-            self, coder=coder, codes=codes, store=store, ids=ids, labels=labels, alive=alive
+    @cached_property
+    def searched(self) -> SearchedSegment:
+        return SearchedSegment(
+            self.segment.bound, None if self.alive is None else as_bits(self.alive), False
         )
 
-    def without(self, slots: Array) -> "State":
-        alive = np.ones(self.store.n, bool) if self.alive is None else self.alive.copy()
+    def flags(self) -> Array:
+        return np.ones(self.segment.n, bool) if self.alive is None else self.alive
+
+    def without(self, slots: Array) -> "Part":
+        alive = self.flags().copy()
         alive[slots] = False
         return replace(self, alive=alive)
 
-    def rebuilt(self) -> "State":
-        """From the living rows alone, and untuned, so that nothing of the others is left."""
-        slots, coder = self.live_slots(), self.coder
-        labels = self.labels and self.labels.only(slots)
-        return self.of(
-            self.store.only(slots), self.ids.only(slots), coder.recall, coder.seed, labels
+
+class Tuning(NamedTuple):
+    """Says that large segments get graphs."""
+
+    queries: Array | None  # to calibrate on, in place of the segment's own rows
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    like: RowStore  # without rows, and of the kind that all segments have
+    recall: float
+    seed: int
+    parts: tuple[Part, ...] = ()
+    id_kind: str = NUMBERS
+    next_number: int = 0
+    has_labels: bool = False
+    tuning: Tuning | None = None
+
+    @classmethod
+    def of_segment(cls, segment: Segment) -> "Snapshot":
+        like, quantizer = segment.rows.take(slice(0)), segment.quantizer
+        return cls(like, quantizer.recall, quantizer.seed, (Part(segment),))
+
+    @cached_property
+    def n(self) -> int:
+        return sum(part.n for part in self.parts)
+
+    @property
+    def basis(self) -> str:
+        return "proved" if self.recall == 1 else "sampled" if self.tuning else "calibrated"
+
+    @cached_property
+    def edges(self) -> Array:
+        """Each segment's first position, and then the number of positions."""
+        return np.cumsum([0, *(part.segment.n for part in self.parts)])
+
+    @cached_property
+    def searcher(self) -> Any:
+        return kernels.Searcher([part.searched for part in self.parts])
+
+    @property
+    def rows(self) -> Selection:
+        """By position, with the deleted ones."""
+        return Selection([(part.segment.rows, None) for part in self.parts] or [(self.like, None)])
+
+    def flags(self) -> Array:
+        """Whether each position holds a living row."""
+        return np.concatenate([np.empty(0, bool), *(part.flags() for part in self.parts)])
+
+    def by_segment(
+        self, positions: Array, read: Callable[[int, Array], Array], dtype: Any
+    ) -> Array:
+        """Gathers read(number of a part, slots) into the shape of the positions."""
+        if len(self.parts) == 1:
+            return read(0, positions)
+        found, owners = (
+            np.empty(positions.shape, dtype),
+            self.edges.searchsorted(positions, "right") - 1,
         )
+        for owner in np.flatnonzero(np.bincount(owners.ravel())).tolist():
+            is_its = owners == owner
+            found[is_its] = read(owner, positions[is_its] - self.edges[owner])
+        return found
+
+    def ids_at(self, positions: Array) -> Array:
+        kind = self.id_kind
+        dtype = object if kind in TEXTUAL else np.uint64 if kind == UNSIGNED else np.int64
+        return self.by_segment(
+            positions, lambda at, slots: self.parts[at].segment.ids.at(slots, kind), dtype
+        )
+
+    def vectors_at(self, positions: Array) -> Any:
+        """Copies of the rows, as an array or a SciPy CSR array."""
+        block = self.rows.take(positions).rows().block(slice(None))
+        return block.to_scipy(self.like.width).copy() if isinstance(block, Csr) else block.copy()
+
+    def locate(self, wanted: Ids, *, in_labels: bool = False) -> tuple[Array, Array]:
+        """Each living match: its place among those wanted, and its position."""
+        found = [(np.arange(0), np.arange(0))]
+        for part, first in zip(self.parts, self.edges.tolist(), strict=False):
+            held = part.segment.labels if in_labels and part.segment.labels else part.segment.ids
+            places, slots = held.find(wanted)
+            if len(places):
+                are_alive = slice(None) if part.alive is None else part.alive[slots]
+                found.append((places[are_alive], slots[are_alive] + first))
+        places, positions = (np.concatenate(each) for each in zip(*found, strict=True))
+        return places, positions
+
+    def without(self, positions: Array) -> "Snapshot":
+        parts, owners = list(self.parts), self.edges.searchsorted(positions, "right") - 1
+        for owner in set(owners.tolist()):
+            parts[owner] = parts[owner].without(positions[owners == owner] - self.edges[owner])
+        return replace(self, parts=tuple(part for part in parts if part.n))

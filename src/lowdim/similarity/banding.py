@@ -7,7 +7,7 @@ import numpy as np
 
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
-from lowdim.planning.promises import CALIBRATION_MARGIN
+from lowdim.planning.margin import CALIBRATION_MARGIN
 
 
 class Banding(NamedTuple):

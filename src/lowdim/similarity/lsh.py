@@ -156,7 +156,7 @@ class LSH(Saveable):
     def _saved_arrays(self) -> dict[str, Array]:
         return _Run.of(*self._runs)._asdict()
 
-    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         with self._lock:
             return self._saved_fields(), self._saved_arrays()
 

@@ -2,41 +2,34 @@
 #pragma once
 
 #include "compression/trellis_code.hpp"
-#include "search/exact.hpp"
+#include "search/scorer.hpp"
 
 namespace lowdim {
 
-// compressed_rows.py derives these terms. With c a row's centre, its value is
-//     base[c] + length * (own + length * square_weight - gain * product),
-// where the product is  share * pull[c] + the sum over groups of scale * <query, levels>.
-struct CodeQueries {
-    Matrix<const float> rotated;  // padded by 16 values
-    Matrix<const double> bases, pulls;
-    const double* gains;
-    double square_weight;
-};
-
 struct CodedRows {
-    TwoParts<uint8_t> codes;
-    const double* lengths;
-    Matrix<const float> terms;  // own, share and each group's scale
-    uint8_t centre_mask;        // of a code's first byte
+    CodeLayout layout;
+    Stored<uint8_t> codes;
+    Stored<double> lengths;
+    Stored<float> terms;  // own, share and each group's scale, as CodeQueries describes
+    uint8_t centre_mask;  // of a code's first byte
+
+    std::unique_ptr<Scorer> scorer(const Queries& queries) const;
 };
 
-class CodeEstimates final : public Exact {
+class CodeScorer final : public Scorer {
   public:
-    CodeEstimates(const CodeLayout& layout, CodedRows rows, CodeQueries queries)
-        : layout_(layout), reader_(layout_), rows_(rows), queries_(queries) {}
+    CodeScorer(const CodedRows& rows, CodeQueries queries)
+        : layout_(rows.layout), reader_(layout_), rows_(rows), queries_(queries) {}
 
     void prefetch(size_t row) const override {
         rows_.codes.prefetch(row);
         __builtin_prefetch(rows_.terms[row]);
-        __builtin_prefetch(rows_.lengths + row);
+        __builtin_prefetch(rows_.lengths[row]);
     }
 
     double operator()(size_t query, size_t row) const override {
-        const float *terms = rows_.terms[row], *rotated = queries_.rotated[query];
-        reader_.start(rows_.codes[row]);
+        const float *terms = rows_.terms.checked(row), *rotated = queries_.rotated[query];
+        reader_.start(rows_.codes.checked(row));
         SixteenSums sums;
         for (const Run& run : layout_.runs) {
             SixteenSums products;
@@ -49,17 +42,21 @@ class CodeEstimates final : public Exact {
         const size_t centre =
             std::min<size_t>(rows_.codes[row][0] & rows_.centre_mask, queries_.bases.columns - 1);
         const double product = sums.total() + terms[1] * queries_.pulls[query][centre];
-        const double length = rows_.lengths[row];
+        const double length = *rows_.lengths.checked(row);
         return queries_.bases[query][centre] +
                length *
                    (terms[0] + length * queries_.square_weight - queries_.gains[query] * product);
     }
 
   private:
-    const CodeLayout layout_;
+    const CodeLayout& layout_;
     mutable CodeReader reader_;
-    CodedRows rows_;
+    const CodedRows& rows_;
     CodeQueries queries_;
 };
+
+inline std::unique_ptr<Scorer> CodedRows::scorer(const Queries& queries) const {
+    return std::make_unique<CodeScorer>(*this, queries.coded);
+}
 
 }  // namespace lowdim

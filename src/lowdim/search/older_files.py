@@ -1,0 +1,58 @@
+"""Opens an index of format version 1 or 2, as one segment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.container import Contents
+from lowdim._core.stored_array import StoredArray
+from lowdim.search import saving
+from lowdim.search.binary_codes import BinaryCodes, largest_own
+from lowdim.search.ids import NUMBERS, TEXT, Ids
+from lowdim.search.rabitq import BLOCK_ROWS
+from lowdim.search.row_store import Selection
+from lowdim.search.segment import Segment
+from lowdim.search.snapshot import Part, Snapshot
+
+_UNTUNED = "an earlier release tuned it, without a graph; tune it again to build one"
+
+
+def _ids(contents: Contents, kind: str, n: int) -> Ids:
+    if "ids" not in contents.fields:
+        return Ids.run_of_numbers(0, n)
+    if kind == TEXT:
+        text = contents.stored("id_text", (None,), np.uint8).whole()
+        return Ids.of_text(text, contents.array("id_edges", (n + 1,), np.int64))
+    return Ids(kind, n, StoredArray(contents.array("ids", (n,), np.int64)))
+
+
+def restored(contents: Contents) -> Snapshot:
+    """The IVF lists of a tuned index are passed over, so it is scanned until it is tuned again."""
+    snapshot = saving.restored_settings(contents)
+    like: Any = snapshot.like
+    quantizer = saving.restored_quantizer(contents, snapshot)
+    if like.has_estimates:
+        rows = like.of_codes(contents.stored("codes", (None, like.space.codec.size), np.uint8))
+    else:
+        n = len(contents.arrays["starts" if like.is_sparse else "rows"]) - like.is_sparse
+        rows = saving.restored_rows(contents, like, n)
+    if like.has_estimates or not quantizer.dimensions:  # These have no binary codes to map.
+        codes = BinaryCodes.of(Selection([(rows, None)]), quantizer)
+        rows.describe()
+    else:
+        blocks = -(-rows.n // BLOCK_ROWS)
+        factors = contents.stored("factors", (blocks, 3, BLOCK_ROWS), np.float32)
+        bits = contents.stored("bits", (blocks, quantizer.dimensions // 8, BLOCK_ROWS), np.uint8)
+        codes = BinaryCodes(rows.n, bits, factors, largest_own(factors.whole()))
+    labels, ids = None, _ids(contents, snapshot.id_kind, rows.n)
+    if lines := contents.array("labels", (None,), np.uint8).tobytes():
+        labels = Ids.of_bytes((lines.split(b"\n") + [b""] * rows.n)[: rows.n])
+    reason = _UNTUNED if snapshot.tuning else ""
+    segment = Segment(Selection([(rows, None)]), ids, labels, quantizer, codes, None, None, reason)
+    return replace(
+        snapshot,
+        parts=(Part(segment),) if rows.n else (),
+        next_number=max(snapshot.next_number, rows.n * (snapshot.id_kind == NUMBERS)),
+        has_labels=labels is not None,
+    )
