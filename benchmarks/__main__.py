@@ -13,6 +13,7 @@ SUITES = (
     "compression",
     "search",
     "large_search",
+    "collection",
     "sketches",
     "similarity",
     "cluster",
@@ -30,6 +31,7 @@ def main(arguments: list[str]) -> None:
         "OPENBLAS_NUM_THREADS",
         "RAYON_NUM_THREADS",
         "NUMBA_NUM_THREADS",
+        "LANCE_CPU_THREADS",
     ):
         os.environ[variable] = threads
     from benchmarks.harness import print_comparison_header, run_cases

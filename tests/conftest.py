@@ -23,6 +23,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("native_linux"):
+        if sys.platform != "linux" or os.environ.get("LOWDIM_TESTS_ARE_EMULATED"):
+            pytest.skip(f"It {mark.args[0]}, which takes Linux without emulation")
+
+
 @pytest.fixture(autouse=True)
 def seeded_global_generator():
     """`random_state=None` draws from it, in lowdim as in scikit-learn and SciPy."""

@@ -13,12 +13,15 @@ import pytest
 import typer
 
 import lowdim
+from examples import ask_wordnet
 from examples.tutorial_figures import draw_all
 from lowdim.cli.app import app
+from lowdim.integrations import langchain
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [lowdim, lowdim.estimators, lowdim.random_projection, lowdim.geometry, lowdim.distributed]
+MODULES += [langchain]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 matplotlib.use("agg")
 
@@ -140,6 +143,15 @@ def test_every_command_has_plain_help(name, cli):
 def test_the_example_scripts(here, rng, shell):
     draw_all(rng.standard_normal((300, 300)), here)
     assert {path.stem for path in here.glob("*.png")} == {"roomy", "lengths", "lemma", "pca"}
+    line = "0{0} {1} n 01 red_{0} 0 000 | {0}\n".format
+    Path("nouns").write_text("  a licence\n" + line(1, "05") + line(2, "13") + line(9, "05"))
+
+    def embed(texts):
+        return [[1, float(text)] for text in texts]
+
+    for _ in range(2):
+        ask_wordnet.store("db", Path("nouns"), embed)
+    assert ask_wordnet.ask("db", "2", embed) == ["0.95  red 1: 1", "0.94  red 9: 9"]
     assert shell(f"python '{ROOT}/examples/merge_logs.py'").out.split()[1::2][:2] == [
         "/page/1",
         "/page/2",

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lowdim._loading import load
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
+    from lowdim.collection.collection import Collection
     from lowdim.compression.codec import Codec
     from lowdim.compression.compress import Compressed, compress
     from lowdim.compression.report import CompressionReport
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
 __all__ = [
     "LSH",
     "Codec",
+    "Collection",
     "Compressed",
     "CompressionReport",
     "CountMin",
@@ -111,6 +113,7 @@ _HOMES = {
     "tighten": "lowdim.fitting.tightening.tighten:tighten",
     "verify": "lowdim.checking.verify:verify",
     "Codec": "lowdim.compression.codec:Codec",
+    "Collection": "lowdim.collection.collection:Collection",
     "Compressed": "lowdim.compression.compress:Compressed",
     "CompressionReport": "lowdim.compression.report:CompressionReport",
     "compress": "lowdim.compression.compress:compress",
@@ -118,6 +121,7 @@ _HOMES = {
     "pca": "lowdim.fitting.principal.pca:pca",
     "estimators": "lowdim.estimators",
     "random_projection": "lowdim.random_projection",
+    "integrations": "lowdim.integrations",
     "geometry": "lowdim.geometry",
     "distributed": "lowdim.distributed",
 }

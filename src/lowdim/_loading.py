@@ -1,11 +1,14 @@
 """Opens whatever was saved."""
 
+import os
+import sys
 from typing import Any
 
-from lowdim._core.container import Contents, open_container
+from lowdim._core.container import Contents, open_container, parse_container
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
 
+COLLECTION_MANIFEST = "collection.sqlite"
 _KINDS = {
     "gaussian": "lowdim.projections.gaussian:Gaussian",
     "sign": "lowdim.projections.sign:Sign",
@@ -28,6 +31,10 @@ _KINDS = {
 }
 
 
+def is_collection(path: PathLike) -> bool:
+    return os.path.isfile(os.path.join(path, COLLECTION_MANIFEST))
+
+
 def load(path: PathLike) -> Any:
     """Open a file written by the `save` method of anything in lowdim.
 
@@ -42,10 +49,25 @@ def load(path: PathLike) -> Any:
     object
         What was saved.
     """
+    if is_collection(path):
+        raise ValueError(f"{path} is a collection. Open it with lowdim.Collection.")
     return restore(open_container(path), path)
 
 
+def load_as(path: str, kind: Any, what: str) -> Any:
+    """For the commands, to which "-" is standard input."""
+    name = "standard input" if path == "-" else path
+    found = (
+        restore(parse_container(sys.stdin.buffer.read(), name), name) if path == "-" else load(path)
+    )
+    if not isinstance(found, kind):
+        raise ValueError(f"{path} holds a saved {type(found).__name__}, and not {what}.")
+    return found
+
+
 def restore(contents: Contents, path: PathLike) -> Any:
+    if contents.kind in ("segment", "collection"):
+        raise ValueError(f"{path} is a part of a collection. Give the folder that holds it.")
     if contents.kind not in _KINDS:
         raise ValueError(
             f"{path} holds the kind {contents.kind!r:.40}, which this lowdim does not know. "

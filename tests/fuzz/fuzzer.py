@@ -43,6 +43,8 @@ def starting_points(target):
             data for name, data in FILES.items() if not name.endswith(("parquet", "arrow", "h5ad"))
         ]
         return [b"\0\0" + data for data in ours + TEXTS]
+    if target == "collections":
+        return list(targets.collection_parts())
     saved = [path.read_bytes() for path in Path(__file__).parents[1].glob("saved/*/*.lowdim")]
     return saved if target == "container" else list(map(targets.unsealed, saved))
 

@@ -6,10 +6,12 @@ The only other outcome allowed is a ValueError, which is a refusal.
 import io
 import json
 import math
+import shutil
+import sqlite3
 import tempfile
 import uuid
 import warnings
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ import numpy as np
 import lowdim
 from lowdim._core.container import parse_container, write_container
 from lowdim._loading import restore
+from lowdim.collection.manifest import _checksum
 from lowdim.files.options import READERS
 from lowdim.files.transport.streams import FileError
 from lowdim.sketches.base import Sketch
@@ -130,4 +133,56 @@ def _use(thing):
         thing.update("a"), thing.error_bound, getattr(thing, "top", list)()
 
 
-TARGETS = {target.__name__: target for target in (files, container, saved_things)}
+_COLLECTIONS = sorted(filter(Path.is_dir, Path(__file__).parents[1].glob("saved/collection-1/*")))
+
+
+def collection_parts():
+    """Inputs for `collections` that leave each fixture as it is."""
+    for number, folder in enumerate(_COLLECTIONS):
+        saved = (folder / "collection.sqlite").read_bytes()
+        with closing(
+            sqlite3.connect(f"{folder.as_uri()}/collection.sqlite?immutable=1", uri=True)
+        ) as db:
+            [(head,)] = db.execute("SELECT content FROM head")
+            parts = [unsealed(part) for (part,) in db.execute("SELECT content FROM containers")]
+        yield from (bytes([number, 0]) + saved, bytes([number, 1]) + head.encode() + b"\n")
+        yield from (bytes([number, 2]) + part for part in parts)
+
+
+def _replace_part(manifest, kind, data):
+    if kind == 0:
+        manifest.write_bytes(data)
+        return
+    with closing(sqlite3.connect(manifest, isolation_level=None)) as db:
+        db.execute("PRAGMA synchronous=OFF")
+        if kind == 1:
+            [(number,)], head = db.execute("SELECT number FROM head"), data.decode()
+            db.execute("UPDATE head SET content = ?, checksum = ?", (head, _checksum(number, head)))
+        else:
+            name = int(parse_container(part := _sealed(data), "").fields["name"])
+            db.execute("UPDATE containers SET content = ? WHERE name = ?", (part, name))
+
+
+def collections(data):
+    """A byte for the fixture, one for the part, and then its manifest, its head or a container.
+
+    The last two get valid checksums.
+    """
+    number, kind = data[:2].ljust(2, b"\0")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        shutil.copytree(_COLLECTIONS[number % len(_COLLECTIONS)], folder, dirs_exist_ok=True)
+        try:
+            _replace_part(Path(folder, "collection.sqlite"), kind % 3, data[2:])
+        except (ValueError, TypeError, AttributeError, LookupError, OverflowError, RecursionError):
+            return False
+        with suppress(ValueError, OSError), lowdim.Collection(folder) as db:
+            records, row = db.get(), np.ones(30)
+            db.search(
+                row, where={"$or": [{"n": {"$gt": 1}}, {"text": "a"}, {"tags": "a"}, {"big": 1}]}
+            )
+            lowdim.read(folder), db.upsert(row, ids=records.ids[:1]), db.compact()
+            return True
+    return False
+
+
+TARGETS = {target.__name__: target for target in (files, container, saved_things, collections)}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.fuzz.targets import TARGETS, saved_things, unsealed
+from tests.fuzz.targets import TARGETS, collection_parts, collections, saved_things, unsealed
 
 FINDS = sorted(Path(__file__).with_name("finds").iterdir())
 SAVED = sorted(Path(__file__).parents[1].glob("saved/*/*.lowdim"))
@@ -40,3 +40,18 @@ def test_a_file_with_any_odd_field_works_or_is_refused(path):
         saved_things(header + b"\n" + bytes([byte]) * len(arrays)) for byte in (0, 127, 255)
     ]
     assert accepted[0] and not all(accepted)
+
+
+def test_a_collection_with_an_odd_field_or_array_works_or_is_refused(rng):
+    for data in collection_parts():
+        start, (header, _, arrays) = data[:2], data[2:].partition(b"\n")
+        if start[1] == 0:
+            places = rng.integers(2, len(data), 10)
+            changed = [data[:at] + b"\x01\x7f" + data[at + 2 :] for at in places]
+        else:
+            odd = list(with_one_change(json.loads(header)))
+            changed = [start + json.dumps(each).encode() + b"\n" + arrays for each in odd[::17]]
+            changed += [start + header + b"\n" + bytes([byte]) * len(arrays) for byte in (0, 255)]
+        assert collections(data)
+        for each in changed:
+            collections(each)

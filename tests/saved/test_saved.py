@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import lowdim
 from lowdim._core.container import VERSION, open_container
 from lowdim._loading import _KINDS
-from tests.saved import things
+from tests.saved import collections, things
 
 HERE = Path(__file__).parent
 FIXTURES = sorted(HERE.glob("version-*/*.lowdim"))
@@ -64,6 +65,15 @@ def test_tuned_indexes_keep_their_answers(kernels, path, tmp_path):
     lowdim.load(saved).save(tmp_path / "again")
     for each in (saved, tmp_path / "again"):
         assert_same(things.tuned_answers(lowdim.load(each)), expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["dense", "sparse", "compressed"])
+def test_collections_keep_their_answers_and_can_be_changed(name, tmp_path):
+    folder = shutil.copytree(HERE / "collection-1" / name, tmp_path / name)
+    expected = json.loads((HERE / "collection-1" / f"{name}.json").read_text())
+    assert_same(collections.answers(folder), expected, 1e-4 if name == "compressed" else 1e-11)
+    lowdim.Collection(folder).compact()
+    assert_same(collections.answers(folder), expected, 1e-4 if name == "compressed" else 1e-11)
 
 
 @pytest.mark.parametrize("name", DEFINED)

@@ -11,6 +11,10 @@ class TooLargeError(ValueError, MemoryError):
     """A result that cannot fit in memory, refused before any work."""
 
 
+class UsageError(ValueError):
+    """A command's arguments do not go together."""
+
+
 class RowError(ValueError):
     """Something is wrong with one row. Callers that work in blocks renumber it."""
 

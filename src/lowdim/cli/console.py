@@ -14,13 +14,10 @@ from typing import Any
 import typer
 
 from lowdim._core.descriptors import is_standard_output
+from lowdim._core.errors import UsageError as UsageError
 from lowdim._core.messages import printable
 
 BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
-
-
-class UsageError(Exception):
-    """Arguments that do not go together."""
 
 
 def note(*lines: str) -> None:
@@ -56,15 +53,6 @@ def table(rows: Sequence[Sequence[object]]) -> list[str]:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-
-
-def load_as(path: str, kind: Any, what: str) -> Any:
-    from lowdim._loading import load
-
-    found = load("/dev/stdin" if path == "-" else path)
-    if not isinstance(found, kind):
-        raise ValueError(f"{path} holds a saved {type(found).__name__}, and not {what}.")
-    return found
 
 
 def repeat_command() -> str:

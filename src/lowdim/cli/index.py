@@ -1,12 +1,11 @@
 """lowdim index"""
 
-from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
 from lowdim._core.messages import counted
-from lowdim.cli.console import UsageError, load_as, note, show
+from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import IDS_HELP, Json, Seed, is_share, one_of, reads
 from lowdim.files.options import ReadOptions
 
@@ -14,7 +13,14 @@ from lowdim.files.options import ReadOptions
 @reads()
 def index(
     output: Annotated[
-        str, typer.Option("-o", "--output", metavar="INDEX", help="The index to write or change.")
+        str,
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="INDEX",
+            help="The index file to write or change; or a collection, if it is a folder or ends "
+            "in /.",
+        ),
     ],
     files: Annotated[
         list[str] | None,
@@ -56,8 +62,9 @@ def index(
 ) -> None:
     """Build a nearest-neighbour index of rows and their ids, or change one.
 
-    Compressed files are indexed as their codes. --remove and --tune need no FILE. With --update,
-    --remove passes over ids that only the files have, so that naming the same file upserts it.
+    A collection keeps the files' other columns as metadata. Compressed files are indexed as their
+    codes. --remove and --tune need no FILE. With --update, --remove passes over ids that only the
+    files have, so that naming the same file upserts it.
     """
     if not (files or tune or remove is not None):
         raise UsageError("Give the files to index, or --remove or --tune to change an index.")
@@ -70,45 +77,23 @@ def index(
     is_change = update or not files
     if is_change and output == "-":
         raise UsageError("An index on standard output cannot be changed. Give its file with -o.")
-    from lowdim._core.atomic_writes import Drafts
-    from lowdim.files.joined_inputs import JoinedInputs
-    from lowdim.files.transport.output import open_output, require_safe
-    from lowdim.jobs import index as jobs
-    from lowdim.search.index import Index
+    from lowdim.files.transport.output import names_folder
+    from lowdim.jobs.indexing import Request, write_collection, write_index
 
-    require_safe([output], [*(files or ()), queries])
-    joined, added, removed, tuned = None, 0, 0, []
-    with jobs.sole_writer(output) if is_change else nullcontext():
-        if files and not is_change:
-            joined = JoinedInputs.open(files, reading)
-            built = jobs.build_index(joined, metric, recall, seed)
-        else:
-            built = load_as(output, Index, "an index")
-            if (
-                metric not in ("l2", built.metric)
-                or recall not in (0.99, built.recall)
-                or seed not in (0, built._snapshot.seed)
-            ):
-                raise UsageError(
-                    "An index keeps its --metric, --recall and --seed. Build it again for others."
-                )
-            joined = jobs.open_like(built, files, reading) if files else None
-            removed = jobs.change(built, output, joined, remove, reading.encoding)
-        if joined:
-            added = joined.n or 0
-            note(*joined.describe())
-        if tune:
-            tuned = [
-                built.tune(jobs.read_queries(built, output, queries, reading) if queries else None)
-            ]
-        with Drafts() as drafts, open_output(output, drafts) as file:
-            built._write(file)
-    change = f"Added {added:,} and removed {removed:,}. The index has" if is_change else "Indexed"
+    request = Request(
+        output, files, reading, metric, recall, seed, is_change, remove, tune, queries
+    )
+    built, added, removed, notes, tuned = (
+        write_collection if names_folder(output) else write_index
+    )(request)
+    note(*notes)
+    owner = built._snapshot.owner
+    change = f"Added {added:,} and removed {removed:,}. The {owner} has" if is_change else "Indexed"
     lines = [
         f"{change} {counted(len(built), 'row')} by {built.metric}, "
         f"at a recall of {built.recall:g} ({built.basis})."
     ]
-    lines += tuned
+    lines += [tuned] * bool(tuned)
     lines += [
         "The rows are compressed, so the values are estimates."
     ] * built._snapshot.like.has_estimates

@@ -13,7 +13,7 @@ def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> Non
     """Show how a file is read: its format, columns and first rows.
 
     It reads the whole file, so it finds any bad value that another command would. It also
-    describes an index, or anything else that lowdim saved.
+    describes an index, a collection, or anything else that lowdim saved, and checks every byte.
     """
     from lowdim._core.rows import HASHED_WIDTH, Csr
     from lowdim.files.interfaces import ABSENT, as_list

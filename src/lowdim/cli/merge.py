@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from lowdim._core.messages import counted
-from lowdim.cli.console import load_as
 from lowdim.cli.options import Json, SketchOutput
 from lowdim.cli.sketch import save_sketch
 
@@ -22,6 +21,7 @@ def merge(
     as_json: Json = False,
 ) -> None:
     """Add and subtract sketches, as if their streams were joined."""
+    from lowdim._loading import load_as
     from lowdim.files.transport.output import require_safe
     from lowdim.sketches.base import Sketch
 

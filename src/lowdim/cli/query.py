@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lowdim.cli.console import load_as, show, table
+from lowdim.cli.console import show, table
 from lowdim.cli.options import IntegerKeys, Json
 
 
@@ -18,6 +18,7 @@ def query(
 ) -> None:
     """Show keys' totals, or the norm and the heavy hitters."""
     from lowdim._core.utf8 import decoded
+    from lowdim._loading import load_as
     from lowdim.jobs.sketch import integer_key
     from lowdim.sketches.base import Sketch
 

@@ -8,6 +8,7 @@ from lowdim._core.arguments import choice
 from lowdim._core.messages import byte_size, listed, printable
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
+from lowdim._loading import is_collection
 from lowdim.files.accounting import require_accounted
 from lowdim.files.detection import detect, is_zip, zip_members
 from lowdim.files.foreign_files import refuse_foreign_archive, refuse_pointer
@@ -75,6 +76,10 @@ def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source
     empty: list[NoRowsError] = []
     passed_over: list[str] = []
     for path in (os.fspath(each) for each in paths):
+        if is_collection(path):
+            reader = resolve("lowdim.jobs.collection_source:CollectionSource")
+            sources.append(reader(Input(path), options))
+            continue
         if not (files := files_in(path, passed_over)):
             raise FileError(f"{printable(path)} is a folder with no data files.")
         if tenx := find_tenx_files(files):

@@ -1,6 +1,5 @@
 """Builds and changes an index from files, whose ids it shares with Python."""
 
-import fcntl
 import json
 import os
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core import system
 from lowdim._core.errors import warn
 from lowdim._core.messages import printable, quoted
 from lowdim._core.rows import HASHED_WIDTH, Rows
@@ -31,7 +31,7 @@ from lowdim.search.index import Index
 from lowdim.search.snapshot import Part, Snapshot
 
 
-def _as_codes(joined: JoinedInputs) -> tuple[Any, Any] | None:
+def as_codes(joined: JoinedInputs) -> tuple[Any, Any] | None:
     """Compressed files that share a codec, as one, with their ids."""
     sources = [each for each in joined.sources if isinstance(each, CompressedSource)]
     if len(sources) < len(joined.sources):
@@ -63,7 +63,7 @@ def _gathered(joined: JoinedInputs) -> tuple[Any, Any]:
 
 
 def build_index(joined: JoinedInputs, metric: str, recall: float, seed: int) -> Index:
-    X, given = _as_codes(joined) or _gathered(joined)
+    X, given = as_codes(joined) or _gathered(joined)
     if joined.is_open_ended:
         X.width = HASHED_WIDTH  # Queries may have higher indices.
     problem = None
@@ -103,8 +103,9 @@ def open_like(index: Index, files: list[str], options: ReadOptions) -> JoinedInp
 
 
 def require_fit(joined: JoinedInputs, index: Index, path: str) -> None:
-    joined.require_width(index.d, f"the index {path}")
-    joined.match_columns(index._column_names, f"the index {path}")
+    owner = f"the {index._snapshot.owner} {path}"
+    joined.require_width(index.d or None, owner)
+    joined.match_columns(index._column_names, owner)
 
 
 def read_queries(index: Index, path: str, file: str, options: ReadOptions) -> Rows:
@@ -139,16 +140,15 @@ def change(
 
 def _rows_to_add(index: Index, joined: JoinedInputs) -> tuple[Any, Any]:
     like: Any = index._snapshot.like
-    codes = _as_codes(joined) if like.has_estimates else None
+    codes = as_codes(joined) if like.has_estimates else None
     X, given = codes if codes and codes[0].codec._reads_as(like.space.codec) else _gathered(joined)
     if isinstance(given, np.ndarray) and index._snapshot.id_kind == TEXT:
         given = given.tolist()
-    return X, _spelled_as(index, given) if isinstance(given, list) else given
+    return X, spelled_as(index._snapshot, given) if isinstance(given, list) else given
 
 
-def _spelled_as(index: Index, values: list[Any]) -> list[Any]:
+def spelled_as(snapshot: Snapshot, values: list[Any]) -> list[Any]:
     """One format holds as text the integers of another."""
-    snapshot = index._snapshot
     if snapshot.has_labels or not snapshot.parts:
         return values
     if snapshot.id_kind in TEXTUAL:
@@ -156,7 +156,9 @@ def _spelled_as(index: Index, values: list[Any]) -> list[Any]:
     texts = [value for value in values if isinstance(value, str)]
     if wrong := [text for text in texts if not text.strip().removeprefix("-").isdecimal()]:
         kind = "row numbers" if snapshot.id_kind == NUMBERS else "integers"
-        raise ValueError(f"This index's ids are {kind}, and {wrong[0]!r:.60} is not one.")
+        raise ValueError(
+            f"This {snapshot.owner}'s ids are {kind}, and {wrong[0]!r:.60} is not one."
+        )
     return [int(value) if isinstance(value, str) else value for value in values]
 
 
@@ -194,7 +196,7 @@ def read_ids(index: Index, given: str, encoding: str | None) -> tuple[Array, lis
     """The rows that a file or a list names, by the index's own ids; and the names that it lacks."""
     snapshot, values = index._snapshot, _listed_ids(given, encoding, index._id_column)
     try:
-        values = _spelled_as(index, values)
+        values = spelled_as(index._snapshot, values)
     except ValueError as error:
         raise ValueError(f"{error}{_no_such_file(given)}") from None
     if (
@@ -234,10 +236,10 @@ def _no_such_file(given: str) -> str:
     )
 
 
-def lacking_message(lacking: list[Any], given: str) -> str:
+def lacking_message(lacking: list[Any], given: str, owner: str = "index") -> str:
     others = f", nor are {len(lacking) - 1:,} more" * (len(lacking) > 1)
     hint = _no_such_file(given) * ("," not in given)
-    return f"The id {lacking[0]!r:.60} is not in the index{others}.{hint}"
+    return f"The id {lacking[0]!r:.60} is not in the {owner}{others}.{hint}"
 
 
 def shown_ids(index: Index, ids: Array) -> list[Any]:
@@ -263,8 +265,7 @@ def id_type(index: Index) -> type:
 def sole_writer(path: str) -> Iterator[None]:
     """Two changes at once would each replace the file, and one of them would be lost."""
     while True:
-        with open(path, "rb") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+        with open(path, "rb") as file, system.exclusive_lock(file.fileno()):
             if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
                 yield
                 return

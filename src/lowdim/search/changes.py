@@ -34,13 +34,14 @@ def require_usable(rows: Rows, metric: str) -> None:
                 )
 
 
-def checked_rows(X: Any, name: str, like: RowStore, names: Names) -> Rows:
+def checked_rows(X: Any, name: str, snapshot: Snapshot, names: Names) -> Rows:
     """Rows or queries, with their columns in the index's order."""
+    like, owner = snapshot.like, f"this {snapshot.owner}"
     if isinstance(X, list | tuple) and not X:
         X = np.empty((0, 0))
-    rows = as_rows(in_order(X, names, name, "this index"), name)
+    rows = as_rows(in_order(X, names, name, owner), name)
     if rows.n and (like.width != HASHED_WIDTH or not isinstance(rows, SparseRows)):
-        rows.require_width(like.width, "this index")
+        rows.require_width(like.width, owner)
     require_usable(rows, "" if like.has_estimates else like.metric)
     return rows
 
@@ -65,7 +66,8 @@ def later_store(X: Any, snapshot: Snapshot, names: Names, *, copies: bool = True
         codec = like.space.codec
         if is_compressed(X) and not codec._reads_as(X.codec):
             raise ValueError(
-                "X was compressed with another codec than this index's rows. Add its rows."
+                f"X was compressed with another codec than this {snapshot.owner}'s rows. Add "
+                "its rows."
             )
         codes = X.codes.copy() if is_compressed(X) else np.atleast_2d(codec.encode(X))
         store: RowStore = (
@@ -74,7 +76,7 @@ def later_store(X: Any, snapshot: Snapshot, names: Names, *, copies: bool = True
             else like.starting_with(codec, like.metric, codes)
         )
         return store
-    if not (rows := checked_rows(X, "X", like, names)).n:
+    if not (rows := checked_rows(X, "X", snapshot, names)).n:
         return snapshot.like
     store = exact_store(rows, like.metric, like.width, like.is_sparse, rows.dtype)
     name = "values" if like.is_sparse else "rows"

@@ -17,6 +17,7 @@ from lowdim.search.graph import WalkPlan
 from lowdim.search.row_store import WIDEST_DENSIFIED
 from lowdim.search.snapshot import SearchedSegment, Snapshot, as_bits
 
+FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.
 _SCANS_PER_COPY = 20
 _IF_SLOW = "A tuned index, a lower recall or a smaller count is quicker."
 NO_NODES, NO_OUTCOMES = np.empty((0, 1), np.uint32), np.empty((0, 2), np.float32)
@@ -83,7 +84,7 @@ def find(
     if not (snapshot.parts and queries.n):
         return Found(np.empty(0), np.arange(0), np.zeros(queries.n, np.int64), 0)
     searcher = _searcher(snapshot, params.allowed, queries.n)
-    if queries.n <= 4:
+    if queries.n <= FEW_QUERIES:
         return Found(*searcher.find(like.queries(queries), params, trial))
 
     def search_block(span: slice) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from lowdim._core.arguments import choice, fraction, real_number, valid_seed, whole_number
-from lowdim._core.column_names import names_of, restored_names, saved_names
+from lowdim._core.column_names import Names, names_of, restored_names, saved_names
 from lowdim._core.container import Contents, Saveable
 from lowdim._core.errors import warn
 from lowdim._core.keys import is_one_key
@@ -18,14 +18,11 @@ from lowdim._core.rows import ALL, HASHED_WIDTH, Rows
 from lowdim._core.sample_split import content_hashes, first_copies
 from lowdim._core.types import Array
 from lowdim.search import changes, maintenance, naming, older_files, saving
-from lowdim.search.finding import SearchParams, find, nearest
+from lowdim.search.finding import FEW_QUERIES, SearchParams, find, nearest
 from lowdim.search.ids import NUMBERS, Ids
 from lowdim.search.rabitq import has_centre
 from lowdim.search.row_store import METRICS
 from lowdim.search.snapshot import Snapshot
-
-# So few queries are not worth threads, and go to the kernels as they are.
-_FEW_QUERIES = 4
 
 
 def tuning_queries(rows: Rows, snapshot: Snapshot) -> Array | None:
@@ -93,6 +90,13 @@ class Index(Saveable):
         self._id_column: str | None = None  # of the files that the commands took its ids from
         self._snapshot = changes.with_rows(empty, store, ids)
 
+    @classmethod
+    def _of(cls, snapshot: Snapshot, column_names: Names, id_column: str | None) -> Self:
+        index = cls.__new__(cls)
+        index._lock, index._snapshot = threading.Lock(), snapshot
+        index._column_names, index._id_column = column_names, id_column
+        return index
+
     @property
     def d(self) -> int | None:
         """The number of columns, or None for named features."""
@@ -133,7 +137,7 @@ class Index(Saveable):
         )
 
     def _rows(self, X: Any, name: str) -> Rows:
-        return changes.checked_rows(X, name, self._snapshot.like, self._column_names)
+        return changes.checked_rows(X, name, self._snapshot, self._column_names)
 
     def _insert(self, X: Any, ids: Any, *, replaces: bool) -> None:
         with self._lock:
@@ -255,7 +259,7 @@ class Index(Saveable):
         snapshot = self._snapshot
         is_plain = type(Q) is np.ndarray and type(count) is int and 0 < count <= snapshot.n
         if is_plain and among is None and threads is None:
-            if found := snapshot.searcher.nearest(Q, count, _FEW_QUERIES):
+            if found := snapshot.searcher.nearest(Q, count, FEW_QUERIES):
                 return found[0], snapshot.ids_at(found[1])
         count = whole_number("count", count)
         allowed = None if among is None else naming.allowed_positions(snapshot, among)
@@ -346,8 +350,7 @@ class Index(Saveable):
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
-        index, fields = cls.__new__(cls), contents.fields
-        index._lock, index._column_names = threading.Lock(), restored_names(fields)
-        index._id_column = None if fields.get("id_column") is None else str(fields["id_column"])
-        index._snapshot = (saving if "segments" in fields else older_files).restored(contents)
-        return index
+        fields = contents.fields
+        snapshot = (saving if "segments" in fields else older_files).restored(contents)
+        column = None if fields.get("id_column") is None else str(fields["id_column"])
+        return cls._of(snapshot, restored_names(fields), column)

@@ -61,7 +61,7 @@ def living_matches(snapshot: Snapshot, wanted: Ids) -> tuple[Array, Array]:
     if (kind in TEXTUAL) != (wanted.kind in TEXTUAL):
         names = {TEXT: "text", UUIDS: "UUIDs"}
         ours, theirs = (names.get(each, "integers") for each in (kind, wanted.kind))
-        raise TypeError(f"This index's ids are {ours}, but these are {theirs}.")
+        raise TypeError(f"This {snapshot.owner}'s ids are {ours}, but these are {theirs}.")
     places, positions = snapshot.locate(
         _as_uuids(wanted) if (kind, wanted.kind) == (UUIDS, TEXT) else wanted
     )
@@ -86,7 +86,9 @@ def _common_kind(snapshot: Snapshot, more: Ids) -> str:
     if not snapshot.parts and (kind != NUMBERS or not snapshot.next_number):
         return more.kind
     if kind == UUIDS and more.kind == TEXT:
-        raise ValueError("This index's ids are UUIDs, but some of these are other text.")
+        raise ValueError(
+            f"This {snapshot.owner}'s ids are UUIDs, but some of these are other text."
+        )
     if {kind, more.kind} == {INTEGERS, UNSIGNED}:
         signed = [more] if kind == UNSIGNED else [part.segment.ids for part in snapshot.parts]
         if any(ids.all_keys().min() < 0 for ids in signed):
@@ -108,13 +110,17 @@ def admit(
     numbered, numbers = replace(snapshot, next_number=first + n), Ids.run_of_numbers(first, n)
     if given is None:
         if snapshot.id_kind != NUMBERS and n:
-            raise ValueError("This index's rows have ids, so new rows need them too. Give ids.")
+            raise ValueError(
+                f"This {snapshot.owner}'s rows have ids, so new rows need them too. Give ids."
+            )
         return numbered, numbers, Ids.of_bytes([b""] * n) if snapshot.has_labels else None
     more = new_ids(given, n)
     more = _as_uuids(more) if (snapshot.id_kind, more.kind) == (UUIDS, TEXT) else more
     is_numbered = snapshot.id_kind == NUMBERS and first > 0 and not snapshot.has_labels
     if is_numbered and n and not replaces:
-        raise ValueError("This index numbers its rows, so it takes no ids. Build it with ids.")
+        raise ValueError(
+            f"This {snapshot.owner} numbers its rows, so it takes no ids. Make it with ids."
+        )
     if not n:
         return snapshot, more, None
     if snapshot.has_labels:
@@ -127,7 +133,8 @@ def admit(
         places, positions = living_matches(snapshot, more)
     if len(places) and not replaces:
         raise ValueError(
-            f"The id {more.shown(places.min())} is in the index already. Remove it first, "
+            f"The id {more.shown(places.min())} is in the {snapshot.owner} already. Remove it "
+            "first, "
             "or upsert."
         )
     if snapshot.has_labels:
@@ -135,7 +142,9 @@ def admit(
     kind = _common_kind(snapshot, more)
     if is_numbered:
         if more.kind != INTEGERS or not 0 <= more.all_keys().min() <= more.all_keys().max() < 2**62:
-            raise ValueError("This index numbers its rows, so its ids are integers from 0.")
+            raise ValueError(
+                f"This {snapshot.owner} numbers its rows, so its ids are integers from 0."
+            )
         first = max(first, int(more.all_keys().max()) + 1)
     snapshot = replace(snapshot, id_kind=kind, next_number=first)
     return snapshot.without(positions), replace(more, kind=kind), None
@@ -146,7 +155,9 @@ def positions_of(snapshot: Snapshot, wanted: Ids, outcome: str = "") -> Array:
     places, positions = living_matches(snapshot, wanted)
     if len(missing := np.flatnonzero(np.bincount(places, minlength=wanted.n) == 0)):
         others = f", nor are {len(missing) - 1:,} more" * (len(missing) > 1)
-        raise ValueError(f"The id {wanted.shown(missing[0])} is not in the index{others}.{outcome}")
+        raise ValueError(
+            f"The id {wanted.shown(missing[0])} is not in the {snapshot.owner}{others}.{outcome}"
+        )
     return positions[np.argsort(places, kind="stable")]
 
 
@@ -173,8 +184,9 @@ def allowed_positions(snapshot: Snapshot, among: Any) -> Array:
         return allowed
     if mask.ndim != 1 or len(mask) not in lengths:
         raise ValueError(
-            f"among is a mask of shape {mask.shape}, but the index has {counted(n, 'row')}. "
-            "Give a flag for each, in the order of index.ids, or give ids."
+            f"among is a mask of shape {mask.shape}, but the {snapshot.owner} has "
+            f"{counted(n, 'row')}. "
+            "Give a flag for each, in the order of its ids, or give ids."
         )
     allowed = snapshot.flags()
     is_in_order = all(part.segment.ids.keys is None for part in snapshot.parts)
@@ -182,7 +194,8 @@ def allowed_positions(snapshot: Snapshot, among: Any) -> Array:
         numbers = snapshot.ids_at(np.flatnonzero(allowed))
         if len(mask) == n and (np.diff(numbers) < 0).any():
             raise ValueError(
-                "Rows were upserted, so a mask could follow index.ids or the row numbers. Give "
+                "Rows were upserted, so a mask could follow the order of the ids or the row "
+                "numbers. Give "
                 "among the ids instead."
             )
         mask = mask[numbers.clip(0, len(mask) - 1)]

@@ -169,12 +169,12 @@ def saved_settings(snapshot: Snapshot) -> Saved:
     return fields, arrays
 
 
-def restored_settings(contents: Contents) -> Snapshot:
+def restored_settings(contents: Contents, least_width: int = 1) -> Snapshot:
     """A snapshot without segments, from a file of any version."""
     fields, nothing = contents.fields, StoredArray(np.empty(0))
     metric, width = (
         choice("metric", fields["metric"], METRICS),
-        whole_number("width", fields["width"], 1, 2**63 - 1),
+        whole_number("width", fields["width"], least_width, 2**63 - 1),
     )
     like: RowStore
     if "codec" in fields:

@@ -73,6 +73,7 @@ class Snapshot:
     next_number: int = 0
     has_labels: bool = False
     tuning: Tuning | None = None
+    owner: str = "index"  # as messages call it
 
     @classmethod
     def of_segment(cls, segment: Segment) -> "Snapshot":

@@ -32,6 +32,10 @@ _UNNAMED = ("word2vec", "json")  # .json is JSON Lines, which programs may rely 
 _WRITTEN_AS = SUFFIXES | {".arrows": "arrows"}
 
 
+def names_folder(path: str) -> bool:
+    return path.endswith(("/", os.sep)) or (path != "-" and os.path.isdir(path))
+
+
 def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuses an output that is an input or another output, or that cannot be made."""
 

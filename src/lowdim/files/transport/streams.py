@@ -117,7 +117,8 @@ class Input:
         self.name = "standard input" if self.path == "-" else printable(self.path)
         self.suffix = split_suffixes(self.path)[1]
         self.other_members: list[str] = []  # of the zip file that it was taken from
-        self.is_rereadable = self.path != "-" and stat.S_ISREG(os.stat(self.path).st_mode)
+        mode = 0 if self.path == "-" else os.stat(self.path).st_mode
+        self.is_rereadable = stat.S_ISREG(mode) or stat.S_ISDIR(mode)  # A folder is a collection.
         self.compression: str | None = None
         self.first_compression: str | None = None  # before any plain copy was made
         self._member: str | None = None  # the one file inside a zip

@@ -1,0 +1,1 @@
+"""A folder of segments with metadata, which is changed in place."""

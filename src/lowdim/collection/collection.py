@@ -1,0 +1,349 @@
+"""The public face of collections."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from lowdim._core.arguments import choice, flag, fraction, whole_number
+from lowdim._core.errors import warn
+from lowdim._core.inputs import as_rows, is_instance
+from lowdim._core.messages import listed
+from lowdim._core.rows import ALL, HASHED_WIDTH
+from lowdim._core.threads import thread_count
+from lowdim._core.types import Array, PathLike
+from lowdim.collection import filters
+from lowdim.collection.change import Change
+from lowdim.collection.folder import Folder
+from lowdim.collection.state import State, empty_snapshot
+from lowdim.search import changes, finding, naming
+from lowdim.search.ids import Ids
+from lowdim.search.index import told_tuning
+from lowdim.search.row_store import METRICS
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Rows of a collection: their ids, their vectors, and a dict of metadata for each."""
+
+    ids: Array
+    vectors: Any
+    metadata: list[dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """The nearest rows, best first: their values, their ids, and a dict of metadata for each."""
+
+    values: Array
+    ids: Array
+    metadata: list[Any]
+
+
+def _chosen(state: State, ids: Any, where: filters.Filter | None) -> Array:
+    """The positions of the rows that pass, in the order of the ids if there are any."""
+    if ids is None:
+        return np.flatnonzero(state.matching(where) if where else state.snapshot.flags())
+    places, positions = naming.living_matches(state.snapshot, Ids.of(ids))
+    positions = positions[np.argsort(places, kind="stable")]
+    return positions[state.matching(where)[positions]] if where else positions
+
+
+class Collection:
+    """Vectors with ids and metadata in a folder, searched by approximate nearest neighbours.
+
+    There is no index to build, and the recall holds for any query under any filter. Each call
+    that changes it is atomic, and on disk when it returns. Many threads and processes may read
+    while others write. Writers take turns, and a reader sees a commit at its next call.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A folder on a local disk. If it is missing or empty, a collection is made there.
+    metric : {"l2", "cosine", "dot"}, optional
+        As for `Index`; "l2" for a new collection.
+    recall : float in (0, 1], optional
+        As for `Index`; 0.99 for a new collection.
+    codec : Codec, optional
+        With one, only the rows' codes are kept, and values are estimates. This and the two
+        settings above are stored, and one that contradicts the stored one is an error.
+    read_only : bool, default False
+        Whether to refuse every change, and a folder that holds no collection.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        metric: str | None = None,
+        recall: float | None = None,
+        codec: Any = None,
+        read_only: bool = False,
+    ) -> None:
+        metric = None if metric is None else choice("metric", metric, METRICS)
+        recall = None if recall is None else fraction("recall", recall, allow_one=True)
+        if codec is not None and not is_instance(codec, "lowdim.compression.codec", "Codec"):
+            raise TypeError(
+                f"codec must be a Codec, such as compress(X).codec, not {type(codec).__name__}."
+            )
+        self._is_read_only, self._folder = flag("read_only", read_only), Folder(path)
+        if not self._folder.exists():
+            if read_only:
+                raise FileNotFoundError(errno.ENOENT, "No collection is there", self._folder.name)
+            self._folder.create(empty_snapshot(metric or "l2", recall or 0.99, 0, codec))
+        self._state: State | None = self._folder.read()
+        like: Any = self._state.snapshot.like
+        for name, given, held in (("metric", metric, like.metric), ("recall", recall, self.recall)):
+            if given not in (None, held):
+                raise ValueError(
+                    f"{self._folder.name} was made with {name}={held!r}, not {given!r}. "
+                    "Leave that out, or copy the rows to a new collection."
+                )
+        if codec is not None and not (like.has_estimates and like.space.codec._reads_as(codec)):
+            held = "another codec" if like.has_estimates else "no codec"
+            raise ValueError(f"{self._folder.name} was made with {held}. Leave codec out.")
+
+    def _known(self) -> State:
+        if (state := self._state) is None:
+            raise ValueError(f"The collection {self._folder.name} is closed.")
+        return state
+
+    def _current(self) -> State:
+        known = self._known()
+        if (state := self._folder.read(known)) is not known and self._state is not None:
+            self._state = state
+        return state
+
+    @contextmanager
+    def _changing(self) -> Iterator[Change]:
+        """All that is done to the change is one commit."""
+        self._known()
+        if self._is_read_only:
+            raise PermissionError(errno.EROFS, "It was opened with read_only", self._folder.name)
+        with self._folder.sole_writer():
+            change = Change(self._folder, self._current())
+            try:
+                yield change
+                if change.state is not change.before:
+                    state = self._folder.commit(change.before, change.state)
+                    self._state = self._state and state
+            finally:
+                vars(change).clear()  # Windows deletes only files that are no longer mapped.
+                # A commit that failed may still have been made, so the manifest says what stays.
+                with suppress(OSError, ValueError):
+                    self._folder.sweep(self._current())
+
+    @property
+    def d(self) -> int | None:
+        """The number of columns. None before the first rows, and for named features."""
+        width = self._current().snapshot.like.width
+        return None if width in (0, HASHED_WIDTH) else width
+
+    @property
+    def metric(self) -> str:
+        return self._known().snapshot.like.metric
+
+    @property
+    def recall(self) -> float:
+        return self._known().snapshot.recall
+
+    @property
+    def basis(self) -> str:
+        """Of the recall: "calibrated", or "sampled" once tuned. Exact search is "proved"."""
+        return self._current().snapshot.basis
+
+    @property
+    def ids(self) -> Array:
+        """Those of the rows, in the order in which they arrived."""
+        snapshot = self._current().snapshot
+        return snapshot.ids_at(np.flatnonzero(snapshot.flags()))
+
+    def __len__(self) -> int:
+        return self._current().snapshot.n
+
+    def __contains__(self, id: object) -> bool:
+        """Whether a row has this id."""
+        return naming.contains(self._current().snapshot, id)
+
+    def __repr__(self) -> str:
+        if self._state is None:
+            return f"<Collection {self._folder.name}, closed>"
+        note = ", compressed: its values are estimates" * self._state.snapshot.like.has_estimates
+        return (
+            f"<Collection {self._folder.name} of {len(self):,} rows, d={self.d}, "
+            f"metric={self.metric!r}, recall={self.recall}{note}>"
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the path alone, so that a worker process opens the same folder."""
+        return partial(Collection, read_only=self._is_read_only), (str(self._folder.path),)
+
+    def close(self) -> None:
+        """Let go of the files. Nothing is written, as every change is on disk already."""
+        self._state = None
+        self._folder.manifest.close()
+
+    def add(self, X: Any, *, ids: Any = None, metadata: Any = None) -> Array:
+        """Add rows. The first ones set the width, and whether rows are kept dense or sparse.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (d,), or the result of `compress`
+        ids : integers, text or UUIDs, optional
+            One that the collection has is refused. By default, rows are numbered from 0.
+        metadata : list of n dicts, dict of columns, or data frame, optional
+            JSON values and dates. One vector of shape (d,) takes one dict.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The ids.
+        """
+        with self._changing() as change:
+            return change.insert(X, ids, metadata, replaces=False)
+
+    def upsert(self, X: Any, *, ids: Any, metadata: Any = None) -> None:
+        """Replace the rows that have these ids, with all their metadata, and add the others.
+
+        Parameters
+        ----------
+        X, ids, metadata
+            As for `add`.
+        """
+        if ids is None:
+            raise TypeError("upsert needs ids. To add rows without, call add.")
+        with self._changing() as change:
+            change.insert(X, ids, metadata, replaces=True)
+
+    def remove(self, ids: Any = None, *, where: Any = None) -> int:
+        """Remove the rows that have these ids, or pass the filter, or with both given do both.
+
+        Parameters
+        ----------
+        ids : integers, text or UUIDs, optional
+            Those that the collection lacks are passed over.
+        where : dict, optional
+            A filter on the metadata, as for `search`.
+
+        Returns
+        -------
+        int
+            How many rows were removed.
+        """
+        if (passes := filters.parsed(where)) is None and ids is None:
+            raise ValueError(
+                "Give ids or a filter. To remove every row, give the collection's ids."
+            )
+        with self._changing() as change:
+            change.remove(positions := np.unique(_chosen(change.state, ids, passes)))
+        return len(positions)
+
+    def get(self, ids: Any = None, *, where: Any = None) -> Records:
+        """Return copies of rows, decoded if they are compressed. By default, of them all.
+
+        Parameters
+        ----------
+        ids : integers, text or UUIDs, optional
+            The rows come in this order. Ids that the collection lacks are left out.
+        where : dict, optional
+            A filter on the metadata, as for `search`.
+
+        Returns
+        -------
+        Records
+            With `ids`, `vectors` (an array, or a SciPy CSR array) and `metadata` (a list of dicts).
+        """
+        state = self._current()
+        positions, snapshot = _chosen(state, ids, filters.parsed(where)), state.snapshot
+        vectors = snapshot.vectors_at(positions) if state.has_width else np.empty((0, 0))
+        return Records(snapshot.ids_at(positions), vectors, state.metadata_at(positions))
+
+    def search(
+        self,
+        Q: Any,
+        count: int = 10,
+        *,
+        where: Any = None,
+        among: Any = None,
+        threads: int | None = None,
+    ) -> Hits:
+        """Find each query's nearest rows: `count` of them, or all that match if they are fewer.
+
+        Parameters
+        ----------
+        Q : array-like of shape (m, d) or (d,)
+        count : int, default 10
+        where : dict, optional
+            A filter on the metadata, such as {"lang": "en", "year": {"$gte": 2020}}. The operators
+            are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $contains, $and, $or and $not.
+        among, threads
+            As for `Index.search`.
+
+        Returns
+        -------
+        Hits
+            With `values` and `ids` as from `Index.search`, and `metadata` nested in the same way.
+        """
+        state, count = self._current(), whole_number("count", count)
+        snapshot, passes = state.snapshot, filters.parsed(where)
+        threads = None if threads is None else thread_count(threads)
+        allowed = None if among is None else naming.allowed_positions(snapshot, among)
+        if passes:
+            allowed = (
+                state.matching(passes) if allowed is None else state.matching(passes) & allowed
+            )
+        rows = snapshot.n if allowed is None else int(np.count_nonzero(allowed))
+        allowed, count, found = None if rows == snapshot.n else allowed, min(count, rows), None
+        if count and allowed is None and type(Q) is np.ndarray:
+            found = snapshot.searcher.nearest(Q, count, finding.FEW_QUERIES)
+        if found is None:
+            queries = as_rows(Q, "Q")
+            if state.has_width:
+                queries = changes.checked_rows(Q, "Q", snapshot, state.column_names)
+            found = np.empty((queries.n, 0)), np.empty((queries.n, 0), np.int64)
+            if count:
+                found = finding.nearest(snapshot, queries, count, allowed, threads)
+            found = tuple(each[0 if queries.is_single else ALL] for each in found)
+        return Hits(found[0], snapshot.ids_at(found[1]), state.metadata_at(found[1]))
+
+    def tune(self, queries: Any = None) -> str:
+        """Build neighbour graphs for searches without a filter, as `Index.tune` does.
+
+        The basis becomes "sampled". Later merges build graphs too, so some writes take longer.
+
+        Parameters
+        ----------
+        queries : array-like of shape (m, d), optional
+            Like those to come, and saved in the folder. By default, the rows stand in.
+
+        Returns
+        -------
+        str
+            A sentence on what a query now costs, or on why the scan stays.
+        """
+        with self._changing() as change:
+            change.tune(queries)
+        return told_tuning(self._known().snapshot)
+
+    def compact(self) -> None:
+        """Merge the segments, so that no byte of a removed row or its metadata is in the folder."""
+        with self._changing() as change:
+            change.compact()
+        with self._folder.sole_writer():
+            self._folder.manifest.vacuum()
+            if left := self._folder.sweep(self._current()):
+                warn(
+                    f"{listed(left, 3)} may hold removed rows, and could not be deleted. On "
+                    "Windows, "
+                    "compact again once other readers have made a call or closed."
+                )

@@ -1,0 +1,97 @@
+"""What a collection holds at one commit. It never changes, so a call reads it without a lock."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lowdim._core.column_names import Names
+from lowdim._core.stored_array import StoredArray
+from lowdim._core.types import Array
+from lowdim.collection.filters import Filter
+from lowdim.collection.metadata import Metadata
+from lowdim.collection.values import Type
+from lowdim.search.index import Index
+from lowdim.search.row_store import DenseStore
+from lowdim.search.segment import Segment
+from lowdim.search.snapshot import Snapshot
+
+
+def empty_snapshot(metric: str, recall: float, seed: int, codec: Any = None) -> Snapshot:
+    if codec is None:
+        return Snapshot(DenseStore(metric, 0, StoredArray(np.empty((0, 0)))), recall, seed)
+    from lowdim.search.compressed_rows import CompressedStore  # It is slow to import.
+
+    codes = np.empty((0, codec.size), np.uint8)
+    return Snapshot(CompressedStore.starting_with(codec, metric, codes), recall, seed)
+
+
+class Container(NamedTuple):
+    """Where a segment or the settings are saved: in the manifest if small, or else in a file."""
+
+    name: int  # random, so that no name is used twice
+    is_file: bool
+    uncommitted: bytes | None = None  # what the next commit puts into the manifest
+
+
+class Stored(NamedTuple):
+    container: Container | None  # None for a new segment that is not written yet
+    metadata: Metadata | None
+    deleted: tuple[int, int] = (0, 0)  # the count and the sum of the committed deletions' slots
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Until the first rows set the width, the snapshot's is 0."""
+
+    snapshot: Snapshot
+    column_names: Names = None
+    id_column: str | None = None  # of the files that the commands took the ids from
+    number: int = 0  # of the commit
+    settings: Container | None = None
+    stored: Mapping[Segment, Stored] = field(default_factory=dict)
+
+    @property
+    def has_width(self) -> bool:
+        return self.snapshot.like.width > 0
+
+    def as_index(self) -> Index:
+        """The same rows, for what an `Index` alone can do."""
+        return Index._of(self.snapshot, self.column_names, self.id_column)
+
+    def field_types(self) -> dict[str, set[Type]]:
+        """The keys of the living rows, with the types of their values."""
+        found: dict[str, set[Type]] = {}
+        for part in self.snapshot.parts:
+            metadata = self.stored[part.segment].metadata
+            for key, kind in metadata.field_types(part.flags()) if metadata else ():
+                found.setdefault(key, set()).add(kind)
+        return found
+
+    def has_settings_of(self, other: "State") -> bool:
+        ours, theirs = self.snapshot, other.snapshot
+        return (
+            ours.like is theirs.like
+            and ours.tuning is theirs.tuning
+            and (ours.id_kind, self.id_column) == (theirs.id_kind, other.id_column)
+        )
+
+    def matching(self, where: Filter) -> Array:
+        """Whether each position holds a living row that passes."""
+        flags = [np.empty(0, bool)]
+        for part in self.snapshot.parts:
+            passes = where(self.stored[part.segment].metadata, part.segment.n)
+            flags.append(passes if part.alive is None else passes & part.alive)
+        return np.concatenate(flags)
+
+    def metadata_at(self, positions: Array) -> list[Any]:
+        """A dict for each position, nested as they are."""
+
+        def read(at: int, slots: Array) -> Array:
+            metadata = self.stored[self.snapshot.parts[at].segment].metadata
+            rows = metadata.at(slots) if metadata else ({} for _ in slots)
+            return np.fromiter(rows, object, len(slots))
+
+        found = self.snapshot.by_segment(positions.ravel(), read, object)
+        return list(found.reshape(positions.shape).tolist())

@@ -1,0 +1,234 @@
+"""Users' metadata as a flat list of typed entries, and back.
+
+A value is one entry: a tag, which holds its key, place and type; a 64-bit number; and some text.
+A list's or an object's number counts its members, whose entries follow it.
+"""
+
+import datetime
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.errors import RowError
+from lowdim._core.inputs import is_instance
+from lowdim._core.messages import counted, quoted
+
+MOST_DEPTH, MOST_VALUES, MOST_BYTES = 32, 1 << 16, 1 << 24  # for each row
+KEY_SHIFT, MOST_KEYS, TYPE_MASK = 6, 1 << 26, 15
+# An entry is a row's own field, an item of a list that is one, or deeper. Filters see the first
+# two.
+FIELD, ITEM, NESTED = 0, 16, 32
+_EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=datetime.UTC)
+_FLOAT, _INTEGER = struct.Struct("<d"), struct.Struct("<q")
+
+
+class Type(IntEnum):
+    NULL = 0
+    BOOLEAN = 1
+    INTEGER = 2
+    FLOAT = 3  # The number has its bits.
+    LONG_INTEGER = 4  # The text has its hexadecimal digits.
+    TEXT = 5
+    DATE = 6  # For both, the number counts microseconds from 1970, in UTC if there is a zone.
+    DATETIME = 7  # The text is empty, or the zone's offset in microseconds, a space and its name.
+    LIST = 8
+    OBJECT = 9
+
+
+def as_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def microseconds(moment: datetime.date) -> int:
+    """From 1970. A date counts as its midnight, and a time without a zone as UTC."""
+    if not isinstance(moment, datetime.datetime):
+        moment = datetime.datetime.combine(moment, datetime.time())
+    elif getattr(moment, "nanosecond", 0):
+        raise ValueError(f"the time {moment} is finer than a microsecond. Round it")
+    return (moment - (_EPOCH if moment.utcoffset() is None else _UTC_EPOCH)) // _MICROSECOND
+
+
+def plain(value: Any) -> Any:
+    """NumPy's and pandas' values as Python's own."""
+    if isinstance(value, np.datetime64):
+        if not isinstance(value.item(), int):
+            return value.item()
+        if (rounded := value.astype("M8[us]")) != value or isinstance(rounded.item(), int):
+            raise ValueError(f"the time {value} does not fit a datetime. Round it to microseconds")
+        return rounded.item()
+    if isinstance(value, np.ndarray):
+        return plain(value[()]) if not value.ndim else list(value)
+    if isinstance(value, np.bool_ | np.integer | np.floating) and value.dtype.kind != "m":
+        return float(value) if isinstance(value, np.floating) else value.item()
+    is_missing = type(value).__name__ in ("NAType", "NaTType")
+    return None if is_missing else value
+
+
+def _scalar(value: Any) -> tuple[Type, int, bytes]:
+    if isinstance(value, str):
+        return Type.TEXT, 0, as_bytes(value)
+    if isinstance(value, bool):
+        return Type.BOOLEAN, value, b""
+    if isinstance(value, int):
+        if -(2**63) <= value < 2**63:
+            return Type.INTEGER, value, b""
+        return Type.LONG_INTEGER, 0, f"{value:x}".encode()
+    if isinstance(value, float):
+        return Type.FLOAT, _INTEGER.unpack(_FLOAT.pack(value))[0], b""
+    if value is None:
+        return Type.NULL, 0, b""
+    if isinstance(value, datetime.datetime):
+        zone = ""
+        if (offset := value.utcoffset()) is not None:
+            zone = f"{offset // _MICROSECOND} {getattr(value.tzinfo, 'key', None) or ''}"
+        return Type.DATETIME, microseconds(value), zone.encode()
+    if isinstance(value, datetime.date):
+        return Type.DATE, microseconds(value), b""
+    raise TypeError(f"{type(value).__name__} is neither a JSON value nor a date. Give it as text")
+
+
+class Encoder:
+    """Gathers the entries of rows."""
+
+    def __init__(self) -> None:
+        self.keys: dict[str, int] = {}
+        self.starts, self.tags, self.numbers = [0], list[int](), list[int]()
+        self.texts: list[bytes] = []
+        self._bytes = 0  # of this row
+
+    def add_row(self, row: Any) -> None:
+        if row is not None and not isinstance(row, Mapping):
+            raise TypeError(
+                f"metadata, row {len(self.starts) - 1}: it must be a dict, not "
+                f"{type(row).__name__}."
+            )
+        self._bytes = 0
+        for key, value in row.items() if row else ():
+            try:
+                self._add(self._key(key), FIELD, value, 1)
+            except (TypeError, ValueError) as error:
+                found = RowError("metadata", len(self.starts) - 1, f"{quoted(key)}: {error}.")
+                raise TypeError(str(found)) if isinstance(error, TypeError) else found from None
+        self.starts.append(len(self.tags))
+
+    def _key(self, key: object) -> int:
+        if not isinstance(key, str):
+            raise TypeError(f"keys must be text, not {type(key).__name__}")
+        self._bytes += len(key)
+        return self.keys.setdefault(key, len(self.keys)) << KEY_SHIFT
+
+    def _add(self, key: int, place: int, value: Any, depth: int) -> None:
+        value = value if type(value) in (str, int, float) else plain(value)
+        if isinstance(value, list | tuple | Mapping):
+            kind, number, text = Type.LIST, len(value), b""
+            kind = Type.OBJECT if isinstance(value, Mapping) else kind
+        else:
+            kind, number, text = _scalar(value)
+        self._bytes += len(text)
+        if len(self.tags) - self.starts[-1] >= MOST_VALUES or self._bytes > MOST_BYTES:
+            raise ValueError(
+                f"a row's metadata may have {MOST_VALUES:,} values and {MOST_BYTES:,} bytes of text"
+            )
+        self.tags.append(key | place | kind)
+        self.numbers.append(number)
+        self.texts.append(text)
+        if kind >= Type.LIST and depth > MOST_DEPTH:
+            raise ValueError(f"lists and dicts may be nested {MOST_DEPTH} deep")
+        if kind is Type.LIST:
+            for item in value:
+                self._add(key, ITEM if place == FIELD else NESTED, item, depth + 1)
+        elif kind is Type.OBJECT:
+            for name, member in value.items():
+                self._add(self._key(name), NESTED, member, depth + 1)
+
+
+def _column(name: object, values: Any, n: int) -> Sequence[Any]:
+    if is_instance(values, "pandas", "Series"):
+        values = values.astype(object).where(values.notna(), None).tolist()
+    elif hasattr(values, "to_pylist") or hasattr(values, "to_list"):
+        values = values.to_pylist() if hasattr(values, "to_pylist") else values.to_list()
+    elif isinstance(values, np.ndarray) and values.ndim:
+        values = list(values) if values.dtype.kind in "mM" else values.tolist()
+    if not isinstance(values, list | tuple | range):
+        raise TypeError(
+            f"metadata is one dict, so each of its values must be a column, but {quoted(name)} is "
+            f"{type(values).__name__}. For a row's own fields, give a list with a dict for each."
+        )
+    if len(values) != n:
+        raise ValueError(
+            f"The metadata {quoted(name)} has {counted(len(values), 'value')} for "
+            f"{counted(n, 'row')}."
+        )
+    return values
+
+
+def rows_of(metadata: Any, n: int, *, is_single: bool) -> Iterator[Any]:
+    """A dict for each row, from those or from columns. A lone vector takes a lone dict."""
+    if is_single and isinstance(metadata, Mapping):
+        metadata = [metadata]
+    names = getattr(metadata, "column_names", getattr(metadata, "columns", None))
+    if names is not None or isinstance(metadata, Mapping):
+        names = list(metadata if names is None else names)
+        if len(set(names)) < len(names):
+            raise ValueError("Two columns of the metadata have one name. Rename one.")
+        columns = [_column(name, metadata[name], n) for name in names]
+        rows = zip(*columns, strict=True) if columns else [()] * n
+        return (dict(zip(names, row, strict=True)) for row in rows)
+    if isinstance(metadata, str | bytes | set) or not hasattr(metadata, "__iter__"):
+        raise TypeError(
+            f"metadata must be a dict for each row, or columns, not {type(metadata).__name__}."
+        )
+    if len(metadata := list(metadata)) != n:
+        raise ValueError(f"metadata has {counted(len(metadata), 'dict')} for {counted(n, 'row')}.")
+    return (row for row in metadata)
+
+
+def _moment(number: int, zone_text: bytes) -> datetime.datetime:
+    if not zone_text:
+        return _EPOCH + number * _MICROSECOND
+    offset, _, name = zone_text.decode().partition(" ")
+    zone = datetime.timezone(int(offset) * _MICROSECOND)
+    moment = (_EPOCH + (number + int(offset)) * _MICROSECOND).replace(tzinfo=zone)
+    if name:
+        import zoneinfo
+
+        try:
+            return moment.astimezone(zoneinfo.ZoneInfo(name))
+        except (LookupError, OSError, OverflowError):  # This machine does not know the zone.
+            pass
+    return moment
+
+
+def decoded(entries: Iterator[tuple[int, int, bytes]], keys: Sequence[str]) -> dict[str, Any]:
+    """The dict that one row's entries stand for."""
+
+    def value(tag: int, number: int, text: bytes) -> Any:
+        match tag & TYPE_MASK:
+            case Type.TEXT:
+                return text.decode("utf-8", "surrogatepass")
+            case Type.INTEGER:
+                return number
+            case Type.FLOAT:
+                return _FLOAT.unpack(_INTEGER.pack(number))[0]
+            case Type.BOOLEAN:
+                return bool(number)
+            case Type.LIST:
+                return [value(*next(entries)) for _ in range(number)]
+            case Type.OBJECT:
+                return dict([member(next(entries)) for _ in range(number)])
+            case Type.DATE:
+                return _moment(number, b"").date()
+            case Type.DATETIME:
+                return _moment(number, text)
+            case Type.LONG_INTEGER:
+                return int(text, 16)
+        return None
+
+    def member(entry: tuple[int, int, bytes]) -> tuple[str, Any]:
+        return keys[entry[0] >> KEY_SHIFT], value(*entry)
+
+    return dict([member(entry) for entry in entries])

@@ -1,0 +1,102 @@
+"""What `lowdim index` does, to an index file or to a collection."""
+
+import os
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+from lowdim._core.atomic_writes import Drafts
+from lowdim._core.errors import UsageError
+from lowdim._core.rows import Rows
+from lowdim._loading import load_as
+from lowdim.collection.collection import Collection
+from lowdim.collection.folder import Folder
+from lowdim.collection.state import empty_snapshot
+from lowdim.files.joined_inputs import JoinedInputs
+from lowdim.files.options import ReadOptions
+from lowdim.files.transport.output import open_output, require_safe
+from lowdim.jobs import index as jobs
+from lowdim.jobs.collection import change_by_files
+from lowdim.search.index import Index, told_tuning
+
+
+class Request(NamedTuple):
+    output: str
+    files: list[str] | None
+    reading: ReadOptions
+    metric: str
+    recall: float
+    seed: int
+    is_change: bool  # of what is there, as opposed to a new one
+    remove: str | None
+    tune: bool
+    queries: str | None
+
+    def require_settings_of(self, index: Index) -> None:
+        given = ((self.metric, "l2"), (self.recall, 0.99), (self.seed, 0))
+        held = (index.metric, index.recall, index._snapshot.seed)
+        if any(value not in (usual, own) for (value, usual), own in zip(given, held, strict=True)):
+            raise UsageError(
+                f"The {index._snapshot.owner} keeps its --metric, --recall and --seed. "
+                "Build a new one for others."
+            )
+
+    def tuning_queries(self, index: Index) -> Rows | None:
+        if self.queries is None:
+            return None
+        return jobs.read_queries(index, self.output, self.queries, self.reading)
+
+
+class Outcome(NamedTuple):
+    written: Index
+    added: int
+    removed: int
+    notes: list[str]  # on how the files were read
+    tuned: str
+
+
+def write_index(request: Request) -> Outcome:
+    output, files, reading = request.output, request.files, request.reading
+    require_safe([output], [*(files or ()), request.queries])
+    with jobs.sole_writer(output) if request.is_change else nullcontext():
+        joined, removed = None, 0
+        if files and not request.is_change:
+            joined = JoinedInputs.open(files, reading)
+            index = jobs.build_index(joined, request.metric, request.recall, request.seed)
+        else:
+            request.require_settings_of(index := load_as(output, Index, "an index"))
+            joined = jobs.open_like(index, files, reading) if files else None
+            removed = jobs.change(index, output, joined, request.remove, reading.encoding)
+        tuned = index.tune(request.tuning_queries(index)) if request.tune else ""
+        with Drafts() as drafts, open_output(output, drafts) as file:
+            index._write(file)
+    added, notes = (joined.n or 0, joined.describe()) if joined else (0, [])
+    return Outcome(index, added, removed, notes, tuned)
+
+
+def write_collection(request: Request) -> Outcome:
+    """All of it is one commit."""
+    output, files, joined = request.output, request.files, None
+    reading = replace(request.reading, rereads=True)
+    if any(os.path.realpath(file) == os.path.realpath(output) for file in files or ()):
+        raise ValueError(f"The output {output} is also an input. Choose another name.")
+    if not (folder := Folder(output)).exists():
+        if not files:
+            raise ValueError(f"There is no collection in {output}. Give the files to index.")
+        joined = JoinedInputs.open(files, reading)  # A file that is refused leaves no folder.
+        folder.create(empty_snapshot(request.metric, request.recall, request.seed))
+    with Collection(output) as collection, collection._changing() as change:
+        request.require_settings_of(index := change.state.as_index())
+        if len(index) and not request.is_change:
+            raise UsageError(
+                f"{output} holds a collection with rows. To add to it, give --update. To start "
+                "again, delete the folder."
+            )
+        joined = joined or (jobs.open_like(index, files, reading) if files else None)
+        removed, notes = change_by_files(change, output, joined, request.remove, reading.encoding)
+        if request.tune:
+            change.tune(request.tuning_queries(change.state.as_index()))
+        state = change.state
+    added, notes = (joined.n or 0, joined.describe() + notes) if joined else (0, [])
+    tuned = told_tuning(state.snapshot) if request.tune else ""
+    return Outcome(state.as_index(), added, removed, notes, tuned)

@@ -1,0 +1,131 @@
+import datetime as dt
+import math
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lowdim import Collection
+from lowdim.collection.filters import parsed
+from lowdim.collection.metadata import Metadata
+from tests.collection.model import FIELDS, WHERES, matches
+
+ANY_VALUE = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text()
+    | st.dates()
+    | st.datetimes().map(lambda each: each.replace(fold=0)),
+    lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
+    max_leaves=8,
+)
+
+
+def stored(metadata, n):
+    with Collection("db") as db:
+        return db.get(db.add(np.ones((n, 2)), metadata=metadata)).metadata
+
+
+@given(st.lists(st.dictionaries(st.text(), ANY_VALUE, max_size=4), max_size=4))
+def test_values_come_back_as_they_went_in(rows):
+    assert repr(Metadata.of(rows).at(np.arange(len(rows)))) == repr(rows)
+
+
+@settings(max_examples=150)
+@given(st.lists(FIELDS, max_size=12), st.lists(WHERES, min_size=3, max_size=3))
+def test_filters_match_what_the_docs_say(rows, wheres):
+    for where in wheres:
+        assert parsed(where)(Metadata.of(rows), len(rows)).tolist() == [
+            matches(r, where) for r in rows
+        ]
+        assert parsed(where)(None, 1).tolist() == [matches({}, where)]
+
+
+def test_long_texts_are_filtered_and_merged_in_runs(here, monkeypatch):
+    monkeypatch.setattr("lowdim.collection.metadata._RUN_BYTES", 300)
+    rows, db = [{"n": n, "text": f"<{n}>" * 10 * n} for n in range(40)], Collection("db")
+    db.add(np.ones((40, 2)), metadata=rows)
+    assert db.get(where={"text": {"$contains": "3><"}}).ids.tolist() == [3, 13, 23, 33]
+    db.remove(where={"n": {"$in": [0, 7, 39]}}), db.compact()
+    assert db.get().metadata == [row for row in rows if row["n"] not in (0, 7, 39)]
+
+
+def test_zones_and_numpy_values(here):
+    late = dt.datetime(2021, 10, 31, 2, 30, fold=1, tzinfo=ZoneInfo("Europe/Paris"))
+    row = {"late": late, "day": np.datetime64("2020-01-02"), "n": np.uint64(2**64 - 1), "$k": (1,)}
+    row |= {"f": np.float32(0.5), "array": np.eye(2, dtype=bool), "nan": math.nan}
+    expected = row | {"day": dt.date(2020, 1, 2), "n": 2**64 - 1, "f": 0.5, "$k": [1]}
+    assert repr(stored([row], 1)) == repr([expected | {"array": [[True, False], [False, True]]}])
+    assert len(Collection("db").get(where={"$$k": 1, "n": {"$gt": np.int8(0)}}).ids) == 1
+
+
+@pytest.mark.parametrize("form", ["dict", "pandas", "polars", "arrow"])
+def test_columns(here, form):
+    table = pa.table(
+        {"n": [2**60 + 1, None], "s": ["x", None], "t": [dt.datetime(2020, 1, 1), None]}
+    )
+    given = {
+        "dict": lambda: table.to_pydict() | {"t": table["t"].to_numpy().astype("M8[ns]")},
+        "pandas": lambda: table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)[::-1][
+            ::-1
+        ],
+        "polars": lambda: pytest.importorskip("polars").from_arrow(table),
+        "arrow": lambda: table,
+    }[form]()
+    assert stored(given, 2) == table.to_pylist()
+
+
+def doubled(value, wrap, times):
+    for _ in range(times):
+        value = wrap(value)
+    return value
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ({"a": doubled(1, lambda each: [each], 5000)}, "nested 32 deep"),
+        ({"a": doubled(1, lambda each: [each] * 10, 30)}, "65,536 values"),
+        ({"a": ["x" * 2**20] * 17}, "bytes of text"),
+        ({1: 2}, "keys must be text"),
+        ({"a": {1, 2}}, "neither a JSON value"),
+        ({"a": np.timedelta64(5, "ns")}, "neither a JSON value"),
+        ({"a": pd.Timestamp(1)}, "finer than a microsecond"),
+        ({"a": np.datetime64(1, "ns")}, "Round it"),
+        ("text", "must be a dict"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_what_cannot_come_back_is_refused(here, row, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        stored([row], 1)
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ({"a": {"$regex": "x"}}, "unknown operator '.regex'"),
+        ({"a": {"b": 1}}, "unknown operator 'b'"),
+        ({"$nor": [{"a": 1}]}, "unknown operator '.nor'"),
+        ({"a": {}}, "empty dict"),
+        ({"$or": []}, "one or more"),
+        ({"a": [1, 2]}, r"use \$in"),
+        ({"a": {"$in": "xy"}}, "takes a list"),
+        ({"a": {"$gt": None}}, "not None"),
+        ({"a": math.nan}, "NaN"),
+        ("a = 1", "must be a dict"),
+        (doubled({"a": 1}, lambda each: {"$not": each}, 5000), "32 deep"),
+        (doubled({"a": 1}, lambda each: {"$or": [each] * 10}, 30), "1,000 keys"),
+        ({"a": {"$in": range(10**12)}}, "values in all"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_a_bad_filter_is_refused_even_without_rows(here, where, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        Collection("db").search([1.0], where=where)
