@@ -1,26 +1,44 @@
-cmake_minimum_required(VERSION 3.18)
+cmake_minimum_required(VERSION 3.26)
+if(LOWDIM_TARGET OR (CMAKE_HOST_WIN32 AND NOT DEFINED ENV{CXX}))
+  include(wheels/zig.cmake)
+endif()
 project(lowdim LANGUAGES CXX)
+if(ZIG)  # Only now, as project() sets its own.
+  set(CMAKE_CXX_ARCHIVE_CREATE "<CMAKE_AR> ar qcs <TARGET> <OBJECTS>")
+  set(CMAKE_CXX_ARCHIVE_FINISH "")
+elseif(MSVC)
+  message(FATAL_ERROR
+    "Visual Studio's compiler lacks the vector types. Unset CXX, and the build brings Clang.")
+endif()
 
 option(LOWDIM_WARNINGS_ARE_ERRORS "Fail the build on any compiler warning" OFF)
 option(LOWDIM_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+if(LOWDIM_TARGET_PYTHON)
+  include(wheels/target_python.cmake)
+else()
+  find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
+endif()
 find_package(nanobind CONFIG REQUIRED)
+add_compile_options("SHELL:-include cstdio")  # nanobind 3.1 needs it, and the stable ABI omits it.
 file(GLOB bindings CONFIGURE_DEPENDS kernels/module.cpp kernels/*/*binding.cpp)
 
 # Each instruction set is an extension module of its own that exports only its entry point, so
 # the linker can never hand AVX code, such as an inline library function, to an older CPU.
 function(add_kernels isa)
   set(module _kernels_${isa})
-  nanobind_add_module(${module} NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN lowdim_${isa}
+  nanobind_add_module(${module} STABLE_ABI NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN lowdim_${isa}
     ${bindings})
   target_include_directories(${module} PRIVATE kernels)
   target_compile_definitions(${module} PRIVATE LOWDIM_MODULE=${module})
   # Without contraction every instruction set rounds alike.
   target_compile_options(${module} PRIVATE
     -O3 -ffp-contract=off -fno-math-errno -fno-trapping-math -Wall -Wextra ${ARGN})
+  if(CMAKE_CXX_COMPILER_ID MATCHES Clang)  # Hot loops join conditions with & to avoid branches.
+    target_compile_options(${module} PRIVATE -Wno-bitwise-instead-of-logical)
+  endif()
   if(LOWDIM_WARNINGS_ARE_ERRORS)
     target_compile_options(${module} PRIVATE -Werror)
   endif()
@@ -29,7 +47,7 @@ function(add_kernels isa)
     target_compile_options(${module} PRIVATE -Og -g1 ${sanitizers})
     target_link_options(${module} PRIVATE ${sanitizers})
   endif()
-  if(NOT APPLE)
+  if(NOT (APPLE OR WIN32 OR LOWDIM_TARGET MATCHES macos))
     target_link_options(${module} PRIVATE
       "LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/kernels/exports.map")
   endif()
@@ -37,8 +55,17 @@ function(add_kernels isa)
 endfunction()
 
 add_kernels(baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(CMAKE_OSX_ARCHITECTURES)
+  set(CMAKE_SYSTEM_PROCESSOR ${CMAKE_OSX_ARCHITECTURES})
+endif()
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64)$")
   set(avx2 -mavx2 -mfma -mbmi -mbmi2 -mpopcnt)
   add_kernels(avx2 ${avx2})
   add_kernels(avx512 ${avx2} -mavx512f -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
+elseif(CMAKE_SYSTEM_PROCESSOR STREQUAL aarch64 AND NOT (WIN32 OR LOWDIM_TARGET MATCHES macos))
+  if(LOWDIM_TARGET)
+    add_kernels(dotprod -mcpu=generic+v8_2a+dotprod)  # Zig spells it so.
+  else()
+    add_kernels(dotprod -march=armv8.2-a+dotprod)
+  endif()
 endif()

@@ -3,7 +3,7 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test tensors lint bench calibrate sanitize fuzz cpus wheel
+.PHONY: demo test tensors recipes lint bench calibrate sanitize fuzz cpus wheel wheels windows arm
 
 demo: .venv/installed
 	$(BIN)/lowdim demo
@@ -16,6 +16,9 @@ test: .venv/installed-test
 tensors: .venv/installed-test .venv/installed-tensors
 	$(BIN)/python -c "import torch"
 	$(BIN)/pytest --quiet tests/projections -k tensors
+
+recipes: .venv/installed-test .venv/installed-tensors .venv/installed-recipes
+	LOWDIM_TEST_RECIPES=1 $(BIN)/pytest --quiet -W ignore tests/test_docs.py -k recipes
 
 lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/ruff check
@@ -37,6 +40,16 @@ fuzz: .venv/installed-test .venv/installed-fuzz
 
 wheel:
 	tests/wheel
+
+# For one of them: make wheels ONLY="cp312 macos"
+wheels: .venv/installed-wheels
+	$(BIN)/python wheels/build.py $(ONLY)
+
+windows: .venv/installed-wheels
+	tests/platforms/windows $(ONLY)
+
+arm: .venv/installed-wheels
+	tests/platforms/arm $(ONLY)
 
 cpus: .venv/installed-test
 	tests/cpus/run

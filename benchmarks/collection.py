@@ -45,7 +45,7 @@ class Work(NamedTuple):
             truth[group::GROUPS] = rows[true_neighbours(self.X[rows], self.Q[group::GROUPS])]
 
         def ask(search: Search) -> tuple[Seconds, float]:
-            search(self.Q[0], groups[0])
+            list(map(search, self.Q, groups))  # Both sides start from warm caches.
             seconds, found = timed(lambda: list(map(search, self.Q, groups)), 3, patience=4)
             padded = np.array([[*ids, *[-1] * (COUNT - len(ids))] for ids in found])
             return seconds / len(self.Q), recall_of(padded, truth)
@@ -133,7 +133,8 @@ def lance() -> None:
         ours, db = timed(lambda: own_collection(work, folder / "lowdim"), 1)
         theirs, table = timed(build, 1)
         faster("a million tokens, from nothing to searchable", ours, "LanceDB", theirs, 5)
-        # Its filters and upserts get the scalar indexes that its docs advise, at no charge.
+        # It gets the compaction and the scalar indexes that its docs advise, at no charge.
+        table.optimize()
         table.create_index("bucket", config=Bitmap()), table.create_index("id", config=BTree())
         grid = {
             f"{probes} probes" + f", refined {refining}x" * bool(refining): (probes, refining)
@@ -193,11 +194,11 @@ def chroma() -> None:
 
 _TEN_MILLION = """
 import sys, threading, time, numpy as np, lowdim
-from benchmarks.harness import _status_megabytes
+from benchmarks.harness import status_megabytes
 X, peak = np.load(sys.argv[2], "r"), [0]
 def watch():
     while not time.sleep(0.01):
-        peak[0] = max(peak[0], _status_megabytes("RssAnon"))
+        peak[0] = max(peak[0], status_megabytes("RssAnon"))
 threading.Thread(target=watch, daemon=True).start()
 db, adding, noise = lowdim.Collection(sys.argv[1]), 0, np.random.default_rng(0)
 for first in range(0, 10_000_000, 10_000):

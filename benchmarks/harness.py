@@ -44,7 +44,7 @@ def timed(work: Callable[[], Any], repeats: int = 5, patience: float = 15) -> Ti
     return Timed(statistics.median_low(times), result)
 
 
-def _status_megabytes(field: str) -> float:
+def status_megabytes(field: str) -> float:
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
@@ -55,9 +55,9 @@ def extra_megabytes(work: Callable[[], Any]) -> tuple[float, Any]:
 
     ctypes.CDLL(None).malloc_trim(0)  # Memory that was freed but kept would be reused unseen.
     Path("/proc/self/clear_refs").write_text("5")
-    before = _status_megabytes("VmRSS")
+    before = status_megabytes("VmRSS")
     result = work()
-    return _status_megabytes("VmHWM") - before, result
+    return status_megabytes("VmHWM") - before, result
 
 
 _MEASURE = """

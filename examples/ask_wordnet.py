@@ -18,7 +18,7 @@ TOPICS = {"05": "animal", "13": "food", "20": "plant"}  # WordNet's lexicographe
 
 
 def glosses(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    for line in path.read_text().splitlines():
+    for line in path.read_text("utf-8").splitlines():
         head, _, gloss = line.partition("| ")
         if gloss and (fields := head.split())[1] in TOPICS:
             word = fields[4].replace("_", " ")

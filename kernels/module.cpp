@@ -1,5 +1,11 @@
 #include "common/array_views.hpp"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#elif defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
 namespace {
 
 // Narrowest first. The flags mirror those that CMakeLists.txt compiles each module with.
@@ -7,14 +13,22 @@ nb::list supported_isas() {
     nb::list names;
     names.append("baseline");
 #if defined(__x86_64__)
-    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-          __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2") &&
-          __builtin_cpu_supports("popcnt")))
+    // Not every toolchain has the runtime that __builtin_cpu_supports needs.
+    const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+    unsigned unused, basic = 0, extended = 0, saved_registers;
+    __get_cpuid(1, &unused, &unused, &basic, &unused);
+    __get_cpuid_count(7, 0, &unused, &extended, &unused, &unused);
+    if (!has(basic, bit_OSXSAVE | bit_AVX | bit_FMA | bit_POPCNT)) return names;
+    asm("xgetbv" : "=a"(saved_registers), "=d"(unused) : "c"(0));
+    constexpr unsigned avx_registers = 0x06, avx512_registers = 0xe6;
+    if (!has(saved_registers, avx_registers) || !has(extended, bit_AVX2 | bit_BMI | bit_BMI2))
         return names;
     names.append("avx2");
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
+    if (has(saved_registers, avx512_registers) &&
+        has(extended, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL))
         names.append("avx512");
+#elif defined(__aarch64__) && defined(__linux__)  // Apple's baseline has dot products already.
+    if (getauxval(AT_HWCAP) & 1 << 20) names.append("dotprod");  // HWCAP_ASIMDDP
 #endif
     return names;
 }

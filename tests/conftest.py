@@ -1,5 +1,6 @@
 import importlib
 import json
+import logging
 import os
 import shlex
 import subprocess
@@ -60,7 +61,7 @@ def python():
             env=os.environ | environment,
             capture_output=True,
             text=True,
-            timeout=120,
+            timeout=600,
         )
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
@@ -105,11 +106,13 @@ def cli(here, monkeypatch):
 @pytest.fixture
 def shell(here):
     """Runs a real shell command, with `lowdim` on its path."""
+    if sys.platform == "win32":
+        pytest.skip("It needs a POSIX shell")
 
     def run(line):
         path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
         done = subprocess.run(
-            ["bash", "-c", line], env=os.environ | {"PATH": path}, capture_output=True, timeout=120
+            ["bash", "-c", line], env=os.environ | {"PATH": path}, capture_output=True, timeout=600
         )
         return Ran(
             done.returncode, *(s.decode(errors="replace") for s in (done.stdout, done.stderr))
@@ -123,3 +126,29 @@ def small_chunks(monkeypatch):
     """Cuts even a tiny file into many pieces."""
     monkeypatch.setattr("lowdim.files.transport.decoding.CHUNK_BYTES", 97)
     monkeypatch.setattr("lowdim.files.interfaces.MOST_BATCH_ROWS", 7)
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """A server on loopback with the bucket "data". Clients are told of no other address."""
+    server, s3fs = pytest.importorskip("moto.server"), pytest.importorskip("s3fs")
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    (moto := server.ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
+    settings = {
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_ENDPOINT_URL": "http://{}:{}".format(*moto.get_host_and_port()),
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            patch.delenv(name)
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        s3fs.S3FileSystem.clear_instance_cache()
+        (storage := s3fs.S3FileSystem()).makedirs("data", exist_ok=True)
+        yield storage
+    moto.stop()

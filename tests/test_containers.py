@@ -15,7 +15,7 @@ from sklearn.metrics.pairwise import cosine_distances
 
 import lowdim
 from lowdim import distributed
-from lowdim._core.cpu_quota import cpu_quota
+from lowdim._core.system import cpu_quota
 from lowdim._core.threads import thread_count
 
 X = np.random.default_rng(0).normal(size=(60, 40))

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import os
 import re
 import textwrap
 from pathlib import Path
@@ -37,18 +38,42 @@ def sample_files(here, rng):
     Path("posts.jsonl").write_text('{"id": 1, "text": "a b c"}\n{"id": 2, "text": "a b c"}\n')
 
 
+def assert_prints(printed, shown):
+    """Lines may be wrapped, and numbers that depend on the CPU's rounding may differ a little."""
+    ours, theirs = (
+        re.split(r"(\d[\d,]*\.?\d*)", " ".join(text.split())) for text in (printed, shown)
+    )
+    assert ours[::2] == theirs[::2], printed
+    ours, theirs = (
+        [float(each.replace(",", "")) for each in side[1::2]] for side in (ours, theirs)
+    )
+    assert ours == pytest.approx(theirs, rel=0.1), printed
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, sample_files, cli):
-    text, names = page.read_text(), {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+def test_examples_run_and_links_lead_somewhere(page, sample_files, cli, capsys):
+    text, names = page.read_text("utf-8"), {}
+    if page.stem == "recipes" and not os.environ.get("LOWDIM_TEST_RECIPES"):
+        pytest.skip("It needs large packages and a download: make recipes")
+    for language, code in re.findall(r"```(python|sh|output)\n(.*?)```", text, re.DOTALL):
+        if language == "output":
+            assert_prints(capsys.readouterr().out, code)
         if language == "python":
+            capsys.readouterr()
             exec(code, names)
         for command in re.findall(r"^lowdim (.*?)(?: +#.*)?$", code, re.MULTILINE) * (
             language == "sh"
         ):
             assert cli(command).status == 0, command
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / target).exists(), target
+    for target, section in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+        path = page.parent / (target or page.name)
+        assert path.exists(), target
+        headings = (
+            re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if section else [""]
+        )
+        assert section in [
+            re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings
+        ]
 
 
 @pytest.mark.parametrize(
@@ -129,7 +154,9 @@ def command_surface():
 
 def test_the_api_page_pins_the_public_names_and_flags():
     """Programs depend on all that it lists, so a change here may only add."""
-    listed = re.findall(r"```text\n(.*?)\n```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
+    listed = re.findall(
+        r"```text\n(.*?)\n```", (ROOT / "docs/api.md").read_text("utf-8"), re.DOTALL
+    )
     assert [public_surface(), command_surface()] == listed
 
 
@@ -138,6 +165,10 @@ def test_every_command_has_plain_help(name, cli):
     ran = cli(f"{name} --help")
     assert ran.status == 0 and f"{name} [OPTIONS]" in ran.out
     assert "{" not in ran.out and "<str>" not in ran.out
+
+
+def test_no_summary_of_a_command_is_cut_short(cli):
+    assert "..." not in cli("--help").out.partition("Commands:")[2]
 
 
 def test_the_example_scripts(here, rng, shell):

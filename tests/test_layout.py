@@ -35,7 +35,7 @@ def uses(folder, names, pattern):
     """Each file, its package, and another package that it names."""
     for path in folder.rglob(names):
         package = path.relative_to(folder).parts[0].removesuffix(".py")
-        for other in set(re.findall(pattern, path.read_text())) - {package}:
+        for other in set(re.findall(pattern, path.read_text("utf-8"))) - {package}:
             yield path.relative_to(ROOT), package, other
 
 
@@ -53,11 +53,25 @@ def test_no_modules_of_search_import_each_other_in_a_circle():
     """Imports within functions count too."""
     pattern = r"from lowdim\.search(?:\.(\w+) import| import ([\w, ]+))"
     imports = {
-        path.stem: re.findall(r"\w+", str(re.findall(pattern, path.read_text())))
+        path.stem: re.findall(r"\w+", str(re.findall(pattern, path.read_text("utf-8"))))
         for path in (SOURCE / "search").glob("*.py")
     }
     assert "segment" in imports["snapshot"] and "naming" in imports["index"]
     graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_calls_that_only_some_systems_have_stay_in_one_module():
+    only_some = re.compile(
+        r"(import|from) (fcntl|resource|msvcrt|_winapi|ctypes|pwd|grp|termios|pty|select|posix)\b"
+        r"|os\.(p(read|write)|f(ch(mod|own)|ork|sync|datasync|statvfs)|sched_\w+|sysconf|get\w*[ug]id"
+        r"|register_at_fork|link|symlink|mkfifo|chown|lockf|posix_\w+|statvfs|killpg|uname|nice"
+        r"|O_(?!RDONLY)\w+)\b|\.madvise|mmap\.(MA[PD]|PROT)|signal\.SIG(?!INT|TERM)|sys\.platform"
+        r"|[\"']/(dev|proc|sys|tmp)\b"
+    )
+    found = {
+        path.name for path in SOURCE.rglob("*.py") if only_some.search(path.read_text("utf-8"))
+    }
+    assert found == {"system.py"}
 
 
 def test_the_arithmetic_knows_nothing_of_files():

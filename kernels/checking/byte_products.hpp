@@ -144,7 +144,86 @@ LOWDIM_INLINE Vector<uint16_t> multiply_pairs(Vector<uint16_t> plain, Vector<uin
 #endif
 }
 
-// `pairs` has each two bytes of a row twice over, so that loading them fills a vector.
+#if defined(__aarch64__)
+
+// NEON multiplies signed bytes as they are, so it passes over the starting sums.
+LOWDIM_INLINE uint32_t prepared_pair(const int8_t* bytes, size_t pair) {
+#if defined(__ARM_FEATURE_DOTPROD)
+    return read_unaligned<uint32_t>(bytes + 4 * (pair / 2));  // with the pair that goes with it
+#else
+    return read_unaligned<uint16_t>(bytes + 2 * pair) * 0x10001u;
+#endif
+}
+
+// Adds the products of `count` prepared pairs of each row with 16 of the table's rows, in order.
+template <size_t rows>
+LOWDIM_INLINE void multiply_chunk(const uint32_t* pairs, size_t stride, size_t count,
+                                  const uint16_t* words, int32x4_t (&sums)[rows][4]) {
+#if defined(__ARM_FEATURE_DOTPROD)
+    for (size_t k = 0; k < count; k += 2, words += 2 * table_panel_rows) {
+        // A row's bytes past its end are zero, so any line can stand for the missing one.
+        const uint16_t* next = k + 1 < count ? words + table_panel_rows : words;
+        int8x16_t quads[4];
+        for (size_t half = 0; half < 2; ++half) {
+            const uint16x8_t a = vld1q_u16(words + 8 * half), b = vld1q_u16(next + 8 * half);
+            quads[2 * half] = (int8x16_t)vzip1q_u16(a, b);
+            quads[2 * half + 1] = (int8x16_t)vzip2q_u16(a, b);
+        }
+#pragma GCC unroll 8
+        for (size_t r = 0; r < rows; ++r) {
+            const auto quad = (int8x16_t)vld1q_dup_u32(pairs + r * stride + k);
+#pragma GCC unroll 4
+            for (size_t i = 0; i < 4; ++i)
+                sums[r][i] = settled(vdotq_s32(sums[r][i], quads[i], quad));
+        }
+    }
+#else
+    int16x8_t words_of[rows][4] = {};  // for each table row, its even products and its odd ones
+    for (size_t k = 0; k < count; ++k, words += table_panel_rows) {
+        const int8x16_t lines[] = {(int8x16_t)vld1q_u16(words), (int8x16_t)vld1q_u16(words + 8)};
+#pragma GCC unroll 8
+        for (size_t r = 0; r < rows; ++r) {
+            const auto pair = (int8x16_t)vld1q_dup_u32(pairs + r * stride + k);
+#pragma GCC unroll 2
+            for (size_t half = 0; half < 2; ++half) {
+                int16x8_t &low = words_of[r][2 * half], &high = words_of[r][2 * half + 1];
+                low = settled(vmlal_s8(low, vget_low_s8(lines[half]), vget_low_s8(pair)));
+                high = settled(vmlal_high_s8(high, lines[half], pair));
+            }
+        }
+    }
+#pragma GCC unroll 32
+    for (size_t i = 0; i < 4 * rows; ++i)
+        sums[i / 4][i % 4] = vpadalq_s16(sums[i / 4][i % 4], words_of[i / 4][i % 4]);
+#endif
+}
+
+template <size_t rows>
+LOWDIM_INLINE void multiply_bytes(const uint32_t* pairs, size_t pair_count, const uint16_t* words,
+                                  Vector<int32_t> (&totals)[rows][4]) {
+    int32x4_t sums[rows][4] = {};
+    for (size_t first = 0; first < pair_count; first += chunk_values / 2) {
+        const size_t count = std::min(pair_count - first, chunk_values / 2);
+        multiply_chunk<rows>(pairs + first, pair_count, count, words + table_panel_rows, sums);
+        words += (1 + count) * table_panel_rows;
+    }
+#pragma GCC unroll 16
+    for (size_t i = 0; i < 2 * rows; ++i) {
+        const int32x4_t* own = sums[i / 2] + 2 * (i % 2);
+        totals[i / 2][i % 2] += vuzp1q_s32(own[0], own[1]);
+        totals[i / 2][2 + i % 2] += vuzp2q_s32(own[0], own[1]);
+    }
+}
+
+#else
+
+// Two bytes of a row, raised to be unsigned, and twice over so that loading them fills a vector.
+LOWDIM_INLINE uint32_t prepared_pair(const int8_t* bytes, size_t pair) {
+    const uint32_t raised =
+        (read_unaligned<uint16_t>(bytes + 2 * pair) ^ 0x8080) - (128 - largest_byte) * 0x101;
+    return raised | raised << 16;
+}
+
 template <size_t rows>
 LOWDIM_INLINE void multiply_bytes(const uint32_t* pairs, size_t pair_count, const uint16_t* words,
                                   Vector<int32_t> (&totals)[rows][4]) {
@@ -174,6 +253,8 @@ LOWDIM_INLINE void multiply_bytes(const uint32_t* pairs, size_t pair_count, cons
         }
     }
 }
+
+#endif
 
 // Calls visit(row, rounded, products) with each row's products with all the table's rows.
 template <class RowAt, class Visit>
@@ -211,11 +292,7 @@ void scan_byte_products(size_t count, RowAt row_at, const ByteTable& table, Visi
             rounded[row] = round(row_at(first + row));
             uint32_t* __restrict to = &pairs[row * pair_count];
             const int8_t* bytes = round.bytes();
-            for (size_t k = 0; k < pair_count; ++k) {
-                const uint32_t pair = (read_unaligned<uint16_t>(bytes + 2 * k) ^ 0x8080) -
-                                      (128 - largest_byte) * 0x101;
-                to[k] = pair | pair << 16;
-            }
+            for (size_t k = 0; k < pair_count; ++k) to[k] = prepared_pair(bytes, k);
         }
         for (size_t panel = 0; panel < table.panels.rows; ++panel) {
             size_t row = 0;

@@ -14,6 +14,8 @@ LOWDIM_INLINE Vector<double> load_as_doubles(const T* from) {
         return _mm512_cvtps_pd(read_unaligned<__m256>(from));
 #elif defined(__AVX2__)
         return _mm256_cvtps_pd(read_unaligned<__m128>(from));
+#elif defined(__aarch64__)
+        return vcvt_f64_f32(read_unaligned<float32x2_t>(from));
 #else
         return Vector<double>{from[0], from[1]};
 #endif

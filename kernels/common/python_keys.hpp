@@ -6,17 +6,48 @@
 
 namespace lowdim {
 
+#if defined(Py_LIMITED_API)
+
+inline PyObject* item_of(PyObject* list, size_t place) { return PyList_GetItem(list, place); }
+
+// Python keeps this UTF-8 beside a string that is not ASCII, for as long as the string lives.
+LOWDIM_INLINE Text ready_text(PyObject* key) {
+    Py_ssize_t size = 0;
+    const char* begin = PyUnicode_AsUTF8AndSize(key, &size);
+    if (!begin) PyErr_Clear();
+    return {begin, begin ? begin + size : nullptr};
+}
+
+inline void prefetch_items(PyObject*) {}
+
+#else
+
+inline PyObject* item_of(PyObject* list, size_t place) { return PyList_GET_ITEM(list, place); }
+
+// A string's UTF-8 if that needs no work, or else null.
+LOWDIM_INLINE Text ready_text(PyObject* key) {
+    if (!PyUnicode_IS_COMPACT_ASCII(key)) return {};
+    const char* begin = static_cast<const char*>(PyUnicode_DATA(key));
+    return {begin, begin + PyUnicode_GET_LENGTH(key)};
+}
+
+LOWDIM_INLINE void prefetch_items(PyObject* list) {
+    if (!PyList_Check(list)) return;
+    for (Py_ssize_t i = 0; i < std::min<Py_ssize_t>(PyList_GET_SIZE(list), 64); i += 8)
+        __builtin_prefetch(PySequence_Fast_ITEMS(list) + i);
+}
+
+#endif
+
 // Calls visit(bytes, kind) for a str, bytes or 64-bit integer. False for anything else.
 template <class Visit>
 LOWDIM_INLINE bool visit_key(PyObject* key, Visit visit) {
     const auto visit_bytes = [&](PyObject* bytes) {
-        const char* begin = PyBytes_AS_STRING(bytes);
-        return visit(Text{begin, begin + PyBytes_GET_SIZE(bytes)}, text_key), true;
+        const char* begin = PyBytes_AsString(bytes);
+        return visit(Text{begin, begin + Py_SIZE(bytes)}, text_key), true;
     };
-    if (PyUnicode_Check(key) && PyUnicode_IS_COMPACT_ASCII(key)) {
-        const char* begin = static_cast<const char*>(PyUnicode_DATA(key));
-        return visit(Text{begin, begin + PyUnicode_GET_LENGTH(key)}, text_key), true;
-    }
+    if (PyUnicode_CheckExact(key))
+        if (const Text text = ready_text(key); text.begin) return visit(text, text_key), true;
     if (PyBytes_Check(key)) return visit_bytes(key);
     if (PyUnicode_Check(key)) {
         // Text decoded from bytes that were not UTF-8 turns back into those bytes.
@@ -39,14 +70,8 @@ LOWDIM_INLINE bool visit_key(PyObject* key, Visit visit) {
 }
 
 LOWDIM_INLINE void prefetch_key(const nb::list& keys, size_t place) {
-    const char* object = reinterpret_cast<char*>(PyList_GET_ITEM(keys.ptr(), place));
+    const char* object = reinterpret_cast<char*>(item_of(keys.ptr(), place));
     __builtin_prefetch(object), __builtin_prefetch(object + cache_line);
-}
-
-LOWDIM_INLINE void prefetch_items(PyObject* list) {
-    if (!PyList_Check(list)) return;
-    for (Py_ssize_t i = 0; i < std::min<Py_ssize_t>(PyList_GET_SIZE(list), 64); i += 8)
-        __builtin_prefetch(PySequence_Fast_ITEMS(list) + i);
 }
 
 // Calls visit(i, bytes, kind) for `count` keys from `first` on. Returns how many were keys.
@@ -54,11 +79,11 @@ template <class Visit>
 size_t visit_keys(const nb::list& keys, size_t first, size_t count, Visit visit) {
     for (size_t i = 0; i < count; ++i) {
         // An integer's __index__ can run any code, so the list's length is read each time.
-        const size_t size = keys.size();
+        const size_t size = Py_SIZE(keys.ptr());
         require(first + i < size);
         prefetch_key(keys, std::min(first + i + 16, size - 1));
         const auto visit_one = [&](Text bytes, KeyKind kind) { visit(i, bytes, kind); };
-        if (!visit_key(PyList_GET_ITEM(keys.ptr(), first + i), visit_one)) return i;
+        if (!visit_key(item_of(keys.ptr(), first + i), visit_one)) return i;
     }
     return count;
 }
@@ -81,7 +106,7 @@ size_t hash_nested(const nb::list& sets, uint64_t* written, size_t total, Then t
     size_t done = 0;
     for (size_t set = 0; set < sets.size(); ++set) {
         const nb::list keys = nb::cast<nb::list>(sets[set]);
-        if (set + 1 < sets.size()) prefetch_items(PyList_GET_ITEM(sets.ptr(), set + 1));
+        if (set + 1 < sets.size()) prefetch_items(item_of(sets.ptr(), set + 1));
         const size_t count = keys.size();
         require(count <= total - done);
         for (size_t i = 0; i < std::min<size_t>(count, 16); ++i) prefetch_key(keys, i);

@@ -18,6 +18,8 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the kernels read words little-endian");
@@ -103,6 +105,8 @@ template <class V>
 LOWDIM_INLINE V settled(V vector) {
 #if defined(__x86_64__)
     asm volatile("" : "+v"(vector));
+#elif defined(__aarch64__)
+    asm volatile("" : "+w"(vector));
 #endif
     return vector;
 }
@@ -124,7 +128,14 @@ LOWDIM_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
 
 // Lane i of the result is lane index[i] of the table.
 LOWDIM_INLINE Vector<float> pick(Vector<float> table, Vector<uint32_t> index) {
-#if defined(__clang__)
+#if defined(__AVX512F__)
+    return _mm512_permutexvar_ps((__m512i)index, table);
+#elif defined(__AVX2__)
+    return _mm256_permutevar8x32_ps(table, (__m256i)index);
+#elif defined(__aarch64__)
+    const Vector<uint32_t> bytes = (index & 3) * 0x04040404 + 0x03020100;
+    return (Vector<float>)vqtbl1q_u8((uint8x16_t)table, (uint8x16_t)bytes);
+#elif defined(__clang__)
     Vector<float> found;
     for (size_t i = 0; i < lanes<float>; ++i) found[i] = table[index[i] % lanes<float>];
     return found;
@@ -187,6 +198,8 @@ LOWDIM_INLINE uint32_t lanes_not_above(Vector<float> values, Vector<float> limit
     return _mm512_cmp_ps_mask(values, limits, _CMP_NGT_UQ);
 #elif defined(__AVX2__)
     return _mm256_movemask_ps(_mm256_cmp_ps(values, limits, _CMP_NGT_UQ));
+#elif defined(__aarch64__)
+    return vaddvq_u32(vbicq_u32(uint32x4_t{1, 2, 4, 8}, vcgtq_f32(values, limits)));
 #else
     uint32_t mask = 0;
     for (size_t i = 0; i < lanes<float>; ++i) mask |= uint32_t(!(values[i] > limits[i])) << i;
@@ -221,6 +234,8 @@ LOWDIM_INLINE Vector<float> square_roots(Vector<float> squares) {
     return _mm512_sqrt_ps(squares);
 #elif defined(__AVX2__)
     return _mm256_sqrt_ps(squares);
+#elif defined(__aarch64__)
+    return vsqrtq_f32(squares);
 #else
     for (size_t i = 0; i < lanes<float>; ++i) squares[i] = __builtin_sqrtf(squares[i]);
     return squares;
@@ -252,6 +267,11 @@ LOWDIM_INLINE Vector<T> multiply_add(Vector<T> a, Vector<T> b, Vector<T> c) {
         return _mm256_fmadd_ps(a, b, c);
     else
         return _mm256_fmadd_pd(a, b, c);
+#elif defined(__aarch64__)
+    if constexpr (sizeof(T) == 4)
+        return vfmaq_f32(c, a, b);
+    else
+        return vfmaq_f64(c, a, b);
 #else
     return a * b + c;
 #endif
@@ -266,6 +286,8 @@ LOWDIM_INLINE Vector<uint64_t> multiply_low_halves(Vector<uint64_t> a, uint32_t 
     return (Vector<uint64_t>)_mm256_mul_epu32((__m256i)a, (__m256i)b);
 #elif defined(__x86_64__)
     return (Vector<uint64_t>)_mm_mul_epu32((__m128i)a, (__m128i)b);
+#elif defined(__aarch64__)
+    return (Vector<uint64_t>)vmull_u32(vmovn_u64((uint64x2_t)a), vmovn_u64((uint64x2_t)b));
 #else
     return (a & 0xffffffff) * b;
 #endif

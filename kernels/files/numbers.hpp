@@ -8,7 +8,9 @@
 
 #include "common/line_ends.hpp"
 
-#if !defined(__cpp_lib_to_chars)
+// libc++ lacks std::from_chars for floats on older systems, so each has its own strtod_l.
+#include <locale.h>
+#if defined(__APPLE__)
 #include <xlocale.h>
 #endif
 
@@ -50,9 +52,14 @@ inline double convert_slowly(Text text, char decimal, bool is_below_one) {
     double value = is_below_one ? 0 : HUGE_VAL;  // left as it is if out of range
     std::from_chars(text.begin, text.end, value);
     return value;
+#elif defined(_WIN32)
+    (void)is_below_one;
+    static const _locale_t plain = _create_locale(LC_ALL, "C");
+    return _strtod_l(std::string(text.begin, text.end).c_str(), nullptr, plain);
 #else
     (void)is_below_one;
-    return strtod_l(std::string(text.begin, text.end).c_str(), nullptr, LC_C_LOCALE);
+    static const locale_t plain = newlocale(LC_ALL_MASK, "C", nullptr);
+    return strtod_l(std::string(text.begin, text.end).c_str(), nullptr, plain);
 #endif
 }
 

@@ -68,7 +68,7 @@ class Searcher {
                 return nb::none();
         }
         Found found = search({queries, {copy.data(), queries, width}, {}, {}},
-                             {count, INFINITY, 1, true, nullptr});
+                             {count, INFINITY, 1, true, nullptr, {}});
         if (found.rows.size() != queries * count) return nb::none();
         const Metric metric = first_->quantizer.metric;
         for (double& value : found.values)
@@ -103,9 +103,12 @@ class Searcher {
             require(queries.sparse.rows == queries.count);
         }
         const Trial trial = walks ? trial_of(walks, queries.count) : Trial{};
-        Found found = search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(),
-                                       wanted["widening"].as<double>(),
-                                       wanted["may_walk"].as<bool>(), walks ? &trial : nullptr});
+        const Share share{wanted["share"].as<size_t>(), wanted["shares"].as<size_t>()};
+        require(share.index < share.count);
+        Found found =
+            search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(),
+                             wanted["widening"].as<double>(), wanted["may_walk"].as<bool>(),
+                             walks ? &trial : nullptr, share});
         return nb::make_tuple(to_array(std::move(found.values)), to_array(std::move(found.rows)),
                               to_array(std::move(found.counts)), found.measured);
     }

@@ -45,6 +45,33 @@ LOWDIM_INLINE Vector<int32_t> add_word_pairs(Vector<uint16_t> words) {
 #endif
 }
 
+// Adds to each lane the products of four bytes below 128 with four signed ones.
+LOWDIM_INLINE Vector<int32_t> add_products(Vector<int32_t> sums, Vector<uint16_t> plain,
+                                           Vector<uint16_t> with_signs) {
+#if defined(__ARM_FEATURE_DOTPROD)
+    return vdotq_s32(sums, (int8x16_t)plain, (int8x16_t)with_signs);
+#elif defined(__aarch64__)  // The products go to other lanes, which a total cannot tell.
+    const int8x16_t a = (int8x16_t)plain, b = (int8x16_t)with_signs;
+    return vpadalq_s16(sums, vmlal_high_s8(vmull_s8(vget_low_s8(a), vget_low_s8(b)), a, b));
+#else
+    return sums + add_word_pairs(multiply_pairs(plain, with_signs));
+#endif
+}
+
+// The same for the low and the high four bits of each byte, each with signed bytes of their own.
+LOWDIM_INLINE Vector<int32_t> add_nibble_products(Vector<int32_t> sums, Vector<uint16_t> plain,
+                                                  Vector<uint16_t> for_low,
+                                                  Vector<uint16_t> for_high) {
+#if defined(__aarch64__)
+    const auto high = (Vector<uint16_t>)((Vector<uint8_t>)plain >> 4);
+    return sums +
+           add_products(add_products(Vector<int32_t>{}, plain & 0x0f0f, for_low), high, for_high);
+#else
+    return sums + add_word_pairs(multiply_pairs(plain & 0x0f0f, for_low) +
+                                 multiply_pairs(plain >> 4 & 0x0f0f, for_high));
+#endif
+}
+
 // A node is whole cache lines of codes, and then a line with its tail. A level u stands for
 // scale * (2u - top). With 4 bits, byte i holds coordinate i and, above it, i + code_bytes.
 template <int bits>
@@ -88,12 +115,10 @@ struct Nodes {
                 const Words line = read_unaligned<Words>(codes + at);
                 const Words first = read_unaligned<Words>(levels + at);
                 if constexpr (bits == 4)
-                    sums +=
-                        add_word_pairs(multiply_pairs(line & 0x0f0f, first) +
-                                       multiply_pairs(line >> 4 & 0x0f0f,
-                                                      read_unaligned<Words>(levels + size + at)));
+                    sums = add_nibble_products(sums, line, first,
+                                               read_unaligned<Words>(levels + size + at));
                 else
-                    sums += add_word_pairs(multiply_pairs(line, first));
+                    sums = add_products(sums, line, first);
             }
             const int32_t product = 2 * sum_lanes<int32_t>(sums) - top * probe.level_sum;
             return own - 2 * (probe.tail.scale * other.scale) * float(product);
@@ -131,8 +156,7 @@ struct Nodes {
             for (size_t i = 0; i < dimensions; ++i)
                 levels[i] = int8_t(bit_cast<int32_t>(values[i] * gain + 0x1.8p23f));
             probe.level_sum = sum_of(width(), [&](size_t i) { return int32_t(levels[i]); });
-            fit_scale(
-                values, [&](size_t i) { return float(levels[i]); }, probe.tail);
+            fit_scale(values, [&](size_t i) { return float(levels[i]); }, probe.tail);
         }
     }
 
@@ -154,8 +178,7 @@ struct Nodes {
                 levels[i] = int32_t(std::clamp(values[i] * gain + (top + 1) / 2, 0.f, float(top)));
             for (size_t i = 0; i < size; ++i)
                 line[i] = uint8_t(bits == 4 ? levels[i] | levels[size + i] << 4 : levels[i]);
-            fit_scale(
-                values, [&](size_t i) { return float(2 * levels[i] - top); }, tail);
+            fit_scale(values, [&](size_t i) { return float(2 * levels[i] - top); }, tail);
         }
         tail.own += tail.height * tail.height;
         std::memcpy(line + size, &tail, sizeof tail);

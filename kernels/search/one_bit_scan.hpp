@@ -8,10 +8,6 @@
 
 #include "common/buffers.hpp"
 
-#if defined(__aarch64__)
-#include <arm_neon.h>
-#endif
-
 namespace lowdim {
 
 constexpr size_t block_rows = 64;
@@ -77,9 +73,10 @@ inline QueryTables fill_tables(const float* query, size_t dimensions, uint8_t* t
 }
 
 // Calls visit(query, first_row, sums) for each vector of rows in a block, and each query.
+// The codes that lie `ahead` bytes further on are fetched meanwhile.
 template <size_t queries, class Visit>
 LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uint8_t* const* tables,
-                              Visit visit) {
+                              Visit visit, size_t ahead = 4096) {
     using Words = Vector<uint16_t>;
     for (size_t position = 0; position < block_rows; position += vector_bytes) {
         // `both` sums pairs of bytes as one word; taking `odd` out of it leaves the even ones.
@@ -91,7 +88,7 @@ LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uin
                 // A lone query is quicker than memory. Prefetching past the codes is harmless.
                 if (queries == 1)
                     __builtin_prefetch(
-                        reinterpret_cast<const void*>(uintptr_t(codes) + byte * block_rows + 4096),
+                        reinterpret_cast<const void*>(uintptr_t(codes) + byte * block_rows + ahead),
                         0, 2);
                 const Vector<uint8_t> line = load(codes + byte * block_rows + position);
                 const Vector<uint8_t> low = line & 15,

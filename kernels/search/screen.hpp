@@ -67,6 +67,11 @@ struct GatheredCodes {
     }
 };
 
+// One thread's part of each segment, when several scan for the same queries.
+struct Share {
+    size_t index = 0, count = 1;
+};
+
 class Screen {
   public:
     Screen(const BinaryCodes& codes, size_t queries)
@@ -81,12 +86,14 @@ class Screen {
 
     // Offers each query the rows whose bound is within its limit. `allowed` is null, or has a bit
     // for each place.
-    void collect(const std::vector<uint32_t>& queries, const uint64_t* allowed,
+    void collect(const std::vector<uint32_t>& queries, const uint64_t* allowed, Share share,
                  Collector* collectors) const {
         // Queries share each load of the codes, and all of them use a run of rows while it is
         // cached.
         constexpr size_t together = vector_bytes == 64 ? 6 : 4, run = 2048;
-        for (size_t start = 0; start < codes_.places; start += run) {
+        const size_t runs = divide_up(codes_.places, run);
+        const size_t end = runs * (share.index + 1) / share.count * run;
+        for (size_t start = runs * share.index / share.count * run; start < end; start += run) {
             const size_t stop = std::min(codes_.places, start + run);
             const size_t blocks = divide_up(stop - start, block_rows);
             codes_.bits.checked(start / block_rows, blocks);
@@ -106,6 +113,14 @@ class Screen {
     };
 
     uint8_t* table(size_t query) const { return tables_.data() + query * 32 * codes_.code_bytes(); }
+
+    // The bytes from a block to the next but one that holds an allowed row.
+    size_t distance_to_fetch(size_t block, const uint64_t* allowed) const {
+        const size_t last = std::min(block + 32, (codes_.places - 1) / block_rows);
+        size_t next = block;
+        for (int found = 0; found < 2 && next < last;) found += allowed[++next] != 0;
+        return (next - block) * codes_.bits.columns;
+    }
 
     template <size_t count>
     __attribute__((noinline)) void scan_run(size_t first, size_t end, const uint32_t* queries,
@@ -136,7 +151,10 @@ class Screen {
                                lower, broadcast(collectors[queries[i]].bound_limit())))
                            << at;
             };
-            scan_block<count>(codes_.bits[block / block_rows], codes_.code_bytes(), tables, screen);
+            const size_t ahead =
+                count == 1 && allowed ? distance_to_fetch(block / block_rows, allowed) : 4096;
+            scan_block<count>(codes_.bits[block / block_rows], codes_.code_bytes(), tables, screen,
+                              ahead);
             for (size_t i = 0; i < count; ++i)
                 for_each_bit(kept[i] & wanted, [&](size_t at) {
                     collectors[queries[i]].offer(codes_.row_at(block + at), lowers[i][at],

@@ -43,6 +43,7 @@ struct SearchParams {
     double widening;  // of the error bounds of the binary codes
     bool may_walk;
     const Trial* trial;
+    Share share;  // only for segments that are all scanned by their binary codes
 };
 
 using RowStore =
@@ -204,7 +205,7 @@ class SegmentSearch {
             screen.prepare(q, rotated.matrix()[q], terms);
             collectors[q].set_terms(terms);
         }
-        screen.collect(chosen, gathered_ ? nullptr : allowed_, collectors);
+        screen.collect(chosen, gathered_ ? nullptr : allowed_, params.share, collectors);
     }
 
     // Exact search of dense rows without codes. Returns false if it does not apply.

@@ -5,6 +5,8 @@ import sys
 from typing import Any
 
 from lowdim._core.container import Contents, open_container, parse_container
+from lowdim._core.messages import shown_path
+from lowdim._core.remote import is_url
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
 
@@ -66,6 +68,7 @@ def load_as(path: str, kind: Any, what: str) -> Any:
 
 
 def restore(contents: Contents, path: PathLike) -> Any:
+    path = shown_path(path) if is_url(path) else path
     if contents.kind in ("segment", "collection"):
         raise ValueError(f"{path} is a part of a collection. Give the folder that holds it.")
     if contents.kind not in _KINDS:

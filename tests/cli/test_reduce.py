@@ -188,11 +188,12 @@ def test_a_full_disk(shell, X, here, name):
     (here / name).write_text("earlier")
     ran = shell(f"ulimit -f 20; lowdim reduce in.npy -o {name} -k 300")
     assert ran.status == 1 and ran.err.splitlines()[-1] == f"error: {name}: File too large."
-    assert "Traceback" not in ran.err and (here / name).read_text() == "earlier"
+    assert "Traceback" not in ran.err and (here / name).read_text("utf-8") == "earlier"
     assert len(list(here.iterdir())) == 3
 
 
-@pytest.mark.parametrize("kind", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has files without a name")
+@pytest.mark.parametrize("kind", [2, 9], ids=["SIGINT", "SIGKILL"])
 def test_a_run_that_is_stopped_leaves_the_earlier_output(here, kind):
     (here / "out.npy").write_text("earlier")
     command = [sys.executable, "-m", "lowdim", "reduce", "-", "-o", "out.npy", "-k", "2"]
@@ -208,7 +209,7 @@ def test_a_run_that_is_stopped_leaves_the_earlier_output(here, kind):
         run.send_signal(kind)
         assert b"Traceback" not in run.communicate(timeout=60)[1]
     assert run.returncode == (130 if kind == signal.SIGINT else -kind)
-    assert (here / "out.npy").read_text() == "earlier"
+    assert (here / "out.npy").read_text("utf-8") == "earlier"
 
 
 def test_control_characters_never_reach_the_terminal(cli):

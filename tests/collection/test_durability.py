@@ -45,7 +45,7 @@ def test_a_failure_at_every_write_sync_and_deletion(here, python):
     library = here / "failing.so"
     subprocess.run(["cc", "-shared", "-fPIC", HERE / "failing_calls.c", "-o", library], check=True)
     preloaded = f"{os.environ.get('LD_PRELOAD', '')} {library}"
-    printed = python((HERE / "failing_changes.py").read_text(), LD_PRELOAD=preloaded)
+    printed = python((HERE / "failing_changes.py").read_text("utf-8"), LD_PRELOAD=preloaded)
     counts = [line.split()[1:] for line in printed.splitlines()]
     assert len(counts) == 5 and np.array(counts, int).min() > 10
 

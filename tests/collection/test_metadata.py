@@ -81,6 +81,12 @@ def test_columns(here, form):
     assert stored(given, 2) == table.to_pylist()
 
 
+def test_arrays_of_numbers(here):
+    columns = {"b": np.array([True, False]), "i": np.int8([-1, 2]), "f": np.float32([0.5, 3])}
+    expected = [{"b": True, "i": -1, "f": 0.5}, {"b": False, "i": 2, "f": 3.0}]
+    assert repr(stored(columns, 2)) == repr(expected)
+
+
 def doubled(value, wrap, times):
     for _ in range(times):
         value = wrap(value)

@@ -4,6 +4,7 @@ import warnings
 import matplotlib
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse
 from hypothesis import given
@@ -178,3 +179,17 @@ def test_a_recall_that_cannot_be_shown_is_warned_of(n, recall, rng):
 def test_reduce_points_here_when_it_saves_little(rng):
     assert "compress" in str(lowdim.reduce(rng.normal(size=(2000, 384)), 0.1))
     assert "compress" not in str(lowdim.reduce(rng.normal(size=(20, 384)), 0.5))
+
+
+@pytest.mark.parametrize("form", ["arrow", "chunked", "fixed", "objects", "series"])
+def test_codes_from_a_column_of_a_table(rng, form):
+    small = lowdim.compress(rng.standard_normal((50, 16)), fit=False)
+    cells = list(map(bytes, small.codes))
+    column = {
+        "arrow": lambda: pa.array(cells),
+        "chunked": lambda: pa.chunked_array([cells[:9], cells[9:]]),
+        "fixed": lambda: pa.array(cells, pa.binary(small.codec.size)),
+        "objects": lambda: pd.Series(cells).to_numpy(),
+        "series": lambda: pd.Series(cells)[::-1][::-1],
+    }[form]()
+    assert np.array_equal(small.codec.decode(column), small.codec.decode(small.codes))

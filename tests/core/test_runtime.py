@@ -36,7 +36,7 @@ from lowdim._core.threads import run_blocks
 signal.signal(signal.SIGINT, signal.default_int_handler)
 done = []
 def work(index):
-    if index == 3: os.kill(os.getpid(), signal.SIGINT)
+    if index == 3: signal.raise_signal(signal.SIGINT)
     time.sleep(0.01)
     done.append(index)
 try: run_blocks(work, range(1000), threads=2)
@@ -66,7 +66,7 @@ def test_thread_count(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {4, 5, 6}, raising=False)
     for quota, count in ((None, 3), (2, 2), (8, 3)):
-        monkeypatch.setattr("lowdim._core.threads.cpu_quota", lambda quota=quota: quota)
+        monkeypatch.setattr("lowdim._core.system.cpu_quota", lambda quota=quota: quota)
         assert thread_count() == count
 
 

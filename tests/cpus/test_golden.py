@@ -34,4 +34,7 @@ def results():
 
 def test_the_library_gives_the_golden_lines(kernels):
     found = [f"{name} {xxhash.xxh64_hexdigest(values.tobytes())}" for name, values in results()]
-    assert found == Path(__file__).with_name("golden.txt").read_text().splitlines()[: len(found)]
+    assert (
+        found
+        == Path(__file__).with_name("golden.txt").read_text("utf-8").splitlines()[: len(found)]
+    )

@@ -3,7 +3,6 @@
 import os
 import socket
 from pathlib import Path
-from unittest import mock
 
 import dask
 import dask.array as da
@@ -13,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from dask.distributed import Client, LocalCluster
 
 import lowdim
 from lowdim import distributed
@@ -21,21 +19,6 @@ from lowdim import distributed
 # Dask leaves sockets for the garbage collector, and warns about its own graphs.
 pytestmark = pytest.mark.filterwarnings("ignore")
 ROWS, COLUMNS = (700, 1, 0, 1799), (130, 1, 169)
-
-
-@pytest.fixture(scope="module")
-def client():
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        mock.patch.dict(os.environ),  # Dask would leave later tests with OMP_NUM_THREADS=1.
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
 
 
 @pytest.fixture

@@ -260,3 +260,12 @@ def test_the_cluster_command(cli, blobs, here):
     assert cli("cluster lines.txt --clusters 2 -o out.parquet --json").json["sizes"] == [2, 2]
     assert cli("cluster lines.txt --clusters 9").status == 1
     assert cli("cluster lines.txt --clusters 2 -o out.npy").status == 2
+
+
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+def test_each_row_leads_its_own_neighbours_even_among_copies(rng, mode):
+    X = np.vstack([np.ones((9, 4)), rng.standard_normal((30, 4))])
+    model = lowdim.estimators.ProjectedNeighbors(3, mode=mode)
+    graph = model.fit_transform(X)
+    assert graph.indices.reshape(39, -1)[:, 0].tolist() == list(range(39))
+    assert np.allclose(graph.data, model.transform(X).data)

@@ -127,7 +127,7 @@ def test_the_command(cli, rng, here):
     record = cli(
         "reduce in.npy -o out.npy --eps 0.2 --tighten --save map --report r.html --json"
     ).json
-    assert record["basis"] == "certified" and "certified" in (here / "r.html").read_text()
+    assert record["basis"] == "certified" and "certified" in (here / "r.html").read_text("utf-8")
     assert cli("verify in.npy out.npy --eps 0.2").status == 0
     assert "promises nothing for these" in cli("reduce later.npy -o more.npy --using map").out
     np.testing.assert_array_equal(np.load("more.npy"), lowdim.load("map")(X[300:]))

@@ -75,7 +75,7 @@ def test_using_keeps_the_codec_and_warns_of_drift(cli, rows):
 
 def test_other_commands_read_it(cli, rows):
     cli("compress rows.npy -o rows.lowdim --size 56 --report report.html")
-    assert "<svg" in Path("report.html").read_text()
+    assert "<svg" in Path("report.html").read_text("utf-8")
     assert cli("verify rows.npy rows.lowdim --eps 0.2").status == 0
     assert cli("reduce rows.lowdim -o small.npy -k 9 --json").json["plan"]["n"] == 600
     assert "estimates" in cli("index rows.lowdim -o rows.index").out

@@ -36,7 +36,7 @@ def test_the_report_colours_by_label_and_keeps_it_as_text(cli, check, rng):
         f"reduce - -o out.csv --method pca -k 3 --report r.html --check {check}",
         Path("in.csv").read_bytes(),
     )
-    page = Path("r.html").read_text()
+    page = Path("r.html").read_text("utf-8")
     assert ran.status == 0 and "Variance of each component" in page
     assert page.count('fill="#f28e2b"') == 30 and "&lt;b&gt;" in page
 
@@ -46,7 +46,7 @@ def test_a_saved_promise_is_checked_on_later_rows(cli, rng):
     flags = "--tighten --coverage 0.95 --eps 0.2 --save map --report r.html --json"
     ran, made = cli(f"reduce rows.npy -o out.npy {flags}"), lowdim.tighten(X, 0.2, coverage=0.95)
     assert ran.status == 0 and ran.json["basis"] == "sampled" and not ran.json["drifted"]
-    page = Path("r.html").read_text()
+    page = Path("r.html").read_text("utf-8")
     assert "as promised" in page and "for at most 5% of new rows" in page
     np.testing.assert_allclose(np.load("out.npy"), made.points)
     made.projection.save("from-python")

@@ -21,7 +21,7 @@ def page(cli, here, rng):
 
 
 def test_the_page_is_whole_and_self_contained(page):
-    text = page.read_text()
+    text = page.read_text("utf-8")
     for part in ("No pair is outside 30%", "at most 1.3000", "certified", html.escape(MARKUP)):
         assert part in text
     assert "lowdim reduce '<i>.csv' -o out.csv --eps 0.3" in html.unescape(text)

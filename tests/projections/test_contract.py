@@ -3,6 +3,7 @@
 import copy
 import itertools
 import multiprocessing
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -228,6 +229,7 @@ def test_many_threads_share_one_projection(make, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows has no fork")
 def test_a_forked_child(make, rng):
     f, X = make(512, 64, seed=0), rng.standard_normal((2000, 512))
     expected = f(X)

@@ -47,7 +47,7 @@ def without_codes(expected):
 
 
 def assert_answers(thing, path):
-    expected = without_codes(json.loads(path.with_suffix(".json").read_text()))
+    expected = without_codes(json.loads(path.with_suffix(".json").read_text("utf-8")))
     assert_same(things.answers(thing), expected, rounding_of(path.read_bytes()))
 
 
@@ -61,7 +61,7 @@ def test_saved_things_keep_their_answers(kernels, path, tmp_path):
 @pytest.mark.parametrize("path", sorted(HERE.glob("version-*/*.lowdim.gz")), ids=str)
 def test_tuned_indexes_keep_their_answers(kernels, path, tmp_path):
     (saved := tmp_path / "saved").write_bytes(gzip.decompress(path.read_bytes()))
-    expected = json.loads(path.with_suffix("").with_suffix(".json").read_text())
+    expected = json.loads(path.with_suffix("").with_suffix(".json").read_text("utf-8"))
     lowdim.load(saved).save(tmp_path / "again")
     for each in (saved, tmp_path / "again"):
         assert_same(things.tuned_answers(lowdim.load(each)), expected, 1e-6)
@@ -70,7 +70,7 @@ def test_tuned_indexes_keep_their_answers(kernels, path, tmp_path):
 @pytest.mark.parametrize("name", ["dense", "sparse", "compressed"])
 def test_collections_keep_their_answers_and_can_be_changed(name, tmp_path):
     folder = shutil.copytree(HERE / "collection-1" / name, tmp_path / name)
-    expected = json.loads((HERE / "collection-1" / f"{name}.json").read_text())
+    expected = json.loads((HERE / "collection-1" / f"{name}.json").read_text("utf-8"))
     assert_same(collections.answers(folder), expected, 1e-4 if name == "compressed" else 1e-11)
     lowdim.Collection(folder).compact()
     assert_same(collections.answers(folder), expected, 1e-4 if name == "compressed" else 1e-11)

@@ -231,3 +231,20 @@ def test_the_commands_answer_with_the_files_ids(cli, rng, here):
         .startswith("0,1,1,0.5")
     )
     assert "named features" in cli("search index docs.txt").err
+
+
+@pytest.mark.parametrize("metric", ["l2", "dot"])
+def test_threads_that_share_one_scan_find_what_one_does(rng, monkeypatch, metric):
+    X = np.repeat(rng.standard_normal((3000, 4)) @ rng.standard_normal((4, 32)), 3, axis=0)
+    X, mask, answers = rng.permutation(X), rng.random(9000) < 0.01, []
+    for size in (1 << 30, 1):
+        monkeypatch.setattr("lowdim.search.snapshot._BYTES_FOR_A_THREAD", size)
+        (index := lowdim.Index(X[:8990], metric=metric, recall=0.999999)).add(X[8990:])
+        answers.append(
+            [
+                index.search(X[:3], 5, threads=3)[1].tolist(),
+                index.search(X[0], among=mask, threads=3)[1].tolist(),
+                index.within(X[0], 3, threads=3)[1].tolist(),
+            ]
+        )
+    assert index._snapshot.useful_threads > 3 and answers[0] == answers[1]

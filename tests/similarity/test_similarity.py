@@ -216,7 +216,7 @@ def test_dedup_finds_the_header_below_a_title(cli, here):
     (here / "in.csv").write_text("A report,\n\nid,text\na,red fox\nb,text\nc,red fox\n")
     assert cli("dedup in.csv --column text").out == "a, c\n"
     assert cli("dedup in.csv --column text -o out.csv").status == 0
-    assert (here / "out.csv").read_text() == "A report,\n\nid,text\na,red fox\nb,text\n"
+    assert (here / "out.csv").read_text("utf-8") == "A report,\n\nid,text\na,red fox\nb,text\n"
 
 
 def test_a_row_that_repeats_the_column_name_is_no_header(cli, here):

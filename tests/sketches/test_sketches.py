@@ -267,7 +267,7 @@ def test_the_commands(cli, here):
     assert (
         cli(
             "sketch - --key page --weight hits -o before --threshold 0.2",
-            (here / "before.csv").read_text(),
+            (here / "before.csv").read_text("utf-8"),
         ).status
         == 0
     )

@@ -3,11 +3,11 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from lowdim._core.descriptors import named_descriptor
+from lowdim._core import remote, system
 from lowdim._core.types import PathLike
 
 
@@ -16,24 +16,36 @@ class Drafts:
 
     def __init__(self) -> None:
         self._finished: list[tuple[Path, Path]] = []
+        self._uploads: list[tuple[str, str]] = []
+        self._temporaries = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error_type: object, *_: object) -> None:
         try:
+            for path, url in self._uploads if error_type is None else ():
+                remote.upload(path, url)
             for draft, target in self._finished if error_type is None else ():
-                os.replace(draft, target)
+                system.replace(draft, target)
         finally:
+            self._temporaries.close()
             for draft, _target in self._finished:
                 draft.unlink(missing_ok=True)
 
     @contextmanager
     def open(self, path: PathLike) -> Iterator[BinaryIO]:
+        if remote.is_url(url := os.fspath(path)):
+            remote.require_writable(url)
+            copy, name = self._temporaries.enter_context(system.temporary_file())
+            yield copy
+            copy.flush()
+            self._uploads.append((name, url))
+            return
         target = Path(os.path.realpath(path))  # Write through a link, not over it.
-        draft = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.part")
+        draft = target.parent / f".{target.name[:50]}.{os.urandom(6).hex()}.part"
         try:
-            if (stream := named_descriptor(path)) is not None:
+            if (stream := system.named_descriptor(path)) is not None:
                 # Opening it by name would empty a file that the shell opened with >>.
                 with open(os.dup(stream), "wb") as shared:
                     yield shared
@@ -45,16 +57,17 @@ class Drafts:
                 with open(path, "wb") as device:  # A pipe or a device cannot be replaced.
                     yield device
                 return
-            descriptor, is_named = _open_draft(draft)
-            with open(descriptor, "w+b") as file:
+            nameless = system.open_nameless(draft.parent)
+            with open(draft, "x+b") if nameless is None else open(nameless, "w+b") as file:
+                if mode is not None and nameless is None:
+                    os.chmod(draft, stat.S_IMODE(mode) | stat.S_IWUSR)  # A secret stays one.
                 yield file
                 file.flush()
                 if mode is not None:
-                    os.fchmod(descriptor, stat.S_IMODE(mode))
-                    os.fsync(descriptor)  # Even a power cut must not cost both versions.
-                if not is_named:
-                    # Giving a directory descriptor makes Python follow the link, as this needs.
-                    os.link(f"/proc/self/fd/{descriptor}", draft, src_dir_fd=descriptor)
+                    system.sync_file(file.fileno())  # Even a power cut must not cost both versions.
+                    os.chmod(draft if nameless is None else nameless, stat.S_IMODE(mode))
+                if nameless is not None:
+                    system.give_name(nameless, draft)
             self._finished.append((draft, target))
         except BaseException as error:
             with suppress(OSError):
@@ -69,11 +82,3 @@ class Drafts:
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     with Drafts() as drafts, drafts.open(path) as file:
         yield file
-
-
-def _open_draft(draft: Path) -> tuple[int, bool]:
-    """Where the system can, the draft has no name yet, so even a killed run leaves no litter."""
-    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
-        with suppress(OSError):
-            return os.open(draft.parent, os.O_TMPFILE | os.O_RDWR, 0o666), False
-    return os.open(draft, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666), True

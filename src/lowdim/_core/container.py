@@ -8,12 +8,15 @@ import os
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from typing import Any, BinaryIO, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from lowdim._core import remote, system
 from lowdim._core.arguments import whole_number
 from lowdim._core.atomic_writes import atomic_write
+from lowdim._core.messages import shown_path
 from lowdim._core.native import kernels
 from lowdim._core.stored_array import BLOCK_BYTES, MappedArray, Pieces, StoredArray
 from lowdim._core.types import Array, PathLike
@@ -105,12 +108,19 @@ class Contents(NamedTuple):
 
 
 def open_container(path: PathLike, name: str | None = None) -> Contents:
-    with open(os.fspath(path), "rb") as file:
+    with ExitStack() as stack:
+        if remote.is_url(path := os.fspath(path)):
+            file, _ = stack.enter_context(system.temporary_file())
+            remote.RemoteFile(path).download(file)
+            file.seek(0)
+            name = name or shown_path(path)
+        else:
+            file = stack.enter_context(system.open_replaceable(path))
         try:
             data: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         except (ValueError, OSError):  # an empty file, or a pipe
             data = file.read()
-    return parse_container(data, name or os.fspath(path))
+    return parse_container(data, name or path)
 
 
 def parse_container(data: Any, name: str) -> Contents:

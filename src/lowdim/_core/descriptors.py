@@ -1,26 +1,10 @@
-"""Names for streams that are already open, and standard streams that lose nothing."""
+"""Standard streams that lose nothing."""
 
 import io
 import os
-import re
 import sys
 
-_MOST_LINKS = 40
-
-
-def named_descriptor(path: str | os.PathLike[str]) -> int | None:
-    """The open file that /dev/stdout, /dev/fd/3 or a link to one stands for."""
-    path = os.path.abspath(path)
-    for _ in range(_MOST_LINKS):
-        folder, name = os.path.realpath(os.path.dirname(path)), os.path.basename(path)
-        if name.isdecimal() and re.fullmatch(
-            rf"/dev/fd|/proc/{os.getpid()}(/task/\d+)?/fd", folder
-        ):
-            return int(name)
-        if not os.path.islink(path):
-            break
-        path = os.path.join(folder, os.readlink(path))
-    return None
+from lowdim._core.system import named_descriptor
 
 
 def is_standard_output(path: str | None) -> bool:

@@ -1,6 +1,7 @@
 """Numbers and users' text as messages show them."""
 
 import math
+import re
 from collections.abc import Iterable
 
 
@@ -14,6 +15,17 @@ def printable(text: object) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def without_credentials(text: str) -> str:
+    """With the user and the query taken out of each URL."""
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    return re.sub(r"(?i)(https?://[^\s?#]*)[?#][^\s]*?(?=[.,:;)'\"]?(\s|$))", r"\1", text)
+
+
+def shown_path(path: object) -> str:
+    path = str(path)
+    return printable(without_credentials(path.replace(" ", "%20")) if "://" in path else path)
 
 
 def quoted(text: object, most: int = 40) -> str:

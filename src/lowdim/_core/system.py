@@ -1,23 +1,119 @@
-"""The calls that differ between Linux, macOS and Windows."""
+"""The calls that differ between Linux, macOS and Windows. No other module may make them."""
 
+import atexit
 import errno
+import math
 import mmap
 import os
+import re
+import shlex
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Literal, TypeAlias
-
-from lowdim._core.types import PathLike
+from functools import cache
+from pathlib import Path
+from typing import BinaryIO, Literal, TypeAlias
 
 if sys.platform == "win32":
+    import _winapi
     import msvcrt
 else:
     import fcntl
+    import resource
 
+_Path: TypeAlias = str | os.PathLike[str]
 Advice: TypeAlias = Literal["random", "soon", "release"]
 _ADVICE = {"random": "MADV_RANDOM", "soon": "MADV_WILLNEED", "release": "MADV_DONTNEED"}
+_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_FILES, _MOST_LINKS = "/proc/self/fd", 40
+_LOCKED_BYTE = 1 << 40  # Windows lets no one else read a locked byte, so it lies past the data.
+_seeking = threading.Lock()
+
+
+def _control_groups(root: Path) -> Iterator[Path]:
+    """This process's groups and those above them, any of which may set a limit."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            group = Path(name.lstrip("/"))
+            mount = root / "sys/fs/cgroup" / controllers
+            yield from (mount / folder for folder in (group, *group.parents))
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """The cores that a Linux container allows, rounded up. None if there is no limit."""
+    found = []
+    with suppress(OSError, ValueError):
+        for group in _control_groups(root):
+            for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+                with suppress(OSError, ValueError, ZeroDivisionError):
+                    words = " ".join((group / name).read_text() for name in names).split()
+                    quota, period = map(int, words)
+                    found += [math.ceil(quota / period)] * (quota > 0)
+    return min(found, default=None)
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(filter(None, [cores, cpu_quota()]), default=1)
+
+
+def memory_limit() -> int:
+    """The most that this process could hold: the machine's memory, or a limit set on it."""
+    if sys.platform == "win32":
+        import ctypes
+
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its size, and then the total.
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else 2**63
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    for path in _MEMORY_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def around_fork(**hooks: Callable[[], object]) -> None:
+    """Takes the hooks of os.register_at_fork. Windows never forks."""
+    if sys.platform != "win32":
+        os.register_at_fork(**hooks)
+
+
+def command_line(words: Sequence[str]) -> str:
+    """Quoted for this system's shell."""
+    if sys.platform == "win32":
+        plain = re.compile(r"[\w.:/\\=+@-]+")
+        return " ".join(
+            w if plain.fullmatch(w) else '"' + w.replace('"', '""') + '"' for w in words
+        )
+    return shlex.join(words)
+
+
+def is_closed_pipe(error: BaseException) -> bool:
+    """Windows reports a write to one as an invalid argument."""
+    is_invalid = isinstance(error, OSError) and (error.errno, error.filename) == (
+        errno.EINVAL,
+        None,
+    )
+    return isinstance(error, BrokenPipeError) or (sys.platform == "win32" and is_invalid)
+
+
+def named_descriptor(path: _Path) -> int | None:
+    """The open file that /dev/stdout, /dev/fd/3 or a link to one stands for."""
+    path, own = os.path.abspath(path), rf"/dev/fd|/proc/{os.getpid()}(/task/\d+)?/fd"
+    for _ in range(_MOST_LINKS):
+        folder, name = os.path.realpath(os.path.dirname(path)), os.path.basename(path)
+        if name.isdecimal() and re.fullmatch(own, folder):
+            return int(name)
+        if not os.path.islink(path):
+            break
+        path = os.path.join(folder, os.readlink(path))
+    return None
 
 
 def advise(mapping: mmap.mmap, advice: Advice, start: int, size: int) -> None:
@@ -25,6 +121,92 @@ def advise(mapping: mmap.mmap, advice: Advice, start: int, size: int) -> None:
     if size and (option := getattr(mmap, _ADVICE[advice], None)) is not None:
         with suppress(OSError):
             mapping.madvise(option, start - start % mmap.PAGESIZE, size + start % mmap.PAGESIZE)
+
+
+def read_at(file: BinaryIO, start: int, size: int) -> bytes:
+    """Threads may share the file."""
+    if sys.platform == "win32":
+        with _seeking:
+            file.seek(start)
+            return file.read(size)
+    return os.pread(file.fileno(), size, start)
+
+
+def open_replaceable(path: _Path) -> BinaryIO:
+    """Opens a file to read, so that it can be renamed meanwhile. Windows forbids that unasked."""
+    if sys.platform == "win32" and os.path.isfile(path):
+        shares_all = 7  # FILE_SHARE_READ, _WRITE and _DELETE
+        import ctypes
+
+        create = ctypes.WinDLL("kernel32").CreateFileW  # That of _winapi takes only ANSI names.
+        create.restype = ctypes.c_ssize_t
+        reads, existing = ctypes.c_uint32(_winapi.GENERIC_READ), _winapi.OPEN_EXISTING
+        if (handle := create(os.fspath(path), reads, shares_all, None, existing, 0, None)) != -1:
+            return open(msvcrt.open_osfhandle(handle, os.O_RDONLY | os.O_NOINHERIT), "rb")
+    return open(path, "rb")
+
+
+def replace(draft: Path, target: Path) -> None:
+    """Windows cannot replace a file that is open, but can move it aside for a later deletion."""
+    if sys.platform != "win32":
+        os.replace(draft, target)
+        return
+    prefix = f".{target.name[:50]}."
+    try:
+        os.replace(draft, target)
+    except PermissionError:
+        if not os.access(target, os.W_OK):
+            raise
+        os.rename(target, aside := target.with_name(f"{prefix}{os.urandom(6).hex()}.replaced"))
+        try:
+            os.rename(draft, target)
+        except BaseException:
+            os.rename(aside, target)
+            raise
+    for name in os.listdir(target.parent):
+        if re.fullmatch(rf"{re.escape(prefix)}[0-9a-f]{{12}}\.replaced", name):
+            with suppress(OSError):
+                os.unlink(target.parent / name)
+
+
+def open_nameless(folder: Path) -> int | None:
+    """A new file that even a kill cannot leave behind, where the system has such files."""
+    if hasattr(os, "O_TMPFILE") and os.path.isdir(_OWN_FILES):
+        with suppress(OSError):
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    return None
+
+
+def give_name(nameless: int, path: Path) -> None:
+    # Giving a directory descriptor makes Python follow the link, as this needs.
+    os.link(f"{_OWN_FILES}/{nameless}", path, src_dir_fd=nameless)
+
+
+@contextmanager
+def temporary_file() -> Iterator[tuple[BinaryIO, str]]:
+    """With a path by which it can be opened again, each time with a position of its own.
+
+    On macOS /dev/fd shares the position, and Windows has none, so there the file has a name.
+    """
+    import tempfile
+
+    if sys.platform == "linux" and os.path.isdir(_OWN_FILES):
+        with tempfile.TemporaryFile() as nameless:
+            yield nameless, f"{_OWN_FILES}/{nameless.fileno()}"
+        return
+    descriptor, path = tempfile.mkstemp(prefix="lowdim-")
+    try:
+        with open(descriptor, "w+b") as file:
+            yield file, path
+    finally:
+        if not _deletes(path):  # An array still maps it.
+            atexit.register(_deletes, path)
+
+
+def _deletes(path: str) -> bool:
+    with suppress(OSError):
+        os.unlink(path)
+    return not os.path.exists(path)
 
 
 def sync_file(descriptor: int) -> None:
@@ -36,7 +218,7 @@ def sync_file(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def sync_folder(path: PathLike) -> None:
+def sync_folder(path: _Path) -> None:
     """Returns once the names in a folder are on the disk. Windows has no call for that."""
     if sys.platform != "win32":
         descriptor = os.open(path, os.O_RDONLY)
@@ -53,7 +235,8 @@ def sync_folder(path: PathLike) -> None:
 def exclusive_lock(descriptor: int) -> Iterator[None]:
     """Waits for any other thread or process that has locked this file. A kill unlocks it."""
     if sys.platform == "win32":
-        while True:
+        os.lseek(descriptor, _LOCKED_BYTE, os.SEEK_SET)
+        while True:  # Its own waiting gives up after ten seconds, and misses Ctrl-C.
             with suppress(PermissionError):
                 msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
                 break
@@ -68,9 +251,3 @@ def exclusive_lock(descriptor: int) -> Iterator[None]:
             yield
         finally:
             fcntl.flock(descriptor, fcntl.LOCK_UN)  # A forked child may still have it open.
-
-
-def around_fork(**hooks: Callable[[], object]) -> None:
-    """Takes the hooks of os.register_at_fork. Windows never forks."""
-    if sys.platform != "win32":
-        os.register_at_fork(**hooks)

@@ -11,8 +11,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
+from lowdim._core import system
 from lowdim._core.arguments import whole_number
-from lowdim._core.cpu_quota import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,10 +30,9 @@ def thread_count(threads: int | None = None) -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise ValueError(f"LOWDIM_THREADS must be a whole number from 1 up, not {setting!r}.")
         return int(setting)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # joblib sets this in its workers. OpenMP allows a number for each level of nesting.
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    limits = [cores, cpu_quota(), int(outermost) if outermost.isdecimal() else None]
+    limits = [system.usable_cores(), int(outermost) if outermost.isdecimal() else None]
     return min(filter(None, limits), default=1)
 
 
@@ -56,7 +55,7 @@ class _SerialBlas:
         self._limit: Any = None
         self._lock = threading.Lock()
         self._users, self._has_scipy = 0, False
-        os.register_at_fork(after_in_child=self._forget_parent)
+        system.around_fork(after_in_child=self._forget_parent)
 
     def _forget_parent(self) -> None:
         self._lock, self._users = threading.Lock(), 0

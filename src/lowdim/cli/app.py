@@ -64,7 +64,7 @@ def _lowdim(
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Shrink high-dimensional data by random projection, and check that the distances survived.
+    """Reduce, compress and search high-dimensional data, and check that the distances survived.
 
     Exit status: 0 done, 1 bad input or a failed write, 2 bad usage, 3 a pair outside eps.
     """
@@ -86,4 +86,5 @@ for _command in (
     query,
     dedup,
 ):
-    app.command(cls=_Command)(guarded(_command))
+    _summary = (_command.__doc__ or "").partition("\n")[0]  # Given this way, it is not cut short.
+    app.command(cls=_Command, short_help=_summary)(guarded(_command))

@@ -75,7 +75,7 @@ def cluster(
     summary = (
         f"Put {counted(rows.n, 'row')} in {counted(int(np.count_nonzero(sizes)), 'cluster')} of "
         f"{sizes[sizes > 0].min():,} to {sizes.max():,} rows. The cost, their summed squared "
-        f"distance to the centres, is {found.cost:.6g}."
+        f"distance to the centroids, is {found.cost:.6g}."
     )
     record = {"rows": rows.n, "cost": found.cost, "sizes": sizes.tolist()}
     show([summary], record, as_json, written=[output])

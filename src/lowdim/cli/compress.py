@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from lowdim._core.messages import printable
+from lowdim._core.messages import shown_path
 from lowdim.cli.console import UsageError, note, repeat_command, show
-from lowdim.cli.options import Files, Json, Seed, count, is_share, reads
-from lowdim.files.options import SUFFIXES, ReadOptions
+from lowdim.cli.options import Files, Json, Scheduler, Seed, count, is_share, reads
+from lowdim.files.options import SUFFIXES, ReadOptions, names_folder
 
 _FIGURES = (
     "bytes_before",
@@ -28,7 +28,10 @@ def compress(
     output: Annotated[
         str,
         typer.Option(
-            "-o", "--output", metavar="OUT", help="The file to write, such as rows.lowdim."
+            "-o",
+            "--output",
+            metavar="OUT",
+            help="The file to write, such as rows.lowdim; with --scheduler, a folder.",
         ),
     ],
     size: Annotated[
@@ -40,7 +43,7 @@ def compress(
             "--recall",
             callback=is_share,
             metavar="R",
-            help="Take the fewest bytes that find this share of the ten nearest.",
+            help="Take the fewest bytes that reach this recall@10.",
         ),
     ] = None,
     no_fit: Annotated[bool, typer.Option("--no-fit", help="Learn nothing from the rows.")] = False,
@@ -59,11 +62,12 @@ def compress(
             "--report", metavar="R.html", help="Write recall against bytes as a web page."
         ),
     ] = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
     *,
     reading: ReadOptions,
 ) -> None:
-    """Store dense rows, such as embeddings, in a few bytes each.
+    """Quantize dense rows, such as embeddings, to a few bytes each.
 
     Ids and other columns come along. Every command reads the result.
     """
@@ -73,6 +77,8 @@ def compress(
         raise UsageError(
             "--using fixes the codec, so it takes no --size, --recall, --no-fit or --seed."
         )
+    if scheduler and not names_folder(output):
+        raise UsageError("With --scheduler each worker writes its own part: give -o DIR/.")
     started = time.perf_counter()
     from lowdim._core.atomic_writes import Drafts
     from lowdim.compression.compressor import Request
@@ -82,25 +88,35 @@ def compress(
     from lowdim.jobs.compress import compress_files, saved_codec
     from lowdim.jobs.report_page import render_compression_page
 
-    if (named := SUFFIXES.get(split_suffixes(output)[1])) is not None:
+    if not scheduler and (named := SUFFIXES.get(split_suffixes(output)[1])) is not None:
         raise UsageError(
             f"The output is in lowdim's own format, and not {named}. Name it such as rows.lowdim."
         )
-    require_safe([output, report], [*files, using])
+    require_safe([None if scheduler else output, report], [*files, using])
     given = saved_codec(using) if using else None
     joined = JoinedInputs.open(files, dataclasses.replace(reading, rereads=True))
-    joined.survey()
+    if scheduler:
+        from lowdim.distributed._files import survey_files
+
+        survey_files(scheduler, joined, True)
+    else:
+        joined.survey()
     note(*joined.describe())
     if given and joined.nonzeros_per_row is None:
         joined.require_width(given.d, f"the codec in {using}")
         joined.match_columns(given._column_names, f"the codec in {using}")
     request = Request(size, recall, not (no_fit or using), seed)
     with Drafts() as drafts:
-        found = compress_files(joined, request, given, output, drafts, bool(report))
+        if scheduler:
+            from lowdim.distributed._file_partitions import compress_parts
+
+            found = compress_parts(scheduler, joined, request, given, output)
+        else:
+            found = compress_files(joined, request, given, output, drafts, bool(report))
         if report:
             with open_output(report, drafts) as file:
                 file.write(render_compression_page(found, joined.describe(), repeat_command()))
-    name = "standard output" if output == "-" else printable(output)
+    name = "standard output" if output == "-" else shown_path(output)
     record = {
         "rows": joined.n,
         "size": found._codec.size,

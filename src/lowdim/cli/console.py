@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -13,16 +12,17 @@ from typing import Any
 
 import typer
 
+from lowdim._core import system
 from lowdim._core.descriptors import is_standard_output
 from lowdim._core.errors import UsageError as UsageError
-from lowdim._core.messages import printable
+from lowdim._core.messages import printable, shown_path, without_credentials
 
 BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 
 
 def note(*lines: str) -> None:
     for line in lines:
-        print(printable(line), file=sys.stderr)
+        print(printable(without_credentials(line)), file=sys.stderr)
 
 
 def _as_json(value: Any) -> Any:
@@ -56,7 +56,9 @@ def table(rows: Sequence[Sequence[object]]) -> list[str]:
 
 
 def repeat_command() -> str:
-    return shlex.join(["lowdim", *sys.argv[1:]])
+    return system.command_line(
+        ["lowdim", *(shown_path(word) if "://" in word else word for word in sys.argv[1:])]
+    )
 
 
 def _explain(error: BaseException) -> str:
@@ -94,8 +96,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 command(**arguments)
             _flush_output()
             return
-        except BrokenPipeError:
-            status = PIPE_CLOSED
         except KeyboardInterrupt:
             note("Interrupted. No file was changed.")
             status = INTERRUPTED
@@ -108,8 +108,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             OverflowError,
             ImportError,
         ) as error:
-            note(f"error: {_explain(error)}")
             status = BAD_USAGE if isinstance(error, UsageError) else BAD_INPUT
+            if system.is_closed_pipe(error):
+                status = PIPE_CLOSED
+            else:
+                note(f"error: {_explain(error)}")
         _drop_unwritten_output()
         raise typer.Exit(status)
 

@@ -1,13 +1,14 @@
 """lowdim index"""
 
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from lowdim._core.messages import counted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import IDS_HELP, Json, Seed, is_share, one_of, reads
-from lowdim.files.options import ReadOptions
+from lowdim.cli.options import IDS_HELP, Json, Scheduler, Seed, is_share, one_of, reads
+from lowdim.files.options import ReadOptions, names_folder
 
 
 @reads()
@@ -56,11 +57,12 @@ def index(
         str | None,
         typer.Option("--remove", metavar="IDS", help=f"First remove these rows: {IDS_HELP}"),
     ] = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
     *,
     reading: ReadOptions,
 ) -> None:
-    """Build a nearest-neighbour index of rows and their ids, or change one.
+    """Build or change a nearest-neighbour index or a collection.
 
     A collection keeps the files' other columns as metadata. Compressed files are indexed as their
     codes. --remove and --tune need no FILE. With --update, --remove passes over ids that only the
@@ -77,15 +79,20 @@ def index(
     is_change = update or not files
     if is_change and output == "-":
         raise UsageError("An index on standard output cannot be changed. Give its file with -o.")
-    from lowdim.files.transport.output import names_folder
+    if scheduler and not (files and names_folder(output)):
+        raise UsageError("With --scheduler workers write segments: give files, and -o DIR/.")
     from lowdim.jobs.indexing import Request, write_collection, write_index
 
     request = Request(
         output, files, reading, metric, recall, seed, is_change, remove, tune, queries
     )
-    built, added, removed, notes, tuned = (
-        write_collection if names_folder(output) else write_index
-    )(request)
+    if scheduler:
+        from lowdim.distributed._file_partitions import add_files
+
+        outcome = write_collection(request, partial(add_files, scheduler))
+    else:
+        outcome = (write_collection if names_folder(output) else write_index)(request)
+    built, added, removed, notes, tuned = outcome
     note(*notes)
     owner = built._snapshot.owner
     change = f"Added {added:,} and removed {removed:,}. The {owner} has" if is_change else "Indexed"

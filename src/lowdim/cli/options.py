@@ -127,7 +127,9 @@ _READING = {
         "--delimiter", metavar="CHAR", help="Between cells, such as ';' or tab."
     ),
     "quote": _text_option(
-        "--quote", metavar="CHAR", help="Round cells, or none if quote marks are plain text."
+        "--quote",
+        metavar="CHAR",
+        help="The mark around cells, or none if quote marks are plain text.",
     ),
     "sheet": _text_option("--sheet", metavar="NAME", help="Of a workbook."),
     "decimal": _text_option("--decimal", metavar="CHAR", help="The decimal mark: '.' or ','."),

@@ -28,7 +28,7 @@ from lowdim.cli.options import (
     reads,
 )
 from lowdim.cli.outcome import report_lines, report_record, write_page
-from lowdim.files.options import WRITERS, ReadOptions
+from lowdim.files.options import WRITERS, ReadOptions, names_folder
 
 if TYPE_CHECKING:
     from lowdim.files.joined_inputs import JoinedInputs
@@ -110,7 +110,7 @@ def reduce(
         raise UsageError("--coverage needs --tighten.")
     if method == "pca" and (n or not k):
         raise UsageError("--method pca promises no eps, so it needs -k and takes no -n.")
-    if scheduler and (tighten or check == "all" or not _is_folder(output)):
+    if scheduler and (tighten or check == "all" or not names_folder(output)):
         raise UsageError(
             "With --scheduler each worker writes its own output: give -o DIR/, and neither "
             "--tighten nor --check all."
@@ -195,21 +195,20 @@ def reduce(
         raise typer.Exit(CHECK_FAILED)
 
 
-def _is_folder(output: str) -> bool:
-    return output.endswith(os.sep) or os.path.isdir(output)
-
-
 def _outputs(joined: "JoinedInputs", output: str, format: str | None) -> "list[Output]":
+    from lowdim._core.remote import is_url
+    from lowdim.files.transport.folders import joined_path
     from lowdim.files.transport.output import Destination
     from lowdim.files.transport.streams import split_suffixes
     from lowdim.jobs.reduce import Output
 
-    if not _is_folder(output):
+    if not names_folder(output):
         try:
             return [Output(Destination.of(output, format, "csv"), joined.sources)]
         except ValueError as error:
             raise UsageError(str(error)) from None
-    os.makedirs(output, exist_ok=True)
+    if not is_url(output):
+        os.makedirs(output, exist_ok=True)
     outputs = []
     for source in joined.sources:
         if source.input.given_path == "-":
@@ -220,9 +219,12 @@ def _outputs(joined: "JoinedInputs", output: str, format: str | None) -> "list[O
         chosen = format or (source.format if source.format in WRITERS else fallback)
         path = source.input.given_path
         # Shards in different folders may share a name.
-        parts = [*PurePath(getattr(path, "within", "")).parts, split_suffixes(path)[0]]
+        parts = [
+            *PurePath(getattr(path, "within", "")).parts,
+            split_suffixes(path)[0].removeprefix("_"),
+        ]
         name = f"{'-'.join(parts)}.{'vec' if chosen == 'word2vec' else chosen}"
-        outputs.append(Output(Destination(os.path.join(output, name), chosen), [source]))
+        outputs.append(Output(Destination(joined_path(output, name), chosen), [source]))
     return outputs
 
 

@@ -9,7 +9,7 @@ import typer
 from lowdim.cli.console import UsageError, note
 from lowdim.cli.options import IDS_HELP, Json, TableFormat, TableOutput, count, reads
 from lowdim.cli.tables import table_destination, write_table
-from lowdim.files.options import ReadOptions
+from lowdim.files.options import ReadOptions, names_folder
 
 
 @reads()
@@ -70,7 +70,7 @@ def search(
 
     inputs = [index, queries, among if among and os.path.exists(among) else None]
     destination = table_destination(output, to, as_json, filter(None, inputs))
-    fields = ShownFields(index, show or []) if os.path.isdir(index) else None
+    fields = ShownFields(index, show or []) if names_folder(index) else None
     if not fields and (where is not None or show):
         raise UsageError("--where and --show need a collection, which lowdim index -o DIR/ makes.")
     opened = fields.state.as_index() if fields else load_as(index, Index, "an index")

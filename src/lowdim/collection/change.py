@@ -1,6 +1,6 @@
 """Changes to a collection on their way to one commit, with the merges that they make due."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,8 @@ from lowdim._core.rows import ALL
 from lowdim._core.types import Array
 from lowdim.collection.folder import Folder
 from lowdim.collection.metadata import Metadata, saved_metadata
-from lowdim.collection.state import State, Stored
-from lowdim.collection.values import rows_of
-from lowdim.search import changes, maintenance, saving
+from lowdim.collection.state import Container, State, Stored
+from lowdim.search import changes, maintenance, naming, saving
 from lowdim.search.ids import NUMBERS
 from lowdim.search.index import tuning_queries
 from lowdim.search.segment import Segment
@@ -23,12 +22,16 @@ from lowdim.search.snapshot import Part, Snapshot, Tuning
 
 # No merge makes a larger segment, which bounds the time, memory and spare disk that one takes.
 _MOST_ROWS, _MOST_BYTES = 1 << 20, 1 << 31
+# A scan gains little from longer segments than this, or than this share of all the rows.
+_ENOUGH_ROWS, _ENOUGH_SHARE = 1 << 17, 1 / 8
 
 
 def _most_rows(snapshot: Snapshot) -> int:
-    segments = [part.segment for part in snapshot.parts]
-    size = sum(array.unchecked.nbytes for each in segments for array in each.rows.arrays().values())
-    return min(_MOST_ROWS, 1 + _MOST_BYTES * sum(each.n for each in segments) // max(size, 1))
+    if not snapshot.parts:
+        return _MOST_ROWS
+    largest = max(snapshot.parts, key=lambda part: part.n).segment
+    size = sum(array.unchecked.nbytes for array in largest.rows.arrays().values())
+    return min(_MOST_ROWS, 1 + _MOST_BYTES * largest.n // size)
 
 
 def _runs(parts: Sequence[Part], most_rows: int, *, keeps_graphs: bool) -> Iterator[list[Part]]:
@@ -46,7 +49,9 @@ def _runs(parts: Sequence[Part], most_rows: int, *, keeps_graphs: bool) -> Itera
 class Change:
     """For the sole writer. Nothing shows until its state is committed."""
 
-    def __init__(self, folder: Folder, state: State) -> None:
+    def __init__(self, folder: Folder, state: State, *, keeps_scale: bool = False) -> None:
+        """With `keeps_scale`, the first codes do not set their own, as other workers' must fit."""
+        self._keeps_scale = keeps_scale
         self.folder, self.before, self.state = folder, state, state
 
     def _set(self, snapshot: Snapshot, *new: tuple[Segment, Stored]) -> None:
@@ -73,10 +78,14 @@ class Change:
         if is_new:
             store = changes.first_store(X.run(ALL) if is_single else X, snapshot.like.metric)
         else:
-            store = changes.later_store(X, snapshot, names, copies=False)
+            store = changes.later_store(
+                X, snapshot, names, copies=False, keeps_scale=self._keeps_scale
+            )
         fields = None
         if metadata is not None:
-            fields = Metadata.of(rows_of(metadata, store.n, is_single=is_single))
+            fields = Metadata.given(
+                [metadata] if is_single and isinstance(metadata, Mapping) else metadata, store.n
+            )
         snapshot = changes.with_rows(snapshot, store, ids, replaces=replaces)
         if not store.n:
             return snapshot.ids_at(np.arange(0))
@@ -85,6 +94,14 @@ class Change:
         self._maintain()
         return segment.ids.at(np.arange(store.n), snapshot.id_kind)
 
+    def adopt(self, container: Container, id_kind: str) -> None:
+        """Adds a segment that a worker wrote. Merging is left to later changes."""
+        snapshot = self.state.snapshot
+        segment, stored = self.folder.open_segment(container, replace(snapshot, id_kind=id_kind))
+        ids = None if id_kind == NUMBERS else segment.ids.at(np.arange(segment.n))
+        snapshot = naming.admit(snapshot, ids, segment.n, replaces=False)[0]
+        self._set(replace(snapshot, parts=(*snapshot.parts, Part(segment))), (segment, stored))
+
     def remove(self, positions: Array) -> None:
         if len(positions):
             self._set(self.state.snapshot.without(positions))
@@ -92,7 +109,12 @@ class Change:
 
     def _maintain(self) -> None:
         """A new segment is written only now, so that one which is merged at once never is."""
-        while run := maintenance.next_merge(self.state.snapshot, _most_rows(self.state.snapshot)):
+        most = _most_rows(snapshot := self.state.snapshot)
+        if not snapshot.tuning:
+            most = min(most, max(_ENOUGH_ROWS, int(_ENOUGH_SHARE * snapshot.n)))
+        left = most  # Further merges wait for the next change.
+        while left > 0 and (run := maintenance.next_merge(self.state.snapshot, most)):
+            left -= sum(part.n for part in self.state.snapshot.parts[run])
             self._merge(self.state.snapshot.parts[run])
         for part in self.state.snapshot.parts[-1:]:
             if self.state.stored[part.segment].container is None:

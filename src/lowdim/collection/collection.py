@@ -13,7 +13,7 @@ from lowdim._core.arguments import choice, flag, fraction, whole_number
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, is_instance
 from lowdim._core.messages import listed
-from lowdim._core.rows import ALL, HASHED_WIDTH
+from lowdim._core.rows import HASHED_WIDTH
 from lowdim._core.threads import thread_count
 from lowdim._core.types import Array, PathLike
 from lowdim.collection import filters
@@ -304,16 +304,19 @@ class Collection:
             )
         rows = snapshot.n if allowed is None else int(np.count_nonzero(allowed))
         allowed, count, found = None if rows == snapshot.n else allowed, min(count, rows), None
-        if count and allowed is None and type(Q) is np.ndarray:
-            found = snapshot.searcher.nearest(Q, count, finding.FEW_QUERIES)
+        if count and allowed is None:
+            found = finding.nearest_at_once(snapshot, Q, count)
         if found is None:
-            queries = as_rows(Q, "Q")
-            if state.has_width:
-                queries = changes.checked_rows(Q, "Q", snapshot, state.column_names)
+            names = state.column_names
+            queries = (
+                changes.checked_rows(Q, "Q", snapshot, names)
+                if state.has_width
+                else as_rows(Q, "Q")
+            )
             found = np.empty((queries.n, 0)), np.empty((queries.n, 0), np.int64)
             if count:
                 found = finding.nearest(snapshot, queries, count, allowed, threads)
-            found = tuple(each[0 if queries.is_single else ALL] for each in found)
+            found = (found[0][0], found[1][0]) if queries.is_single else found
         return Hits(found[0], snapshot.ids_at(found[1]), state.metadata_at(found[1]))
 
     def tune(self, queries: Any = None) -> str:

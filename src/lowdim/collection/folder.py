@@ -15,9 +15,9 @@ import numpy as np
 
 from lowdim._core import system
 from lowdim._core.arguments import whole_number
-from lowdim._core.column_names import restored_names, saved_names
 from lowdim._core.container import Contents, open_container, parse_container, write_container
 from lowdim._core.messages import listed, printable
+from lowdim._core.remote import is_url
 from lowdim._core.stored_array import Pieces
 from lowdim._core.types import Array, PathLike
 from lowdim._loading import COLLECTION_MANIFEST
@@ -65,7 +65,7 @@ def _deleted(part: Part, known: tuple[int, int], slots: Array) -> tuple[int, int
 
 class Folder:
     def __init__(self, path: PathLike) -> None:
-        if "://" in (given := os.fspath(path)):
+        if is_url(given := os.fspath(path)):
             raise ValueError(
                 "A collection is a folder on a local disk, as it needs locks and mapped files. "
                 "Copy the folder here first."
@@ -131,9 +131,7 @@ class Folder:
         return Container(name, False, file.getvalue())
 
     def _keep_settings(self, state: State, *, may_be_file: bool = True) -> Container:
-        fields, arrays = saving.saved_settings(state.snapshot)
-        fields |= {"id_column": state.id_column} | saved_names(state.column_names)
-        return self.keep("collection", fields, arrays, may_be_file)
+        return self.keep("collection", *state.saved_settings(), may_be_file)
 
     @contextmanager
     def _opened(self, container: Container, kind: str) -> Iterator[tuple[Contents, str]]:
@@ -166,10 +164,7 @@ class Folder:
 
     def _open_settings(self, container: Container) -> State:
         with self._opened(container, "collection") as (contents, _):
-            fields = contents.fields
-            column = None if fields["id_column"] is None else str(fields["id_column"])
-            snapshot = replace(saving.restored_settings(contents, 0), owner="collection")
-            return State(snapshot, restored_names(fields), column, settings=container)
+            return replace(State.restored(contents), settings=container)
 
     def _part(self, part: Part, stored: Stored, deleted: Any, after: int) -> Part:
         assert stored.container

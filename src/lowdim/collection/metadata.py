@@ -29,7 +29,9 @@ class Column(NamedTuple):
 
 
 def _edges(lengths: Array) -> Array:
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
+    edges = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(out=edges[1:])
+    return edges
 
 
 def _runs(edges: Array) -> Iterator[slice]:
@@ -64,6 +66,16 @@ class Metadata:
             _edges(np.fromiter(map(len, encoder.texts), np.int64)) if len(text) else np.arange(0),
             text,
         )
+        return cls(*map(StoredArray, arrays))  # type: ignore[arg-type]
+
+    @classmethod
+    def given(cls, metadata: Any, n: int) -> "Metadata":
+        """From a dict for each row, or from columns."""
+        if not (columns := values.number_columns(metadata, n)):
+            return cls.of(values.rows_of(metadata, n))
+        keys, tags, numbers = columns
+        starts, no_text = np.arange(n + 1) * len(keys), (np.arange(0), np.empty(0, np.uint8))
+        arrays = (_saved_keys(keys), starts, np.tile(tags, n), numbers, *no_text)
         return cls(*map(StoredArray, arrays))  # type: ignore[arg-type]
 
     @classmethod

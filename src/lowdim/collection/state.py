@@ -1,17 +1,20 @@
 """What a collection holds at one commit. It never changes, so a call reads it without a lock."""
 
+import io
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core.column_names import Names
+from lowdim._core.column_names import Names, restored_names, saved_names
+from lowdim._core.container import Contents, write_container
 from lowdim._core.stored_array import StoredArray
 from lowdim._core.types import Array
 from lowdim.collection.filters import Filter
 from lowdim.collection.metadata import Metadata
 from lowdim.collection.values import Type
+from lowdim.search import saving
 from lowdim.search.index import Index
 from lowdim.search.row_store import DenseStore
 from lowdim.search.segment import Segment
@@ -55,6 +58,21 @@ class State:
     @property
     def has_width(self) -> bool:
         return self.snapshot.like.width > 0
+
+    def saved_settings(self) -> saving.Saved:
+        fields, arrays = saving.saved_settings(self.snapshot)
+        return fields | {"id_column": self.id_column} | saved_names(self.column_names), arrays
+
+    def settings_as_bytes(self) -> bytes:
+        write_container(file := io.BytesIO(), "collection", *self.saved_settings())
+        return file.getvalue()
+
+    @classmethod
+    def restored(cls, settings: Contents) -> "State":
+        """Without segments."""
+        column = None if (column := settings.fields["id_column"]) is None else str(column)
+        snapshot = replace(saving.restored_settings(settings, 0), owner="collection")
+        return cls(snapshot, restored_names(settings.fields), column)
 
     def as_index(self) -> Index:
         """The same rows, for what an `Index` alone can do."""

@@ -15,6 +15,7 @@ import numpy as np
 from lowdim._core.errors import RowError
 from lowdim._core.inputs import is_instance
 from lowdim._core.messages import counted, quoted
+from lowdim._core.types import Array
 
 MOST_DEPTH, MOST_VALUES, MOST_BYTES = 32, 1 << 16, 1 << 24  # for each row
 KEY_SHIFT, MOST_KEYS, TYPE_MASK = 6, 1 << 26, 15
@@ -122,8 +123,8 @@ class Encoder:
         return self.keys.setdefault(key, len(self.keys)) << KEY_SHIFT
 
     def _add(self, key: int, place: int, value: Any, depth: int) -> None:
-        value = value if type(value) in (str, int, float) else plain(value)
-        if isinstance(value, list | tuple | Mapping):
+        is_simple = type(value) in (str, int, float)
+        if not is_simple and isinstance(value := plain(value), list | tuple | Mapping):
             kind, number, text = Type.LIST, len(value), b""
             kind = Type.OBJECT if isinstance(value, Mapping) else kind
         else:
@@ -166,10 +167,25 @@ def _column(name: object, values: Any, n: int) -> Sequence[Any]:
     return values
 
 
-def rows_of(metadata: Any, n: int, *, is_single: bool) -> Iterator[Any]:
-    """A dict for each row, from those or from columns. A lone vector takes a lone dict."""
-    if is_single and isinstance(metadata, Mapping):
-        metadata = [metadata]
+def number_columns(metadata: Any, n: int) -> tuple[list[str], Array, Array] | None:
+    """The keys, one row's tags and all the numbers, if the metadata is just arrays of numbers."""
+    if not isinstance(metadata, Mapping) or not 0 < len(metadata) <= 1000:
+        return None
+    types = {"b": Type.BOOLEAN, "i": Type.INTEGER, "f": Type.FLOAT}
+    for key, column in metadata.items():
+        is_plain = type(key) is str and len(key) < 1000 and type(column) is np.ndarray
+        if not (is_plain and column.shape == (n,) and column.dtype.kind in types):
+            return None
+    tags = [at << KEY_SHIFT | types[each.dtype.kind] for at, each in enumerate(metadata.values())]
+    columns = [
+        each.astype(np.float64 if each.dtype.kind == "f" else np.int64).view(np.int64)
+        for each in metadata.values()
+    ]
+    return list(metadata), np.array(tags, np.uint32), np.column_stack(columns).ravel()
+
+
+def rows_of(metadata: Any, n: int) -> Iterator[Any]:
+    """A dict for each row, from those or from columns."""
     names = getattr(metadata, "column_names", getattr(metadata, "columns", None))
     if names is not None or isinstance(metadata, Mapping):
         names = list(metadata if names is None else names)

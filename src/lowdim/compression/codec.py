@@ -108,6 +108,10 @@ class Codec(Saveable):
     def _codes(self, codes: Any) -> tuple[Array, bool]:
         """As rows, and whether they were one code alone."""
         is_bytes = bytes | bytearray | memoryview
+        if hasattr(codes, "to_pylist"):  # a column of Arrow
+            codes = codes.to_pylist()
+        elif isinstance(codes, np.ndarray) and codes.dtype == object and codes.ndim == 1:
+            codes = list(codes)
         if isinstance(codes, is_bytes):
             codes = np.frombuffer(codes, np.uint8)
         elif not isinstance(codes, np.ndarray) and all(

@@ -11,7 +11,7 @@ from lowdim._core.stored_array import Pieces
 from lowdim._core.stored_columns import StoredColumns
 from lowdim._core.types import Array
 from lowdim.compression.codec import Codec, require_dense
-from lowdim.compression.compressor import Request, run
+from lowdim.compression.compressor import Request, run_here
 from lowdim.compression.report import CompressionReport
 
 
@@ -122,5 +122,5 @@ def compress(
             held.append(allocate((input.n, codes.shape[1]), np.uint8, "The codes", remedy))
         held[0][span] = codes
 
-    codec, report = run(input, Request(size, recall, fit, seed), None, keep)
+    codec, report = run_here(input, Request(size, recall, fit, seed), None, keep)
     return Compressed(held[0] if held else np.empty((0, codec.size), np.uint8), codec, report)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -53,17 +53,19 @@ def size_at(bits: float, d: int) -> int:
     return math.ceil(bits * d / 8) + 8
 
 
-class _Pass(NamedTuple):
+class Pass(NamedTuple):
     recalls: Array | None
-    unusual: int
+    unusual: int  # rows that are coded worse than nearly all of the sample
 
 
-def _go_through(
-    input: Passes,
-    codec: Codec,
-    meter: RecallMeter | None,
-    keep: Callable[[Any, Array], None] | None,
-) -> _Pass:
+Keep: TypeAlias = Callable[[Any, Array], None]  # takes what came with a block, and its codes
+Trial: TypeAlias = Callable[[Codec, RecallMeter | None], Pass]  # encodes all, and keeps nothing
+LastPass: TypeAlias = Callable[[Codec, RecallMeter | None, float], Pass]  # takes the error too
+
+
+def encode_all(input: Passes, codec: Codec, meter: RecallMeter | None, keep: Keep | None) -> int:
+    """Returns how many rows were unusual."""
+
     def encode(rows: Rows) -> tuple[Array, int, Any]:
         encoded = codec._quantizer.encode(rows)
         unusual = codec._usual.count_beyond(encoded) if codec._usual else 0
@@ -79,7 +81,7 @@ def _go_through(
                 meter.take(measured)
             if keep:
                 keep(beside, codes)
-    return _Pass(meter.finish() if meter else None, total)
+    return total
 
 
 def _meter(sample: Sample) -> RecallMeter | None:
@@ -98,7 +100,11 @@ def _recall_within(sample: Sample, codec: Codec) -> Recall | None:
 
 
 def _size_for_recall(
-    input: Passes, make: Callable[[int], Codec], meter: RecallMeter | None, wanted: float
+    input: Passes,
+    trial: Trial,
+    make: Callable[[int], Codec],
+    meter: RecallMeter | None,
+    wanted: float,
 ) -> tuple[int, Recall | None]:
     """The bound holds for every size that might be tried at once."""
     least, most = max(SMALLEST_WITH_CENTRES, size_limits(input.d)[0]), size_limits(input.d)[1]
@@ -108,7 +114,7 @@ def _size_for_recall(
     low, high, place = -1, len(sizes), int(np.searchsorted(sizes, size_at(2, input.d)))
     while meter and high - low > 1:
         place = min(max(place, low + 1), high - 1)
-        recalls = _go_through(input, make(int(sizes[place])), meter, None).recalls
+        recalls = trial(make(int(sizes[place])), meter).recalls
         assert recalls is not None
         bound = (measured := Recall.of(recalls, input.n, delta)).bound
         found[place] = measured
@@ -143,10 +149,24 @@ def _error(sample: Sample, codec: Codec) -> float:
     return error / (spread or 1)
 
 
-def run(
-    input: Passes, request: Request, given: Codec | None, keep: Callable[[Any, Array], None]
+def run_here(
+    input: Passes, request: Request, given: Codec | None, keep: Keep
 ) -> tuple[Codec, CompressionReport]:
-    """`keep` gets each block's codes in order. A `given` codec is used as it is."""
+    """`keep` gets each block's codes in order."""
+
+    def go_through(codec: Codec, meter: RecallMeter | None, keep: Keep | None = None) -> Pass:
+        unusual = encode_all(input, codec, meter, keep)
+        return Pass(meter.finish() if meter else None, unusual)
+
+    return run(
+        input, request, given, go_through, lambda codec, meter, _: go_through(codec, meter, keep)
+    )
+
+
+def run(
+    input: Passes, request: Request, given: Codec | None, trial: Trial, last: LastPass | None
+) -> tuple[Codec, CompressionReport]:
+    """A `given` codec is used as it is. Without a last pass, the report makes one when asked."""
     request.check(input.d)
     sample, seed = (
         sample_of(input, request.fit, request.recall is not None, request.seed),
@@ -167,11 +187,13 @@ def run(
 
     meter, recall = _meter(sample) if request.fit or request.recall else None, None
     if request.recall is not None:
-        size, recall = _size_for_recall(input, make, meter, request.recall)
+        size, recall = _size_for_recall(input, trial, make, meter, request.recall)
     codec = given or make(size)
-    recalls, unusual = _go_through(input, codec, None if recall else meter, keep)
-    warn_of_drift(unusual if given else 0, input.n)
-    recall = recall if recalls is None else Recall.of(recalls, input.n)
+    error, meter = _error(sample, codec), None if recall else meter
+    if last:
+        recalls, unusual = last(codec, meter, error)
+        warn_of_drift(unusual if given else 0, input.n)
+        recall, meter = recall if recalls is None else Recall.of(recalls, input.n), None
     # The report holds only a part of the sample, for what it works out when it is asked.
     queries = min(sample.queries, 256)
     kept = Sample(sample.rows[: max(queries, min(5000, 2**22 // input.d))].copy(), queries)
@@ -182,13 +204,18 @@ def run(
         found = {each.size: _recall_within(kept, each) for each in (*codecs, codec)}
         return {size: each.mean for size, each in sorted(found.items()) if each}
 
-    model = model._replace(trial=None)
+    def later_recall() -> Recall | None:
+        recalls = later(codec, meter).recalls if later else None
+        return _recall_within(kept, codec) if recalls is None else Recall.of(recalls, n)
+
+    # The report must not keep the input alive without need.
+    model, n, later = model._replace(trial=None), input.n, trial if meter else None
     return codec, CompressionReport(
         codec,
         input.n,
         input.dtype.itemsize,
-        _error(sample, codec),
-        recall or (lambda: _recall_within(kept, codec)),
+        error,
+        recall or later_recall,
         curve,
         len(kept.rows),
     )

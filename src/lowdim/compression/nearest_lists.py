@@ -16,8 +16,10 @@ _KEPT = NEIGHBOURS + 1  # A query may find itself.
 class Frame:
     """Brings rows like these to float32 round the origin, at a length of about 1."""
 
+    ROWS = 255  # that it looks at
+
     def __init__(self, rows: Array) -> None:
-        some = rows[:255].astype(np.float64)
+        some = rows[: self.ROWS].astype(np.float64)
         middle = np.sort(some, axis=0)[len(some) // 2]
         spreads = lengths_of(some - middle)
         self.scale = 1 / max(float(np.median(spreads) or spreads.max() or 1), 1e-300)

@@ -19,6 +19,14 @@ class Measured(NamedTuple):
     rows: int
     copies: Array  # for each row of the block that equals a query, that query
 
+    def joined(self, later: "Measured") -> "Measured":
+        return Measured(
+            self.truth and later.truth and self.truth.joined(later.truth, self.rows),
+            self.found.joined(later.found, self.rows),
+            self.rows + later.rows,
+            np.append(self.copies, later.copies),
+        )
+
 
 class RecallMeter:
     """The true neighbours that one pass finds serve the later ones, which may try other codings.
@@ -28,6 +36,8 @@ class RecallMeter:
     """
 
     def __init__(self, sample: Sample) -> None:
+        # From this much of the sample, another machine can make the same meter.
+        self.sample = sample._replace(rows=sample.rows[: max(sample.queries, Frame.ROWS)])
         self._queries, self._frame = sample.rows[: sample.queries], Frame(sample.rows)
         hashes = content_hashes(as_rows(self._queries))
         self._by_hash = np.argsort(hashes)
@@ -67,10 +77,15 @@ class RecallMeter:
 
     def take(self, measured: Measured) -> None:
         for search, lists in ((self._truth, measured.truth), (self._found, measured.found)):
-            if lists:
+            if lists and not (search is self._truth and self._knows_truth):
                 search.best = search.best.joined(lists, self._rows)
         np.add.at(self._copies, measured.copies, 1)
         self._rows += measured.rows
+
+    def so_far(self) -> Measured:
+        """All that it took in, as if that had been one block."""
+        copies = np.arange(len(self._copies)).repeat(self._copies)
+        return Measured(self._truth.best, self._found.best, self._rows, copies)
 
     def finish(self) -> Array:
         """Each query's recall. A row that ties with a true neighbour counts as one."""

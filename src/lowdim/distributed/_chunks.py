@@ -1,25 +1,24 @@
 """Dask arrays and data frames as rows."""
 
-import copy
 import math
 from collections.abc import Callable
-from functools import reduce as fold
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
 
-from lowdim._core.column_names import Names
+from lowdim._core.column_names import Names, names_of
 from lowdim._core.errors import rows_from
 from lowdim._core.inputs import as_rows, as_table, float_type, is_sparse
-from lowdim._core.passes import Folds
-from lowdim._core.rows import ALL, Csr, Rows
-from lowdim._core.threads import as_worker, spans
+from lowdim._core.passes import MemoryPasses
+from lowdim._core.rows import ALL, Csr, Rows, SparseRows
+from lowdim._core.threads import as_worker
 from lowdim._core.types import Array
+from lowdim.distributed._partitions import Partitions, Work
 
 Result = TypeVar("Result")
-_JOINED_AT_ONCE = 4
 
 
 def chunk_rows(chunk: Any) -> Rows:
@@ -69,35 +68,38 @@ def _from_partitions(X: Any, example: Rows) -> Any:
     return da.concatenate(parts, allow_unknown_chunksizes=True)
 
 
-def _work_on(work: Callable[[Rows], Result], chunk: Any, first_row: int) -> Result:
+def _on_chunk(work: Work[Result], index: int, chunk: Any, first_row: int) -> Result:
     with as_worker(), rows_from(first_row):
-        return work(chunk_rows(chunk))
+        return work(MemoryPasses(chunk_rows(chunk)), index)
 
 
-def _joined(join: Callable[[Result, Result], Result], first: Result, *others: Result) -> Result:
-    """Joining may change the first, which a task that is run again would still need."""
-    return fold(join, others, copy.deepcopy(first))
+def _on_whole(work: Callable[[Rows], Result], chunk: Any, _: int) -> Result:
+    return work(chunk.rows)
 
 
-class Chunks(Folds):
+class Chunks(Partitions):
     def __init__(self, X: Any, names: Names, are_sparse: bool) -> None:
-        self._X = X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
+        self.X = X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
         (self.n, self.d), self.dtype = map(int, X.shape), float_type(X.dtype, "X")
-        self.names, self.is_sparse = names, are_sparse
+        self.names, self.is_sparse, self.sizes = names, are_sparse, self.X.chunks[0]
+        self._chunks, self._edges = self.X.to_delayed()[:, 0], self.edges.tolist()
+
+    @classmethod
+    def of(cls, X: Any, column: str | None) -> "Chunks":
+        names, X = names_of(X), as_array(X, column)
+        X = X.copy().compute_chunk_sizes() if math.isnan(X.shape[0]) else X
+        if not X.size:
+            raise ValueError(f"X has no rows or no columns: its shape is {X.shape}.")
+        names = names if names and len(names) == X.shape[1] and not column else None
+        return cls(X, names, isinstance(chunk_rows(X._meta), SparseRows))
+
+    def task(self, work: Any, index: int) -> Any:
+        return dask.delayed(_on_chunk)(work, index, self._chunks[index], self._edges[index])
 
     def fold(
         self, work: Callable[[Rows], Result], join: Callable[[Result, Result], Result], label: str
     ) -> Result:
-        sizes, shared = self._X.chunks[0], dask.delayed([work], traverse=False)[0]
-        chunks = zip(
-            self._X.to_delayed()[:, 0], np.cumsum((0, *sizes)).tolist(), sizes, strict=False
-        )
-        parts = [dask.delayed(_work_on)(shared, chunk, first) for chunk, first, n in chunks if n]
-        while len(parts) > 1:
-            runs = spans(len(parts), _JOINED_AT_ONCE)
-            parts = [dask.delayed(_joined)(join, *parts[run]) for run in runs]
-        found: Result = parts[0].compute()
-        return found
+        return self.fold_partitions(partial(_on_whole, work), join)
 
 
 def _take(chunk: Any, numbers: Array) -> Any:

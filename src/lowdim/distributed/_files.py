@@ -11,13 +11,22 @@ import dask
 from dask.distributed import Client, KilledWorker
 
 from lowdim._core.errors import warn
+from lowdim._core.remote import is_url
 from lowdim._core.threads import as_worker
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.folders import Shard
 from lowdim.jobs.dedup import summarise_share
-from lowdim.jobs.reduce import Outcome, Output, conclude, new_witness, reduce_file, survey_file
+from lowdim.jobs.reduce import (
+    Outcome,
+    Output,
+    conclude,
+    new_witness,
+    reduce_file,
+    share_of,
+    survey_file,
+)
 from lowdim.jobs.rows_to_check import SampledRows
 from lowdim.jobs.saved_map import SavedMap
 from lowdim.jobs.sketch import Feed
@@ -29,7 +38,7 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
 
 
 @contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def connected(address: str) -> Iterator[Any]:
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -51,7 +60,9 @@ def _connected(address: str) -> Iterator[Any]:
             ) from error
 
 
-def _shared(path: str) -> str:
+def shared_path(path: str) -> str:
+    if is_url(path):
+        return path
     if path == "-" or not (os.path.isfile(path) or os.path.isdir(path)):
         raise ValueError(
             f"Workers read their own files, so --scheduler cannot take {path!r}, which is not one."
@@ -60,7 +71,7 @@ def _shared(path: str) -> str:
     return Shard.at(whole, path.within) if isinstance(path, Shard) else whole
 
 
-def _on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+def on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
     """The result, and the warnings that would otherwise stay in the worker's log."""
     with (
         as_worker(),
@@ -74,7 +85,7 @@ def _on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str
 def _run_each(
     client: Any, work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
 ) -> Iterator[Any]:
-    futures = [client.submit(_on_worker, work, *task, pure=False) for task in tasks]
+    futures = [client.submit(on_worker, work, *task, pure=False) for task in tasks]
     while futures:
         result, messages = futures.pop(0).result()
         for message in messages:
@@ -93,9 +104,10 @@ def sketch_files(
     address: str, empty: Sketch, feed: Feed, paths: Sequence[str]
 ) -> tuple[Sketch, int]:
     tasks = [
-        dask.delayed(_sketch_file, nout=2)(*recipe_of(empty), feed, _shared(path)) for path in paths
+        dask.delayed(_sketch_file, nout=2)(*recipe_of(empty), feed, shared_path(path))
+        for path in paths
     ]
-    with _connected(address) as client:
+    with connected(address) as client:
         total, counts = dask.compute(
             merged_as_tree([task[0] for task in tasks]),
             [task[1] for task in tasks],
@@ -108,8 +120,8 @@ def summarise_file(
     address: str, shingler: Shingler, path: str, options: ReadOptions, column: str | None
 ) -> Iterator[Summaries]:
     """Each worker thread reads the file, and signs its share of the batches."""
-    path = _shared(path)
-    with _connected(address) as client:
+    path = shared_path(path)
+    with connected(address) as client:
         shares = sum(client.nthreads().values())
         tasks = [(shingler, path, options, column, share, shares) for share in range(shares)]
         parts = list(_run_each(client, summarise_share, tasks))
@@ -118,9 +130,10 @@ def summarise_file(
 
 def survey_files(address: str, joined: JoinedInputs, is_n_needed: bool) -> None:
     tasks = [
-        (_shared(source.input.given_path), source.options, is_n_needed) for source in joined.sources
+        (shared_path(source.input.given_path), source.options, is_n_needed)
+        for source in joined.sources
     ]
-    with _connected(address) as client:
+    with connected(address) as client:
         for source, found in zip(
             joined.sources, _run_each(client, survey_file, tasks), strict=True
         ):
@@ -139,16 +152,12 @@ def reduce_files(
 ) -> Outcome:
     tasks = []
     for index, (destination, (source,)) in enumerate(outputs):
-        whole = {"columns": source.columns} | {
-            name: getattr(joined, name) for name in ("width", "dtype", "nonzeros_per_row")
-        }
-        target = dataclasses.replace(destination, path=os.path.abspath(destination.path))
-        path = _shared(source.input.given_path)
-        tasks.append(
-            (path, source.options, whole, saved.projection, target, check, (seed + index) % 2**64)
-        )
+        path = destination.path if is_url(destination.path) else os.path.abspath(destination.path)
+        target = dataclasses.replace(destination, path=path)
+        share = share_of(joined, source, shared_path(source.input.given_path))
+        tasks.append((share, saved.projection, target, check, (seed + index) % 2**64))
     total, witness = 0, new_witness(joined, saved.projection, check, seed)
-    with _connected(address) as client:
+    with connected(address) as client:
         for rows, part in _run_each(client, reduce_file, tasks):
             total += rows
             if isinstance(witness, SampledRows):

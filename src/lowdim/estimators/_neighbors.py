@@ -92,10 +92,25 @@ class ProjectedNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
     ) -> Any:
         """The neighbours as a CSR matrix of shape (m, n_samples_fit_), of ones or of distances."""
         distances, ids = self.kneighbors(X, n_neighbors)
+        return self._as_graph(distances, ids, mode)
+
+    def _as_graph(self, distances: Any, ids: Any, mode: str) -> Any:
         values = distances if choice("mode", mode, _MODES) == "distance" else np.ones(ids.shape)
         parts = (values.ravel(), ids.ravel(), np.arange(len(ids) + 1) * ids.shape[1])
         graph = sparse.csr_matrix(parts, shape=(len(ids), self.n_samples_fit_))
         return as_scikit_learn_would(graph)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """The graph among the rows of X, by `Index.neighbors`.
+
+        Each row comes first among its own neighbours, even if it has copies, as UMAP needs.
+        """
+        n, others = self.fit(X).n_samples_fit_, self.n_neighbors - (self.mode != "distance")
+        if not 0 < others < n:
+            return self.transform(X)
+        distances, ids = self.kneighbors(None, others)
+        own = np.column_stack([np.zeros(n), distances]), np.column_stack([np.arange(n), ids])
+        return self._as_graph(*own, self.mode)
 
     def transform(self, X: Any) -> Any:
         """The graph from the rows of X to the fitted rows."""

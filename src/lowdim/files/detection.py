@@ -40,7 +40,11 @@ def zip_members(input: Input) -> dict[str, int]:
     """With their unpacked sizes, past which Python never reads."""
     import zipfile
 
-    with input.explaining("a zip file"), zipfile.ZipFile(input.make_seekable()) as archive:
+    with (
+        input.explaining("a zip file"),
+        input.open_ranges() as file,
+        zipfile.ZipFile(file) as archive,
+    ):
         return {each.filename: each.file_size for each in archive.infolist() if not each.is_dir()}
 
 

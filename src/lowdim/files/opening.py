@@ -5,10 +5,10 @@ import os
 from collections.abc import Sequence
 
 from lowdim._core.arguments import choice
-from lowdim._core.messages import byte_size, listed, printable
+from lowdim._core.messages import byte_size, listed, printable, shown_path
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
-from lowdim._loading import is_collection
+from lowdim._loading import COLLECTION_MANIFEST, is_collection
 from lowdim.files.accounting import require_accounted
 from lowdim.files.detection import detect, is_zip, zip_members
 from lowdim.files.foreign_files import refuse_foreign_archive, refuse_pointer
@@ -34,7 +34,7 @@ def open_input(path: PathLike) -> Input:
         return input  # NumPy's own zip
     refuse_foreign_archive(input, list(sizes))
     unpacked = sum(sizes.values())
-    if unpacked > max(_HARMLESS_BYTES, _MOST_EXPANSION * (input.size or 0)):
+    if unpacked > max(_HARMLESS_BYTES, _MOST_EXPANSION * input.allow_ranges()):
         raise input.error(
             f"it would unpack to {byte_size(unpacked)}, over the limit of {_MOST_EXPANSION} times "
             "its size. If that is right, unpack it yourself, or save it as CSV."
@@ -81,19 +81,24 @@ def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source
             sources.append(reader(Input(path), options))
             continue
         if not (files := files_in(path, passed_over)):
-            raise FileError(f"{printable(path)} is a folder with no data files.")
+            raise FileError(f"{shown_path(path)} is a folder with no data files.")
+        if inner := [each for each in files if os.path.basename(each) == COLLECTION_MANIFEST]:
+            raise FileError(
+                f"{shown_path(os.path.dirname(inner[0]))} is a collection, which must be on a "
+                "local disk, and be named by its own folder."
+            )
         if tenx := find_tenx_files(files):
             sources.append(tenx.open(path, options))
             passed_over += [file for file in files if file not in tenx]
             continue
         each = dataclasses.replace(options, is_alone=len(paths) == len(files) == 1)
-        found = []
+        found: list[Source] = []
         for file in files:
             try:
                 found.append(open_source(open_input(file), each))
             except NoRowsError as error:
                 empty.append(error)
-                passed_over.append(f"{file} (no rows)")
+                passed_over.append(f"{shown_path(file)} (no rows)")
             except FileError as error:
                 if len(files) == 1:
                     raise
@@ -103,7 +108,7 @@ def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source
         if len(examples) > 1:
             kinds = listed(f"{examples[format]} is {format}" for format in sorted(examples))
             raise FileError(
-                f"{printable(path)} holds files of different formats: {kinds}. "
+                f"{shown_path(path)} holds files of different formats: {kinds}. "
                 "Name the ones to read, such as with *.parquet."
             )
         sources += found

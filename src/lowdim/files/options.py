@@ -1,5 +1,6 @@
 """The choices that override how a file is read. Light enough for `lowdim --help`."""
 
+import os
 from dataclasses import dataclass
 
 READERS = {
@@ -61,6 +62,10 @@ VALUE_TYPES = {
     **{"fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"},
     **{"fbin": "<f4", "ibin": "<i4", "u8bin": "u1", "i8bin": "i1"},
 }
+
+
+def names_folder(path: str) -> bool:
+    return path.endswith(("/", os.sep)) or (path != "-" and os.path.isdir(path))
 
 
 @dataclass(frozen=True)

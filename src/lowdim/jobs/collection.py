@@ -3,40 +3,51 @@
 import datetime
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from lowdim._core.errors import RowError, rows_from, warn
 from lowdim._core.gathering import Pile
+from lowdim._core.inputs import as_rows
 from lowdim._core.messages import listed, printable, quoted
 from lowdim._core.rows import HASHED_WIDTH, Rows
+from lowdim._loading import restore
 from lowdim.collection.change import Change
 from lowdim.collection.state import State
 from lowdim.collection.values import MOST_DEPTH, Type
+from lowdim.files.formats.compressed import CompressedSource
 from lowdim.files.formats.json_writers import as_text
 from lowdim.files.interfaces import ABSENT, Batch, as_list
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.jobs import index as index_jobs
 from lowdim.search import naming
+from lowdim.search.changes import first_store
 from lowdim.search.ids import Ids
+from lowdim.search.row_store import exact_store
 
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,299})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 _UNTYPED_FORMATS = ("csv", "tsv", "xlsx", "arff")
 _SEGMENT_VALUES, _SEGMENT_ROWS = 1 << 25, 1 << 17
 
 
-def numeric_columns(joined: JoinedInputs, state: State) -> set[str]:
+def textual_keys(state: State) -> set[str]:
+    return {key for key, types in state.field_types().items() if Type.TEXT in types}
+
+
+def has_untyped_columns(joined: JoinedInputs) -> bool:
+    is_untyped = all(source.format in _UNTYPED_FORMATS for source in joined.sources)
+    return is_untyped and bool(joined.columns.keys() - {joined.id_column})
+
+
+def numeric_columns(joined: JoinedInputs, textual: set[str]) -> set[str]:
     """The columns of a text table that hold only numbers, which filters must see as numbers.
 
     One that the collection holds as text stays text, and so does one with a cell such as 007.
     """
-    if any(source.format not in _UNTYPED_FORMATS for source in joined.sources):
-        return set()
-    textual = {name for name, types in state.field_types().items() if Type.TEXT in types}
     found = {name for name, kind in joined.columns.items() if kind is str}
     found -= {joined.id_column, *textual}
     batches: Any = joined.map(lambda _: None, "Reading")
@@ -108,6 +119,36 @@ def prepare(change: Change, joined: JoinedInputs, path: str) -> None:
     change.state = replace(change.state, column_names=names, id_column=column)
 
 
+def set_width(change: Change, joined: JoinedInputs) -> None:
+    """Gives a collection without rows the kind that these files' rows will have."""
+    snapshot: Any = change.state.snapshot
+    like, first = snapshot.like, joined.sources[0]
+    if snapshot.parts or (like.width and not like.has_estimates):
+        return
+    if like.has_estimates:
+        codec, rows = like.space.codec, next(iter(first.pieces()))().rows
+        like = like.starting_with(codec, like.metric, codec.encode(rows))
+    elif isinstance(first, CompressedSource) and index_jobs.share_codec(joined):
+        like = first_store(restore(first.contents, first.input.name), like.metric)
+    elif joined.nonzeros_per_row is None:
+        like = first_store(np.empty((0, joined.width)), like.metric)
+    else:
+        like = exact_store(as_rows([{}]), like.metric, joined.width, True, joined.dtype)
+    change.state = replace(change.state, snapshot=replace(snapshot, like=like.take(np.arange(0))))
+
+
+def add_here(change: Change, joined: JoinedInputs) -> set[str]:
+    """Returns the columns that were kept as numbers."""
+    numeric = set[str]()
+    if has_untyped_columns(joined):
+        numeric = numeric_columns(joined, textual_keys(change.state))
+    add_files(change, joined, numeric)
+    return numeric
+
+
+Adder: TypeAlias = Callable[[Change, JoinedInputs], set[str]]
+
+
 def add_files(change: Change, joined: JoinedInputs, numeric: set[str]) -> None:
     like: Any = change.state.snapshot.like
     is_coded = like.has_estimates or not like.width
@@ -129,7 +170,12 @@ def add_files(change: Change, joined: JoinedInputs, numeric: set[str]) -> None:
 
 
 def change_by_files(
-    change: Change, path: str, joined: JoinedInputs | None, remove: str | None, encoding: str | None
+    change: Change,
+    path: str,
+    joined: JoinedInputs | None,
+    remove: str | None,
+    encoding: str | None,
+    add: Adder,
 ) -> tuple[int, list[str]]:
     """Removes rows, and then adds those of the files. Returns how many went, and some notes."""
     removed, lacking, notes = 0, list[Any](), []
@@ -141,9 +187,8 @@ def change_by_files(
         change.remove(positions)
         removed = len(positions)
     if joined:
-        if numeric := numeric_columns(joined, change.state):
+        if numeric := add(change, joined):
             notes.append(f"  Kept as numbers: {listed(map(printable, sorted(numeric)), 20)}.")
-        add_files(change, joined, numeric)
     snapshot = change.state.snapshot
     spelled = index_jobs.spelled_as(snapshot, lacking)
     if lacking := [id for id in spelled if not naming.contains(snapshot, id)]:

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,7 +17,7 @@ from lowdim._core.types import Array
 from lowdim._loading import restore
 from lowdim.compression.codec import SPARSE_REFUSAL, Codec
 from lowdim.compression.compress import Compressed
-from lowdim.compression.compressor import Request, run
+from lowdim.compression.compressor import Keep, Request, run_here
 from lowdim.compression.report import CompressionReport
 from lowdim.files.formats.json_writers import as_text
 from lowdim.files.interfaces import ABSENT, Batch, Schema, as_list
@@ -79,17 +79,18 @@ class _ColumnSpool:
         )
 
 
-def compress_files(
-    joined: JoinedInputs,
-    request: Request,
-    given: Codec | None,
-    output: str,
-    drafts: Drafts,
-    with_curve: bool,
-) -> CompressionReport:
+def require_dense_files(joined: JoinedInputs) -> None:
     if joined.nonzeros_per_row is not None:
         raise FileError(f"{joined.name} {SPARSE_REFUSAL}")
-    passes = FilePasses(joined)
+
+
+def write_compressed(
+    joined: JoinedInputs,
+    encode: Callable[[Keep], tuple[Codec, CompressionReport]],
+    output: str,
+    drafts: Drafts,
+) -> CompressionReport:
+    """`encode` passes each batch's columns and codes to the function that it is given."""
     schema = schema_of(joined, joined.sources, joined.width)
     # The saved file starts with its sizes and its report, which are known only at the end.
     with tempfile.TemporaryFile() as codes, tempfile.TemporaryFile() as beside:
@@ -100,13 +101,30 @@ def compress_files(
             if spool:
                 spool.write(columns)
 
-        codec, report = run(passes, request, given, keep)
-        if with_curve:
-            report._figure_as_svg()
+        codec, report = encode(keep)
         with open_output(output, drafts) as file:
             columns = spool.finish() if spool else None
             Compressed(_spooled(codes, codec.size), codec, report, columns)._write(file)
     return report
+
+
+def compress_files(
+    joined: JoinedInputs,
+    request: Request,
+    given: Codec | None,
+    output: str,
+    drafts: Drafts,
+    with_curve: bool,
+) -> CompressionReport:
+    def encode(keep: Keep) -> tuple[Codec, CompressionReport]:
+        codec, report = run_here(passes, request, given, keep)
+        if with_curve:
+            report._figure_as_svg()
+        return codec, report
+
+    require_dense_files(joined)
+    passes = FilePasses(joined)
+    return write_compressed(joined, encode, output, drafts)
 
 
 def decompress_files(joined: JoinedInputs, destination: Destination, drafts: Drafts) -> None:

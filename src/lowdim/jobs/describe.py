@@ -5,9 +5,12 @@ from typing import Any
 
 from lowdim._core.container import MAGIC, open_container
 from lowdim._core.messages import byte_size, counted, listed, quoted
+from lowdim._core.remote import is_url
 from lowdim._core.rows import HASHED_WIDTH
 from lowdim._loading import is_collection, restore
 from lowdim.collection.collection import Collection
+from lowdim.files.transport.folders import files_in
+from lowdim.files.transport.streams import Input
 from lowdim.search.maintenance import describe_tuning
 from lowdim.search.snapshot import Snapshot
 
@@ -53,16 +56,16 @@ def describe_saved(path: str) -> Description | None:
     """None for other files, and for compressed rows, which are read as data. Checks every byte."""
     if is_collection(path):
         return _describe_collection(path)
-    if not os.path.isfile(path):
+    if not (os.path.isfile(path) or (is_url(path) and files_in(path) == [path])):
         return None
-    with open(path, "rb") as file:
-        if file.read(len(MAGIC)) != MAGIC:
-            return None
-    if (contents := open_container(path)).kind == "compressed":
+    if (input := Input(path)).peek(len(MAGIC)) != MAGIC or input.compression:
+        return None
+    path = input.name
+    if (contents := open_container(input.make_seekable(), path)).kind == "compressed":
         return None
     for array in contents.arrays.values():
         array.whole()
-    thing, size = restore(contents, path), os.path.getsize(path)
+    thing, size = restore(contents, path), input.size or 0
     lines, record = [repr(thing)], dict[str, Any](description=repr(thing))
     if contents.kind == "index":
         lines, record = describe_snapshot(thing._snapshot, thing._id_column)

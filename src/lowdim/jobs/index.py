@@ -12,6 +12,7 @@ import numpy as np
 from lowdim._core import system
 from lowdim._core.errors import warn
 from lowdim._core.messages import printable, quoted
+from lowdim._core.remote import is_url
 from lowdim._core.rows import HASHED_WIDTH, Rows
 from lowdim._core.types import Array
 from lowdim._loading import restore
@@ -23,7 +24,7 @@ from lowdim.files.lines_and_fields import Columns, line_spans
 from lowdim.files.opening import open_input
 from lowdim.files.options import SUFFIXES, ReadOptions
 from lowdim.files.transport.decoding import TextInput
-from lowdim.files.transport.streams import FileError
+from lowdim.files.transport.streams import FileError, split_suffixes
 from lowdim.search import naming
 from lowdim.search.changes import is_compressed
 from lowdim.search.ids import INTEGERS, NUMBERS, TEXT, TEXTUAL, Ids
@@ -31,17 +32,24 @@ from lowdim.search.index import Index
 from lowdim.search.snapshot import Part, Snapshot
 
 
-def as_codes(joined: JoinedInputs) -> tuple[Any, Any] | None:
-    """Compressed files that share a codec, as one, with their ids."""
+def share_codec(joined: JoinedInputs) -> bool:
+    """Whether the files are all compressed, and alike."""
     sources = [each for each in joined.sources if isinstance(each, CompressedSource)]
     if len(sources) < len(joined.sources):
-        return None
-    if not all(each.codec._reads_as(sources[0].codec) for each in sources):
+        return False
+    if not (are_alike := all(each.codec._reads_as(sources[0].codec) for each in sources)):
         warn(
             "The files have different codecs, so their decoded rows are indexed. "
             "To share one codec, compress with --using."
         )
+    return are_alike
+
+
+def as_codes(joined: JoinedInputs) -> tuple[Any, Any] | None:
+    """Compressed files that share a codec, as one, with their ids."""
+    if not share_codec(joined):
         return None
+    sources: Any = joined.sources
     whole, *others = (restore(each.contents, each.input.name) for each in sources)
     if others:
         whole._codes = np.concatenate([whole.codes, *(each.codes for each in others)])
@@ -162,8 +170,13 @@ def spelled_as(snapshot: Snapshot, values: list[Any]) -> list[Any]:
     return [int(value) if isinstance(value, str) else value for value in values]
 
 
+def _is_remote_list(given: str) -> bool:
+    """Ids are often URLs themselves, so only a table's or a text file's suffix makes one a list."""
+    return is_url(given) and "," not in given and split_suffixes(given)[1] in (*SUFFIXES, ".txt")
+
+
 def _listed_ids(given: str, encoding: str | None, column: str | None) -> list[Any]:
-    if given != "-" and not os.path.exists(given):
+    if given != "-" and not (os.path.exists(given) or _is_remote_list(given)):
         return list(given.split(","))
     input = open_input(given)
     if input.suffix == ".npy":
@@ -265,7 +278,7 @@ def id_type(index: Index) -> type:
 def sole_writer(path: str) -> Iterator[None]:
     """Two changes at once would each replace the file, and one of them would be lost."""
     while True:
-        with open(path, "rb") as file, system.exclusive_lock(file.fileno()):
+        with system.open_replaceable(path) as file, system.exclusive_lock(file.fileno()):
             if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
                 yield
                 return

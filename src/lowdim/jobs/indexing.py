@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lowdim._core.atomic_writes import Drafts
 from lowdim._core.errors import UsageError
+from lowdim._core.remote import is_url
 from lowdim._core.rows import Rows
 from lowdim._loading import load_as
 from lowdim.collection.collection import Collection
@@ -16,7 +17,7 @@ from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.output import open_output, require_safe
 from lowdim.jobs import index as jobs
-from lowdim.jobs.collection import change_by_files
+from lowdim.jobs.collection import Adder, add_here, change_by_files
 from lowdim.search.index import Index, told_tuning
 
 
@@ -57,6 +58,10 @@ class Outcome(NamedTuple):
 
 def write_index(request: Request) -> Outcome:
     output, files, reading = request.output, request.files, request.reading
+    if request.is_change and is_url(output):
+        raise ValueError(
+            "Storage has no locks, so two changes at once would lose one. Change a local copy."
+        )
     require_safe([output], [*(files or ()), request.queries])
     with jobs.sole_writer(output) if request.is_change else nullcontext():
         joined, removed = None, 0
@@ -74,7 +79,7 @@ def write_index(request: Request) -> Outcome:
     return Outcome(index, added, removed, notes, tuned)
 
 
-def write_collection(request: Request) -> Outcome:
+def write_collection(request: Request, add: Adder = add_here) -> Outcome:
     """All of it is one commit."""
     output, files, joined = request.output, request.files, None
     reading = replace(request.reading, rereads=True)
@@ -93,7 +98,9 @@ def write_collection(request: Request) -> Outcome:
                 "again, delete the folder."
             )
         joined = joined or (jobs.open_like(index, files, reading) if files else None)
-        removed, notes = change_by_files(change, output, joined, request.remove, reading.encoding)
+        removed, notes = change_by_files(
+            change, output, joined, request.remove, reading.encoding, add
+        )
         if request.tune:
             change.tune(request.tuning_queries(change.state.as_index()))
         state = change.state

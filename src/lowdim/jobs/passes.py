@@ -18,28 +18,29 @@ Result = TypeVar("Result")
 class FilePasses(Passes):
     """The inputs must have been opened with `rereads`."""
 
-    def __init__(self, joined: JoinedInputs) -> None:
-        joined.survey()
-        self._joined, self.n, self.d = joined, joined.n or 0, joined.width
+    def __init__(self, joined: JoinedInputs, *, is_surveyed: bool = False) -> None:
+        if not is_surveyed:
+            joined.survey()
+        self.joined, self.n, self.d = joined, joined.n or 0, joined.width
         self.dtype, self.names = joined.dtype, joined.dimension_names
         self.is_sparse = joined.nonzeros_per_row is not None
 
     def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[Any, Result]]:
         most_rows = None if self.is_sparse else max(16, BLOCK_VALUES // self.d)
-        for batch, result in self._joined.map(
+        for batch, result in self.joined.map(
             lambda each: work(each.rows), label, most_rows=most_rows
         ):
             yield batch.columns, result
 
     def take(self, numbers: Array) -> Rows:
         ascending, done = np.sort(numbers), 0
-        pile = Pile(self._joined.name, self.dtype, self.is_sparse, may_spill=True)
-        for batch, _ in self._joined.map(lambda batch: None, "Sampling"):
+        pile = Pile(self.joined.name, self.dtype, self.is_sparse, may_spill=True)
+        for batch, _ in self.joined.map(lambda batch: None, "Sampling"):
             inside = ascending[slice(*ascending.searchsorted([done, done + batch.rows.n]))]
             pile.append(batch.rows.take(inside - done))
             done += batch.rows.n
         return pile.finish(self.d).take(ascending.searchsorted(numbers))
 
     def require_finite(self) -> None:
-        for _ in self._joined.map(Batch.require_finite, "Reading"):
+        for _ in self.joined.map(Batch.require_finite, "Reading"):
             pass

@@ -238,20 +238,28 @@ def survey_file(path: str, options: ReadOptions, is_n_needed: bool) -> dict[str,
     }
 
 
+def share_of(joined: JoinedInputs, source: Source, path: str) -> dict[str, Any]:
+    """What a worker needs to read one file as a part of the whole."""
+    whole = {name: getattr(joined, name) for name in ("width", "dtype", "nonzeros_per_row")}
+    whole |= {"columns": source.columns | dict.fromkeys(source.constants, str)}
+    whole |= {"id_column": source.id_column if source.id_column in whole["columns"] else None}
+    own = {name: getattr(source, name) for name in ("n", "columns", "order")}
+    own |= {"id_column": whole["id_column"]}
+    return {"path": path, "options": source.options, "own": own, "whole": whole}
+
+
+def open_share(share: dict[str, Any]) -> JoinedInputs:
+    joined = JoinedInputs.open([share["path"]], share["options"])
+    vars(joined.sources[0]).update(share["own"])
+    vars(joined).update(share["whole"], n=share["own"]["n"])
+    return joined
+
+
 def reduce_file(
-    path: str,
-    options: ReadOptions,
-    whole: dict[str, Any],
-    f: Projection,
-    destination: Destination,
-    check: str,
-    seed: int,
+    share: dict[str, Any], f: Projection, destination: Destination, check: str, seed: int
 ) -> tuple[int, Witness | None]:
-    """A worker's part. `whole` is what the file must know of the others."""
-    joined = JoinedInputs.open([path], options)
-    joined.sources[0].columns = whole["columns"]
-    vars(joined).update(whole)
-    joined.match_columns(f._column_names, "the projection")
+    """A worker's part."""
+    joined = open_share(share)
     witness = new_witness(joined, f, check, seed)
     with Drafts() as drafts:
         rows = write_outputs(joined, f, [Output(destination, joined.sources)], drafts, witness)

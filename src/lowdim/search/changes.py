@@ -59,7 +59,9 @@ def first_store(X: Any, metric: str) -> RowStore:
     return exact_store(rows, metric, rows.width, isinstance(rows, SparseRows), rows.dtype)
 
 
-def later_store(X: Any, snapshot: Snapshot, names: Names, *, copies: bool = True) -> RowStore:
+def later_store(
+    X: Any, snapshot: Snapshot, names: Names, *, copies: bool = True, keeps_scale: bool = False
+) -> RowStore:
     """Rows of the kind that the snapshot has. Without `copies`, a dense array is used in place."""
     like: Any = snapshot.like
     if like.has_estimates:
@@ -72,7 +74,7 @@ def later_store(X: Any, snapshot: Snapshot, names: Names, *, copies: bool = True
         codes = X.codes.copy() if is_compressed(X) else np.atleast_2d(codec.encode(X))
         store: RowStore = (
             like.of_codes(StoredArray(codes))
-            if snapshot.parts
+            if snapshot.parts or keeps_scale
             else like.starting_with(codec, like.metric, codes)
         )
         return store

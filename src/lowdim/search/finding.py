@@ -1,7 +1,7 @@
 """Runs a batch of queries on a snapshot, in blocks that threads share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from lowdim._core.rows import BLOCK_VALUES, Rows
 from lowdim._core.threads import even_spans, run_blocks, thread_count
 from lowdim._core.types import Array
 from lowdim.search.graph import WalkPlan
-from lowdim.search.row_store import WIDEST_DENSIFIED
+from lowdim.search.row_store import WIDEST_DENSIFIED, Queries
 from lowdim.search.snapshot import SearchedSegment, Snapshot, as_bits
 
 FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.
@@ -30,6 +30,8 @@ class SearchParams:
     allowed: Array | None = None  # a flag for each position; by default, the living rows
     may_walk: bool = False  # a graph, where a segment has one
     widening: float = 1  # of the error bounds of the binary codes
+    share: int = 0  # which part of each segment is scanned,
+    shares: int = 1  # out of how many
 
 
 class Trial(NamedTuple):
@@ -67,8 +69,28 @@ def _searcher(snapshot: Snapshot, allowed: Array | None, queries: int) -> Any:
         flags = allowed[first : first + part.segment.n]
         kept = int(np.count_nonzero(flags))
         gathers = queries * (len(flags) - kept) > _SCANS_PER_COPY * kept
+        # A few queries do better to skip the blocks of codes that hold no allowed row.
+        gathers &= queries > FEW_QUERIES or snapshot.like.is_sparse
         parts.append(SearchedSegment(part.segment.bound, as_bits(flags), gathers))
     return kernels.Searcher(parts)
+
+
+def _in_shares(searcher: Any, queries: Queries, params: SearchParams, shares: int) -> Found:
+    """Threads scan a part of the rows each. A neighbour is one within its own part too."""
+
+    def scan(share: int) -> Any:
+        return searcher.find(queries, replace(params, share=share, shares=shares), None)
+
+    values, positions, counts, measured = zip(*run_blocks(scan, range(shares), shares), strict=True)
+    owners = np.concatenate([np.arange(queries.n).repeat(each) for each in counts])
+    found, totals = (np.concatenate(values), np.concatenate(positions)), np.sum(counts, axis=0)
+    order = np.lexsort((found[1], found[0], owners))
+    if params.count:
+        order = order[
+            np.arange(len(order)) - (totals.cumsum() - totals).repeat(totals) < params.count
+        ]
+        totals = np.minimum(totals, params.count)
+    return Found(found[0][order], found[1][order], totals, sum(measured))
 
 
 def find(
@@ -85,6 +107,11 @@ def find(
         return Found(np.empty(0), np.arange(0), np.zeros(queries.n, np.int64), 0)
     searcher = _searcher(snapshot, params.allowed, queries.n)
     if queries.n <= FEW_QUERIES:
+        if (
+            snapshot.useful_threads > 1
+            and (shares := min(snapshot.useful_threads, thread_count(threads))) > 1
+        ):
+            return _in_shares(searcher, like.queries(queries), params, shares)
         return Found(*searcher.find(like.queries(queries), params, trial))
 
     def search_block(span: slice) -> Any:
@@ -118,6 +145,14 @@ def nearest(
     params = SearchParams(count, allowed=allowed, may_walk=allowed is None)
     values, positions = find(snapshot, queries, params, threads).lists(count)
     return snapshot.like.values_of(values), positions
+
+
+def nearest_at_once(snapshot: Snapshot, Q: Any, count: int) -> tuple[Array, Array] | None:
+    """As `nearest`, in one call to the kernels. None unless Q is a few plain, unchecked queries."""
+    if type(Q) is not np.ndarray or snapshot.useful_threads > 1:
+        return None
+    found: tuple[Array, Array] | None = snapshot.searcher.nearest(Q, count, FEW_QUERIES)
+    return found
 
 
 def without_own(found: Found, positions: Array, count: int) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from lowdim._core.rows import ALL, HASHED_WIDTH, Rows
 from lowdim._core.sample_split import content_hashes, first_copies
 from lowdim._core.types import Array
 from lowdim.search import changes, maintenance, naming, older_files, saving
-from lowdim.search.finding import FEW_QUERIES, SearchParams, find, nearest
+from lowdim.search.finding import SearchParams, find, nearest, nearest_at_once
 from lowdim.search.ids import NUMBERS, Ids
 from lowdim.search.rabitq import has_centre
 from lowdim.search.row_store import METRICS
@@ -257,9 +257,8 @@ class Index(Saveable):
             Integers, or objects for text and UUIDs. Of rows that tie, the earlier comes first.
         """
         snapshot = self._snapshot
-        is_plain = type(Q) is np.ndarray and type(count) is int and 0 < count <= snapshot.n
-        if is_plain and among is None and threads is None:
-            if found := snapshot.searcher.nearest(Q, count, FEW_QUERIES):
+        if type(count) is int and 0 < count <= snapshot.n and among is None and threads is None:
+            if found := nearest_at_once(snapshot, Q, count):
                 return found[0], snapshot.ids_at(found[1])
         count = whole_number("count", count)
         allowed = None if among is None else naming.allowed_positions(snapshot, among)

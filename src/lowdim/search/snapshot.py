@@ -17,6 +17,8 @@ from lowdim.search.ids import NUMBERS, TEXTUAL, UNSIGNED, Ids
 from lowdim.search.row_store import RowStore, Selection
 from lowdim.search.segment import Segment
 
+_BYTES_FOR_A_THREAD = 10 << 20  # of binary codes, whose scan repays starting one
+
 
 class SearchedSegment(NamedTuple):
     bound: Any
@@ -96,6 +98,14 @@ class Snapshot:
     @cached_property
     def searcher(self) -> Any:
         return kernels.Searcher([part.searched for part in self.parts])
+
+    @cached_property
+    def useful_threads(self) -> int:
+        """How many one query would keep busy, as a core reads memory only so fast."""
+        if self.like.is_sparse or any(part.segment.graph for part in self.parts):
+            return 1
+        size = sum(part.segment.codes.bits.unchecked.nbytes for part in self.parts)
+        return max(1, size // _BYTES_FOR_A_THREAD)
 
     @property
     def rows(self) -> Selection:

@@ -29,7 +29,7 @@ def test_any_name_for_standard_output_appends_data_alone(here, shell, name):
 
 def test_another_open_stream_is_appended_to(here, shell):
     ran = shell("echo earlier > all; lowdim reduce x.npy -k 4 -o /dev/fd/7 7>> all")
-    assert len((here / "all").read_text().splitlines()) == 42 and "Wrote 40 rows" in ran.out
+    assert len((here / "all").read_text("utf-8").splitlines()) == 42 and "Wrote 40 rows" in ran.out
 
 
 @pytest.mark.parametrize("command", ["reduce x.npy -k 8 -o - --to fvecs", "dedup twins.txt"])
@@ -54,8 +54,8 @@ def test_outputs_open_as_their_names_say(here, cli):
     for options in ("-o y.arrows", "-o lines.json", "-o whole.json --to json"):
         cli(f"reduce x.parquet -k 4 {options}")
     assert pa.ipc.open_stream("y.arrows").read_all()["id"].to_pylist() == list(range(40))
-    records = json.loads((here / "whole.json").read_text())
-    assert records == list(map(json.loads, (here / "lines.json").read_text().splitlines()))
+    records = json.loads((here / "whole.json").read_text("utf-8"))
+    assert records == list(map(json.loads, (here / "lines.json").read_text("utf-8").splitlines()))
     assert records[3]["more"] == [None]
     assert lowdim.read("whole.json").vectors.tolist() == [record["vector"] for record in records]
 
@@ -82,6 +82,8 @@ def test_dedup_copies_views_ranges_and_documents(here, cli):
         assert cli(f"dedup x.{source} --column text -o y.{target}").status == 0
     assert pl.read_ipc_stream("y.arrows")["text"].to_list() == texts[1:]
     assert pd.read_parquet("y.parquet").index.tolist() == [5, 7]
-    assert json.loads((here / "y.json").read_text()) == [{"text": text} for text in texts[1:]]
+    assert json.loads((here / "y.json").read_text("utf-8")) == [
+        {"text": text} for text in texts[1:]
+    ]
     (here / "x.txt").write_text("a\n")
     assert cli("dedup x.txt -o y.parquet").status == 2

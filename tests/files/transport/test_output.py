@@ -92,11 +92,11 @@ def test_json_records_come_through_unchanged(cli, here):
         "\n".join(json.dumps(r | {"e": [1, 2, i]}) for i, r in enumerate(records))
     )
     assert cli("reduce in.jsonl -o out.jsonl -k 2").status == 0
-    found = [json.loads(line) for line in (here / "out.jsonl").read_text().splitlines()]
+    found = [json.loads(line) for line in (here / "out.jsonl").read_text("utf-8").splitlines()]
     assert [len(record.pop("e")) for record in found] == [2] * 301 and found == records
     assert cli("reduce in.jsonl -o out.parquet -k 2").status == 0
     assert pq.read_table("out.parquet")["id"].to_pylist()[-2:] == ["1", "007"]
-    piped = cli("reduce - -o out.csv -k 2", (here / "in.jsonl").read_text())
+    piped = cli("reduce - -o out.csv -k 2", (here / "in.jsonl").read_text("utf-8"))
     assert piped.status == 1 and "'late' first appears" in piped.err
 
 

@@ -174,11 +174,16 @@ def _filtered(batch: Any, is_kept: Array) -> Any:
         return pa.RecordBatch.from_arrays(columns, schema=batch.schema)
 
 
+def _opened(input: Input) -> Any:
+    """Given a name, Arrow would take one with a colon for a URI."""
+    input.allow_ranges()
+    return input.open_ranges() if input.is_remote else pa.OSFile(os.fsencode(input.path))
+
+
 class ParquetSource(_TableSource):
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
-        # Given a name, Arrow would take one with a colon for a URI.
-        with pa.OSFile(os.fsencode(input.make_seekable())) as file:
+        with _opened(input) as file:
             self._metadata = pq.read_metadata(file)
         groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
         self._group_starts = np.cumsum([0, *(group.num_rows for group in groups)]).tolist()
@@ -189,7 +194,7 @@ class ParquetSource(_TableSource):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         # Buffered reads keep a row group of any size from being loaded whole.
-        with pa.OSFile(os.fsencode(self.input.path)) as file:
+        with _opened(self.input) as file:
             yield pq.ParquetFile(
                 file, metadata=self._metadata, buffer_size=1 << 16, pre_buffer=False
             )
@@ -223,7 +228,7 @@ class ArrowSource(_TableSource):
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
         self._is_file = input.peek(6) == b"ARROW1"
-        with pa.OSFile(os.fsencode(input.make_seekable())) as file:
+        with _opened(input) as file:
             schema = self._reader(file).schema
         self._lay_out(schema)
 
@@ -231,7 +236,7 @@ class ArrowSource(_TableSource):
         return pa.ipc.open_file(file) if self._is_file else pa.ipc.open_stream(file)
 
     def _stored_batches(self) -> Iterator[Any]:
-        with pa.OSFile(os.fsencode(self.input.path)) as file:
+        with _opened(self.input) as file:
             batches = reader = self._reader(file)
             if self._is_file:
                 batches = map(reader.get_batch, range(reader.num_record_batches))

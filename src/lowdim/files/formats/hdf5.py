@@ -150,7 +150,7 @@ class Hdf5Source(WholeSource):
                 "reading HDF5 needs h5py. Install it, or lowdim's extra: pip install '.[hdf5]'"
             ) from None
         # HDF5 cannot lock or resolve the nameless copy of a pipe, but reads an open file.
-        is_copy = self.input.path.startswith("/dev/fd/")
+        is_copy = self.input.path != self.input.given_path
         return h5py.File(self.input.hold_open() if is_copy else self.input.path, "r")
 
     def _type_of(self, datasets: list[Any]) -> np.dtype[Any]:

@@ -34,7 +34,7 @@ _ARROW_NUMBERS = {"halffloat": "f2", "float": "f4"} | {
 class _Archive:
     def __init__(self, input: Input) -> None:
         self.input, self.headers = input, {}
-        with zipfile.ZipFile(input.make_seekable()) as archive:
+        with input.open_ranges() as file, zipfile.ZipFile(file) as archive:
             self.other_members = [name for name in archive.namelist() if name[-4:] != ".npy"]
             for member in archive.infolist():
                 if not member.filename.endswith(".npy"):
@@ -49,7 +49,11 @@ class _Archive:
     @contextmanager
     def open(self, name: str) -> Iterator[Any]:
         """The member, at the start of its values."""
-        with zipfile.ZipFile(self.input.path) as archive, archive.open(f"{name}.npy") as stream:
+        with (
+            self.input.open_ranges() as file,
+            zipfile.ZipFile(file) as archive,
+            archive.open(f"{name}.npy") as stream,
+        ):
             NpyHeader.read(stream)
             yield stream
 
@@ -81,7 +85,8 @@ def _open_arrays(archive: _Archive, input: Input, options: ReadOptions) -> Sourc
 
     source = WholeSource(input, options)
     source.refuse_column_options()
-    matrix = scipy.sparse.load_npz(input.path)
+    with input.open_ranges() as file:
+        matrix = scipy.sparse.load_npz(file)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     source.hold(matrix)

@@ -31,9 +31,9 @@ class SafetensorsSource(Source):
 
     def __init__(self, input: Input, options: ReadOptions) -> None:
         super().__init__(input, options)
-        input.make_seekable()
+        self._size = input.allow_ranges()
         self._start = 8 + int.from_bytes(input.peek(8), "little")
-        if self._start > min(input.size or 0, _LONGEST_HEADER):
+        if self._start > min(self._size, _LONGEST_HEADER):
             raise input.cut_short(f"{self._start:,} bytes of names")
         self._tensors: dict[str, Any] = dict(json.loads(input.peek(self._start)[8:]))
         self._tensors.pop("__metadata__", None)
@@ -80,7 +80,7 @@ class SafetensorsSource(Source):
             raise self.input.error(f"the shape or the place of {quoted(name)} is damaged.")
         if end - begin != math.prod(tensor["shape"]) * dtype.itemsize:
             raise self.input.error(f"the bytes of {quoted(name)} do not fit its shape.")
-        if self._start + end > (self.input.size or 0):
+        if self._start + end > self._size:
             raise self.input.cut_short(f"a tensor of shape {tuple(tensor['shape'])}")
         return dtype
 
@@ -88,9 +88,11 @@ class SafetensorsSource(Source):
         tensor, dtype = self._tensors[name], self._checked_type(name)
         width = math.prod(tensor["shape"][1:])
         offset = self._start + tensor["data_offsets"][0] + rows.start * width * dtype.itemsize
-        values = np.fromfile(
-            self.input.path, dtype, (rows.stop - rows.start) * width, offset=offset
-        )
+        with self.input.open_ranges() as file:
+            file.seek(offset)
+            values = np.frombuffer(
+                file.read((rows.stop - rows.start) * width * dtype.itemsize), dtype
+            )
         if tensor["dtype"] == "BF16":  # the high half of a float32
             return (values.astype(np.uint32) << 16).view(np.float32)
         return values

@@ -1,7 +1,6 @@
 """Walks through a JSON document of any size, a window at a time, without parsing its values."""
 
 import json
-import os
 import re
 import shutil
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lowdim._core import system
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.files.transport.decoding import LONGEST_LINE, TextInput
@@ -54,7 +54,7 @@ class Document:
         self.root = Member(None, begin, self._end_of(begin, 0), opener)
 
     def read(self, begin: int, size: int) -> bytes:
-        return os.pread(self._file.fileno(), size, begin)
+        return system.read_at(self._file, begin, size)
 
     def next_filled(self, at: int) -> int:
         while (data := self.read(at, 4096)) and not data.strip(b" \t\r\n\x1a"):

@@ -5,6 +5,7 @@ import errno
 import io
 import os
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -14,26 +15,23 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core import remote
 from lowdim._core.arguments import choice
 from lowdim._core.atomic_writes import Drafts
-from lowdim._core.descriptors import named_descriptor
 from lowdim._core.errors import RowError, warn
-from lowdim._core.messages import listed, printable, quoted
+from lowdim._core.messages import listed, printable, quoted, shown_path
 from lowdim._core.rows import all_finite, kernel_array
+from lowdim._core.system import named_descriptor
 from lowdim._core.types import Array
 from lowdim._lazy_imports import resolve
 from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
-from lowdim.files.options import SUFFIXES, WRITERS
+from lowdim.files.options import SUFFIXES, WRITERS, names_folder
 from lowdim.files.tables.columns import names_no_dimension
 from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import KeptOpen, compressed, split_suffixes
 
 _UNNAMED = ("word2vec", "json")  # .json is JSON Lines, which programs may rely on
 _WRITTEN_AS = SUFFIXES | {".arrows": "arrows"}
-
-
-def names_folder(path: str) -> bool:
-    return path.endswith(("/", os.sep)) or (path != "-" and os.path.isdir(path))
 
 
 def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -43,21 +41,25 @@ def require_safe(outputs: Iterable[str | None], inputs: Iterable[str | None]) ->
         try:
             found = os.fstat(descriptor) if path == "-" else os.stat(path)
         except OSError:
-            return os.path.realpath(path)
-        is_file = os.path.isfile(f"/dev/fd/{descriptor}" if path == "-" else path)
-        return (found.st_dev, found.st_ino) if is_file else (path, descriptor)
+            return path if remote.is_url(path) else os.path.realpath(path)
+        if not stat.S_ISREG(found.st_mode):
+            return path, descriptor
+        # Some file systems of Windows number no files.
+        return (found.st_dev, found.st_ino) if found.st_ino else os.path.realpath(path)
 
     files = [file for path in inputs if path is not None for file in files_in(path)]
     taken = {identity(path, 0): "an input" for path in files}
     for path in (path for path in outputs if path is not None):
         if (key := identity(path, 1)) in taken:
             raise ValueError(
-                f"The output {printable(path)} is also {taken[key]}. Choose another name."
+                f"The output {shown_path(path)} is also {taken[key]}. Choose another name."
             )
         taken[key] = "another output"
-        if path == "-":
+        if is_remote := remote.is_url(path):
+            remote.require_writable(path)
+        if path == "-" or (is_remote and not names_folder(path)):
             continue
-        if os.path.isdir(path):
+        if os.path.isdir(path) or is_remote:
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
         if not os.path.isdir(folder := os.path.dirname(path) or "."):
             raise FileNotFoundError(errno.ENOENT, "No such folder", folder)
@@ -93,7 +95,8 @@ class Destination:
         format = format or _WRITTEN_AS.get(suffix) or usual
         if format is None:
             raise ValueError(
-                f"The name {quoted(path, 99)} does not say which format to write. End it in "
+                f"The name {quoted(shown_path(path), 99)} does not say which format to write. "
+                "End it in "
                 f"{', '.join('.' + name for name in WRITERS if name not in _UNNAMED)} or .vec, "
                 f"or give --to."
             )
@@ -106,7 +109,7 @@ class Destination:
 
     @property
     def name(self) -> str:
-        return "standard output" if self.path == "-" else printable(self.path)
+        return "standard output" if self.path == "-" else shown_path(self.path)
 
     @contextmanager
     def open(self, schema: Schema, drafts: Drafts) -> Iterator["Sink"]:

@@ -12,8 +12,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from lowdim._core import remote, system
 from lowdim._core.errors import RowError, TooLargeError
-from lowdim._core.messages import printable
+from lowdim._core.messages import printable, shown_path
 
 COMPRESSED_SUFFIXES = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
 _MAGIC = {
@@ -40,7 +41,7 @@ class NoRowsError(FileError):
 
 def split_suffixes(name: str) -> tuple[str, str, str | None]:
     """The stem, the format's suffix in lower case, and the compression that a name implies."""
-    path = Path(name)
+    path = Path(remote.without_query(name))
     if compression := COMPRESSED_SUFFIXES.get(path.suffix.lower()):
         path = Path(path.stem)
     return path.stem, path.suffix.lower(), compression
@@ -114,10 +115,13 @@ class Input:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = self.given_path = os.fspath(path)
-        self.name = "standard input" if self.path == "-" else printable(self.path)
+        self.name = "standard input" if self.path == "-" else shown_path(self.path)
         self.suffix = split_suffixes(self.path)[1]
         self.other_members: list[str] = []  # of the zip file that it was taken from
-        mode = 0 if self.path == "-" else os.stat(self.path).st_mode
+        self._remote = remote.RemoteFile(self.path) if remote.is_url(self.path) else None
+        mode = (
+            0 if self.path == "-" else stat.S_IFREG if self._remote else os.stat(self.path).st_mode
+        )
         self.is_rereadable = stat.S_ISREG(mode) or stat.S_ISDIR(mode)  # A folder is a collection.
         self.compression: str | None = None
         self.first_compression: str | None = None  # before any plain copy was made
@@ -129,14 +133,35 @@ class Input:
         weakref.finalize(self, self._held.close)
         if self.path == "-" and sys.stdin is None:
             raise self.error("it is closed.")
+        if (file := self._remote) and not file.has_ranges:
+            with self.rewriting() as copy:
+                file.download(copy)
         if not self.is_rereadable:
             self._pipe = self._held.enter_context(self._decompressed())
 
     @property
     def size(self) -> int | None:
-        """Of the content, if that is known without reading it."""
-        is_known = self.is_rereadable and not self.compression
+        """Of the content, if `path` is a plain file on this machine that holds it."""
+        is_known = self.is_rereadable and not (self.compression or self._remote)
         return os.path.getsize(self.path) if is_known else None
+
+    def allow_ranges(self) -> int:
+        """Readies it for `open_ranges`, and returns its size. A plain remote file stays there."""
+        if self._remote and not self.compression:
+            return self._remote.size or 0
+        return os.path.getsize(self.make_seekable())
+
+    def open_ranges(self) -> BinaryIO:
+        """The plain content, to be read in any order."""
+        self.allow_ranges()
+        return self._open_stored()
+
+    def _open_stored(self) -> BinaryIO:
+        return self._remote.open() if self._remote else open(self.path, "rb")
+
+    @property
+    def is_remote(self) -> bool:
+        return self._remote is not None
 
     def error(self, problem: str, place: str = "") -> FileError:
         return FileError(f"{self.name}{', ' * bool(place)}{place}: {problem}")
@@ -146,7 +171,7 @@ class Input:
 
     def enter(self, member: str) -> None:
         """From here on, the content is that member of this zip file."""
-        self.make_seekable()
+        self.allow_ranges()
         self._member, self.suffix = member, split_suffixes(member)[1]
         self.compression = self.first_compression = "zip"
 
@@ -196,10 +221,12 @@ class Input:
         """How far through the file the open stream is."""
         if not self.is_rereadable or self._raw is None or self._raw.closed:
             return None
+        if self._remote:
+            return int(self._raw.raw.tell()) / max(1, self._remote.size or 0)
         return os.lseek(self._raw.fileno(), 0, os.SEEK_CUR) / max(1, os.path.getsize(self.path))
 
     def make_seekable(self) -> str:
-        """The path of the plain content. Pipes and compressed files are copied to a temporary."""
+        """The path of the plain content. Anything but a plain local file is copied for that."""
         if self.size is None:
             with self.rewriting() as copy, self.open() as stream:
                 shutil.copyfileobj(stream, copy, 1 << 20)
@@ -208,22 +235,21 @@ class Input:
     @contextmanager
     def rewriting(self) -> Iterator[BinaryIO]:
         """A temporary file to write, which is the content from then on."""
-        copy = self._held.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        copy, path = self._held.enter_context(system.temporary_file())
         try:
             yield copy
             copy.flush()
         except OSError as error:
             error.filename = error.filename or (error.errno and tempfile.gettempdir())
             raise
-        # The copy has no name, so that nothing is left behind however the run ends.
-        self.path, self.is_rereadable = f"/dev/fd/{copy.fileno()}", True
-        self.compression = self._raw = self._member = None
+        self.path, self.is_rereadable = path, True
+        self.compression = self._raw = self._member = self._remote = None
 
     @contextmanager
     def _decompressed(self) -> Iterator[Any]:
         with ExitStack() as stack:
             is_stdin = self.path == "-"
-            raw: Any = sys.stdin.buffer if is_stdin else stack.enter_context(open(self.path, "rb"))
+            raw: Any = sys.stdin.buffer if is_stdin else stack.enter_context(self._open_stored())
             if self.is_rereadable:
                 raw.seek(0)
             self._raw = raw

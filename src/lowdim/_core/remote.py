@@ -1,0 +1,203 @@
+"""Files in object storage and on the web, through fsspec.
+
+A URL can hold credentials, and so can a library's error. So messages show a URL without its
+user and query, and of an error only its kind.
+"""
+
+import errno
+import io
+import os
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, BinaryIO
+
+from lowdim._core.messages import shown_path
+
+_PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "hf": "huggingface_hub"}
+_PACKAGES |= dict.fromkeys(("http", "https"), "aiohttp")
+_SCHEME = re.compile(r"([a-zA-Z][a-zA-Z0-9]+)://")
+_FIRST_BYTES, _MOST_BYTES = 1 << 18, 1 << 24  # for one request
+
+
+def is_url(path: object) -> bool:
+    return isinstance(path, str) and _SCHEME.match(path) is not None and not os.path.exists(path)
+
+
+def is_web(url: str) -> bool:
+    return url.lower().startswith(("http://", "https://"))
+
+
+def without_query(path: str) -> str:
+    return re.split("[?#]", path)[0] if is_web(path) else path
+
+
+def _kind_of(error: BaseException) -> tuple[int, str]:
+    cause = error.__cause__ or error
+    status = getattr(error, "status", None) or getattr(cause, "status", None)
+    if isinstance(error, PermissionError) or status in (401, 403):
+        return errno.EACCES, "Access was refused. Check the credentials"
+    if "Credentials" in type(error).__name__:
+        return errno.EACCES, "No usable credentials were found"
+    is_unreached = "Connect" in type(cause).__name__ or isinstance(cause, TimeoutError)
+    if status == 404 or (isinstance(error, FileNotFoundError) and not (status or is_unreached)):
+        return errno.ENOENT, "No such file or folder"
+    if isinstance(status, int):
+        return errno.EIO, f"The server answered with status {status}"
+    return errno.EIO, f"The connection or the transfer failed ({type(cause).__name__})"
+
+
+@contextmanager
+def _explaining(url: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise OSError(*_kind_of(error), shown_path(url)) from None
+
+
+def _storage(url: str) -> tuple[Any, str]:
+    scheme, _, rest = url.partition("://")
+    if (scheme := scheme.lower()) not in _PACKAGES:
+        known = ", ".join(f"{each}://" for each in _PACKAGES)
+        raise ValueError(f"{shown_path(url)}: only these kinds of URL are read: {known}.")
+    if not is_web(url) and scheme != "hf" and "@" in rest.partition("/")[0]:
+        raise ValueError(f"{shown_path(url)}: give credentials in the environment, not in the URL.")
+    try:
+        import fsspec
+
+        kind = fsspec.get_filesystem_class(scheme)
+    except ImportError:
+        raise ImportError(
+            f"{scheme}:// needs fsspec and {_PACKAGES[scheme]}. Install lowdim with its extra: "
+            "pip install '.[remote]'"
+        ) from None
+    with _explaining(url):
+        # Quoting a signed URL again would break its signature.
+        storage = kind(encoded=" " not in url and url.isascii()) if is_web(url) else kind()
+        return storage, url if is_web(url) else storage._strip_protocol(f"{scheme}://{rest}")
+
+
+def require_writable(url: str) -> None:
+    if is_web(url):
+        raise ValueError(f"{shown_path(url)} cannot be written. Give a file, or an s3:// URL.")
+    _storage(url)
+
+
+def upload(path: str, url: str) -> None:
+    """An object appears only once all its parts have arrived."""
+    storage, name = _storage(url)
+    with _explaining(url):
+        storage.put_file(path, name)
+
+
+def delete(url: str) -> None:
+    storage, name = _storage(url)
+    with _explaining(url):
+        storage.rm_file(name)
+
+
+def listing(url: str) -> list[str]:
+    """The URLs of the file that this names, or of all that lie in the folder or match the pattern.
+
+    fsspec follows a listing's pages. The web has no listings.
+    """
+    if is_web(url):
+        return [url]
+    storage, name = _storage(url)
+    with _explaining(url):
+        storage.invalidate_cache()  # An old listing could lack files.
+        found = [name] if not url.endswith("/") and storage.isfile(name) else storage.find(name)
+        if not found and re.search(r"[*?\[]", name):
+            for match, details in storage.glob(name, detail=True).items():
+                found += [match] if details["type"] == "file" else storage.find(match)
+    scheme = url.partition("://")[0]
+    return [f"{scheme}://{each}" for each in dict.fromkeys(found) if not each.endswith("/")]
+
+
+class RemoteFile:
+    """One version of one file: S3 refuses further ranges if the object is replaced meanwhile."""
+
+    def __init__(self, url: str) -> None:
+        self._url, self._lock = url, threading.Lock()
+        self._storage, self._name = _storage(url)
+        with _explaining(url):
+            self._file = self._storage.open(self._name, "rb", cache_type="none")
+            self.size: int | None = self._file.size
+            if is_web(url) and self.size:
+                with self._streamed(headers={"Range": "bytes=0-0"}) as probe:
+                    self.size = self.size if len(probe.read(2) + probe.read(1)) == 1 else None
+
+    @property
+    def has_ranges(self) -> bool:
+        return self.size is not None
+
+    def _streamed(self, **options: Any) -> Any:
+        return self._storage.open(self._name, "rb", block_size=0, **options)
+
+    def read_range(self, start: int, size: int) -> bytes:
+        with self._lock, _explaining(self._url):
+            self._file.seek(start)
+            if len(data := self._file.read(size)) != min(size, (self.size or 0) - start):
+                raise EOFError
+        return bytes(data)
+
+    def open(self) -> BinaryIO:
+        return io.BufferedReader(_Ranges(self))
+
+    def download(self, to: BinaryIO) -> None:
+        if self.size is not None:
+            for start in range(0, self.size, _MOST_BYTES):
+                to.write(self.read_range(start, _MOST_BYTES))
+            return
+        with _explaining(self._url):
+            stream = self._streamed()
+        with stream:
+            while True:
+                with _explaining(self._url):
+                    data = stream.read(_MOST_BYTES)
+                if not to.write(data):
+                    return
+
+
+@lru_cache(8)
+def _start_of(file: RemoteFile) -> bytes:
+    """Telling a file's format looks at its start many times."""
+    return file.read_range(0, _FIRST_BYTES)
+
+
+class _Ranges(io.RawIOBase):
+    """Asks for more at a time for as long as it is read in order."""
+
+    def __init__(self, file: RemoteFile) -> None:
+        self._file, self._size, self._position = file, file.size or 0, 0
+        self._start, self._held = 0, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if (position := offset + (0, self._position, self._size)[whence]) < 0:
+            raise OSError(errno.EINVAL, "negative seek")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        at, end = self._position, self._start + len(self._held)
+        if at >= self._size:
+            return 0
+        if not self._start <= at < end:
+            if at < _FIRST_BYTES:
+                self._start, self._held = 0, _start_of(self._file)
+            else:
+                size = max(len(buffer), 2 * len(self._held) if at == end else _FIRST_BYTES // 4)
+                self._start, self._held = at, self._file.read_range(at, min(size, _MOST_BYTES))
+        data = memoryview(self._held)[at - self._start :][: len(buffer)]
+        buffer[: len(data)], self._position = data, at + len(data)
+        return len(data)

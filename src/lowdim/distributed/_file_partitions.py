@@ -1,0 +1,166 @@
+"""`lowdim compress` and `lowdim index` on a cluster: a task for each file, and then one commit."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from operator import add, and_
+from typing import Any
+
+import dask
+
+from lowdim._core import remote
+from lowdim._core.atomic_writes import Drafts, atomic_write
+from lowdim._core.container import parse_container
+from lowdim._core.errors import warn
+from lowdim._core.messages import listed, shown_path
+from lowdim._core.threads import as_worker
+from lowdim.collection.change import Change
+from lowdim.collection.folder import Folder
+from lowdim.collection.state import Container, State
+from lowdim.compression.codec import Codec
+from lowdim.compression.compressor import Request, encode_all, run
+from lowdim.compression.recall import RecallMeter
+from lowdim.compression.report import CompressionReport
+from lowdim.distributed._compressing import pass_on_workers
+from lowdim.distributed._files import connected, on_worker, shared_path, survey_files
+from lowdim.distributed._partitions import Partitions
+from lowdim.files.joined_inputs import JoinedInputs
+from lowdim.files.transport.folders import PARTS_LIST, files_in, joined_path
+from lowdim.jobs import collection as filling
+from lowdim.jobs.compress import require_dense_files, write_compressed
+from lowdim.jobs.passes import FilePasses
+from lowdim.jobs.reduce import open_share, share_of
+
+_PART = re.compile(r"_[0-9a-f]{12}-\d+\.lowdim")
+
+
+def _on_file(work: Any, index: int, share: dict[str, Any]) -> Any:
+    with as_worker():
+        return work(FilePasses(open_share(share), is_surveyed=True), index)
+
+
+class FilePartitions(Partitions):
+    def __init__(self, joined: JoinedInputs, client: Any) -> None:
+        self._joined, self.scheduler = joined, client
+        self.sizes = [source.n or 0 for source in joined.sources]
+        self.n, self.d, self.dtype = sum(self.sizes), joined.width, joined.dtype
+        self.names, self.is_sparse = joined.dimension_names, joined.nonzeros_per_row is not None
+
+    def task(self, work: Any, index: int) -> Any:
+        source = self._joined.sources[index]
+        share = share_of(self._joined, source, shared_path(source.input.given_path))
+        return dask.delayed(_on_file)(work, index, dask.delayed(share, traverse=False))
+
+
+@contextmanager
+def _partitions(address: str, joined: JoinedInputs) -> Iterator[FilePartitions]:
+    if not joined.n:
+        raise ValueError(f"{joined.name} has no rows.")
+    with connected(address) as client:
+        yield FilePartitions(joined, client)
+
+
+def _files_in(folder: str) -> tuple[list[str], list[str]]:
+    """Its data, and its other files."""
+    others: list[str] = []
+    return [each for each in files_in(folder, others) if each != folder], others
+
+
+def _is_part(path: str) -> bool:
+    return _PART.fullmatch(os.path.basename(path)) is not None
+
+
+def _write_part(
+    paths: list[str], error: float, rows: Any, index: int, codec: Codec, meter: RecallMeter | None
+) -> int:
+    unusual = []
+
+    def encode(keep: Any) -> tuple[Codec, CompressionReport]:
+        unusual.append(encode_all(rows, codec, meter, keep))
+        return codec, CompressionReport(codec, rows.n, rows.dtype.itemsize, error, None, {}, 0)
+
+    with Drafts() as drafts:
+        write_compressed(rows.joined, encode, paths[index], drafts)
+    return unusual[0]
+
+
+def compress_parts(
+    address: str, joined: JoinedInputs, request: Request, given: Codec | None, folder: str
+) -> CompressionReport:
+    """Readers pass over the parts, whose names start with _, until the list of them is written."""
+    require_dense_files(joined)
+    if not remote.is_url(folder):
+        os.makedirs(folder := os.path.abspath(folder), exist_ok=True)
+    data, others = _files_in(folder)
+    if foreign := [each for each in data if not _is_part(each)]:
+        raise ValueError(
+            f"{shown_path(folder)} holds other data, such as "
+            f"{listed(map(shown_path, foreign), 1)}. "
+            "Choose a new folder."
+        )
+    job = os.urandom(6).hex()
+    names = [f"_{job}-{index:05}.lowdim" for index in range(len(joined.sources))]
+    paths = [joined_path(folder, name) for name in names]
+    with _partitions(address, joined) as input:
+
+        def write(codec: Codec, meter: RecallMeter | None, error: float) -> Any:
+            return pass_on_workers(input, codec, meter, partial(_write_part, paths, error))
+
+        _, report = run(input, request, given, partial(pass_on_workers, input), write)
+    parts = [{"filename": name} for name, n in zip(names, input.sizes, strict=True) if n]
+    with atomic_write(joined_path(folder, PARTS_LIST)) as file:
+        file.write(json.dumps({"_data_files": parts}, indent=1).encode())
+    for path in filter(_is_part, [*data, *others]):  # of earlier runs, finished or not
+        with suppress(OSError):
+            (remote.delete if remote.is_url(path) else os.unlink)(path)
+    return report
+
+
+def _numeric_columns(textual: set[str], rows: Any, _: int) -> set[str]:
+    return filling.numeric_columns(rows.joined, textual)
+
+
+def _write_segments(
+    path: str, settings: bytes, firsts: list[int], numeric: set[str], rows: Any, index: int
+) -> list[tuple[list[tuple[Container, str]], list[str]]]:
+    """Fills a draft of the collection that has this file's rows alone, and is never committed."""
+    state = State.restored(parse_container(settings, "The collection's settings"))
+    state = replace(state, snapshot=replace(state.snapshot, next_number=firsts[index]))
+    change = Change(Folder(path), state, keeps_scale=True)
+    _, warnings = on_worker(filling.add_files, change, rows.joined, numeric)
+    kind = change.state.snapshot.id_kind
+    return [
+        (
+            [(each.container, kind) for each in change.state.stored.values() if each.container],
+            warnings,
+        )
+    ]
+
+
+def add_files(address: str, change: Change, joined: JoinedInputs) -> set[str]:
+    """Returns the columns that were kept as numbers. What a dead worker wrote is swept away."""
+    width = joined.width  # Files that may have any indices were given the collection's.
+    survey_files(address, joined, True)
+    joined.width = width
+    with _partitions(address, joined) as input:
+        filling.set_width(change, joined)
+        numeric = set[str]()
+        if filling.has_untyped_columns(joined):
+            textual = filling.textual_keys(change.state)
+            numeric = input.fold_partitions(partial(_numeric_columns, textual), and_)
+        firsts = (
+            input.edges * (joined.id_column is None) + change.state.snapshot.next_number
+        ).tolist()
+        settings = change.state.settings_as_bytes()
+        work = partial(_write_segments, str(change.folder.path), settings, firsts, numeric)
+        written = input.fold_partitions(work, add)
+    for message in dict.fromkeys(message for _, messages in written for message in messages):
+        warn(message)
+    for segments, _ in written:
+        for container, kind in segments:
+            change.adopt(container, kind)
+    return numeric

@@ -1,0 +1,155 @@
+"""Compressing, indexing and searching on a real cluster, against one machine."""
+
+import os
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import lowdim
+from lowdim import distributed
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+CHUNKS = ((700, 3, 0, 1797), (30, 34))
+
+
+@pytest.fixture
+def X(rng):
+    return (rng.standard_normal((2500, 64)) / np.arange(1, 65) ** 0.5).astype(np.float32)
+
+
+@pytest.mark.parametrize("options", [{}, {"recall": 0.7}, {"fit": False, "size": 20}])
+def test_compress_equals_one_machine(client, X, options):
+    X[1000:1900] = X[:900]  # So many copies take the other way of sampling, and meet the queries.
+    ours, here = (
+        distributed.compress(da.from_array(X, CHUNKS), **options),
+        lowdim.compress(X, **options),
+    )
+    assert isinstance(ours.codes, da.Array) and np.array_equal(ours.codes.compute(), here.codes)
+    assert repr(ours) == repr(here) and ours.report.recall == here.report.recall
+
+
+@pytest.mark.parametrize("metric", ["l2", "dot"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_search_equals_one_machine(client, X, metric, form):
+    X[2000] = X[5]
+    lazy, index = (
+        da.from_array(X, CHUNKS).map_blocks(form),
+        lowdim.Index(X, metric=metric, recall=1),
+    )
+    for Q in (X[:40], X[5]):
+        values, rows = distributed.search(lazy, Q, metric=metric, recall=1)
+        assert np.array_equal(rows, index.search(Q)[1]) and np.allclose(values, index.search(Q)[0])
+    found = distributed.search(lazy, X[:200] + 0.2, metric=metric)[1]
+    assert np.mean(found == index.search(X[:200] + 0.2)[1]) >= 0.99
+
+
+def test_bad_input(client, X):
+    X[1234, 5] = np.nan
+    lazy = da.from_array(X, CHUNKS)
+    for call, message in [
+        (lambda: distributed.search(lazy, X[:2]), "row 1234"),
+        (lambda: distributed.compress(lazy), "row 1234"),
+        (lambda: distributed.search(lazy, X[:2, :9]), "takes 64"),
+        (lambda: distributed.search(lazy, X[:2], 9999), "more than the 2,500"),
+        (lambda: distributed.search(lazy, lazy), "in memory"),
+        (lambda: distributed.compress(lazy.map_blocks(scipy.sparse.csr_matrix)), "sparse"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+
+
+@pytest.fixture
+def on_cluster(cli, client, X):
+    os.mkdir("in")
+    for part, rows in enumerate(np.split(np.arange(len(X)), [1200, 1203])):
+        table = {"id": [f"r{row}" for row in rows], "n": rows, "embedding": list(X[rows])}
+        pd.DataFrame(table).to_parquet(f"in/{part}.parquet")
+    return lambda line: cli(f"{line} --scheduler {client.scheduler.address}")
+
+
+def kill_a_worker_after_its_first_file(client):
+    """It dies once the file is written, and before the scheduler hears of it."""
+
+    def arm(marker):
+        from lowdim._core import atomic_writes
+        from lowdim.collection import folder
+
+        def dying(function):
+            def call(*arguments):
+                result = function(*arguments)
+                try:
+                    os.mkdir(marker)
+                except FileExistsError:
+                    return result
+                os._exit(1)
+
+            return call
+
+        folder.write_file = dying(folder.write_file)
+        atomic_writes.Drafts.__exit__ = dying(atomic_writes.Drafts.__exit__)
+
+    client.wait_for_workers(2, 60)
+    client.run(arm, os.path.abspath("died"))
+
+
+def test_workers_write_the_parts_and_a_death_costs_a_retry(on_cluster, client, cli):
+    kill_a_worker_after_its_first_file(client)
+    assert on_cluster("compress in -o out/ --size 20").status == 0 and os.path.exists("died")
+    record = on_cluster("compress in -o out/ --json").json
+    assert record["report"] == cli("compress in -o one.lowdim --json").json["report"]
+    found, expected = lowdim.read("out"), lowdim.read("one.lowdim")
+    assert (
+        np.array_equal(found.vectors, expected.vectors)
+        and found.ids.tolist() == expected.ids.tolist()
+    )
+    assert (
+        len(os.listdir("out")) == 4 and "holds other data" in on_cluster("compress out -o in/").err
+    )
+    np.save("bad.npy", np.full((9, 64), np.inf))
+    assert on_cluster("compress in bad.npy -o out/ --using one.lowdim").status == 1
+    assert np.array_equal(lowdim.read("out").vectors, expected.vectors)
+    assert "estimates" in on_cluster("index out -o codes/").out
+    hits = lowdim.Collection("codes").search(expected.vectors[[5, 1201, 2400]], 1)
+    assert hits.metadata == [[{"n": 5}], [{"n": 1201}], [{"n": 2400}]] and hits.values.max() < 0.6
+    max(Path("out").glob("*.lowdim")).unlink()
+    with pytest.raises(FileNotFoundError):
+        lowdim.read("out")
+
+
+def test_workers_write_the_segments_and_one_commit_ends_the_job(on_cluster, client, X):
+    kill_a_worker_after_its_first_file(client)
+    assert on_cluster("index in -o db/ --json").json["rows"] == 2500 and os.path.exists("died")
+    records = (db := lowdim.Collection("db")).get()
+    assert np.array_equal(records.vectors, X) and records.metadata == [
+        {"n": n} for n in range(2500)
+    ]
+    assert db.search(X[1201], 1).ids == ["r1201"] and len(list(Path("db").glob("*.segment"))) == 2
+    db.remove(where={"n": {"$ne": 2000}})
+    assert "'r2000' is in the collection already" in on_cluster("index in -o db --update").err
+    assert len(db) == 1 and not list(Path("db").glob("*.segment"))
+
+
+def test_rows_without_ids_are_numbered_across_the_files(on_cluster):
+    Path("a.svm").write_text("1 1:1\n2 2:1\n"), Path("b.svm").write_text("3 70:1\n")
+    assert on_cluster("index a.svm b.svm -o db/").status == 0
+    assert on_cluster("index b.svm a.svm -o db/ --update").status == 0
+    records = lowdim.Collection("db").get()
+    assert records.ids.tolist() == list(range(6))
+    assert records.vectors.indices.tolist() == [1, 2, 70, 70, 1, 2]
+
+
+def test_workers_need_no_shared_disk(s3, on_cluster, client):
+    settings = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+    client.wait_for_workers(2, 60), client.run(lambda: os.environ.update(settings))
+    s3.put("in", "data/shards", recursive=True)
+    for line in (
+        "compress s3://data/shards -o s3://data/codes/",
+        "reduce s3://data/codes -k 9 -o s3://data/k9/",
+    ):
+        assert (ran := on_cluster(line)).status == 0, ran.err
+    assert lowdim.read("s3://data/codes").ids.tolist() == [f"r{n}" for n in range(2500)]
+    assert lowdim.read("s3://data/k9").vectors.shape == (2500, 9)
