@@ -17,8 +17,8 @@ tensors: .venv/installed-test .venv/installed-tensors
 	$(BIN)/python -c "import torch"
 	$(BIN)/pytest --quiet tests/projections -k tensors
 
-recipes: .venv/installed-test .venv/installed-tensors .venv/installed-recipes
-	LOWDIM_TEST_RECIPES=1 $(BIN)/pytest --quiet -W ignore tests/test_docs.py -k recipes
+recipes: .venv/installed-test .venv/installed-tensors
+	tests/recipes
 
 lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/ruff check

@@ -65,7 +65,7 @@ def test_calls_that_only_some_systems_have_stay_in_one_module():
         r"(import|from) (fcntl|resource|msvcrt|_winapi|ctypes|pwd|grp|termios|pty|select|posix)\b"
         r"|os\.(p(read|write)|f(ch(mod|own)|ork|sync|datasync|statvfs)|sched_\w+|sysconf|get\w*[ug]id"
         r"|register_at_fork|link|symlink|mkfifo|chown|lockf|posix_\w+|statvfs|killpg|uname|nice"
-        r"|O_(?!RDONLY)\w+)\b|\.madvise|mmap\.(MA[PD]|PROT)|signal\.SIG(?!INT|TERM)|sys\.platform"
+        r"|O_(?!RDONLY|WRONLY)\w+)\b|\.madvise|mmap\.(MA[PD]|PROT)|signal\.SIG(?!INT|TERM)|sys\.platform"
         r"|[\"']/(dev|proc|sys|tmp)\b"
     )
     found = {

@@ -63,9 +63,12 @@ class Beam {
             last_ += is_deleted;
             while (last_ < used_ && nodes[last_] & deleted) --last_;
         }
-        if (is_complete() && used_ >= size_.least) {
+        // The least beam grows with the share of deleted nodes, to hold as many living ones.
+        const bool has_deleted = is_complete() && last_ >= size_.count;
+        const size_t least = has_deleted ? size_.least * (last_ + 1) / size_.count : size_.least;
+        if (is_complete() && used_ >= least) {
             const float last = last_distance();
-            limit_ = std::max(last + size_.margin * std::abs(last), distances[size_.least - 1]);
+            limit_ = std::max(last + size_.margin * std::abs(last), distances[least - 1]);
             while (distances[used_ - 1] > limit_) --used_;
         }
         if (used_ == size_.most) limit_ = std::min(limit_, distances[used_ - 1]);

@@ -121,6 +121,14 @@ def test_it_is_tuned_for_the_given_queries(rng, walks_always):
     assert not graphs(index)
 
 
+def test_deleted_rows_do_not_narrow_the_least_walk(rng, walks_always):
+    X, Q = clustered(10_000, rng), clustered(2000, rng)
+    (index := lowdim.Index(X, metric="cosine")).tune()
+    index.remove(np.flatnonzero(np.arange(10_000) % 9 < 2))
+    assert index._snapshot.parts[0].alive is not None
+    assert_recall(index, X, Q, least=0.996)
+
+
 class TunedAgainstBruteForce(RuleBasedStateMachine):
     @initialize(metric=st.sampled_from(["l2", "cosine"]))
     def start(self, metric):
@@ -151,6 +159,7 @@ class TunedAgainstBruteForce(RuleBasedStateMachine):
         self.index = lowdim.load(path)
 
     def teardown(self):
+        self.index = None  # Windows deletes no file that is mapped.
         self.folder.cleanup()
 
     @invariant()

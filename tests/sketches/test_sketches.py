@@ -304,7 +304,7 @@ def test_the_commands(cli, here):
     ],
 )
 def test_weights_as_spreadsheets_save_them(cli, here, table, total):
-    (here / "in.csv").write_text(table)
+    (here / "in.csv").write_text(table, "utf-8")
     ran = cli("sketch in.csv --key k --weight w --kind count-sketch -o out")
     assert lowdim.load("out").estimate("a") == total
     assert ("looks like totals" in ran.err) == ("Total" in table)

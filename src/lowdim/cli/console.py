@@ -63,7 +63,8 @@ def repeat_command() -> str:
 
 def _explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
-        reason = os.strerror(error.errno) if error.errno and not error.filename else error.strerror
+        is_ours = error.filename and not getattr(error, "winerror", None)
+        reason = os.strerror(error.errno) if error.errno and not is_ours else error.strerror
         return f"{error.filename}: {reason}." if error.filename else f"{reason}."
     if isinstance(error, MemoryError) and not isinstance(error, ValueError):
         return "There is not enough memory for this."

@@ -56,7 +56,8 @@ def demo(eps: Eps = None) -> None:
         raise ValueError("This Python has no source files for its library, which the demo reads.")
     X = _tfidf(documents)
     started = time.perf_counter()
-    result = reduce(X, eps, check="none")
+    # Each Python has other docstrings, and at the usual delta one in a hundred would fail.
+    result = reduce(X, eps, delta=1e-4, check="none")
     projected = time.perf_counter()
     report = verify(X, result.points, result.plan.eps)
     compressed = compress(result.points, fit=False)

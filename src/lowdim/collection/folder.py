@@ -75,12 +75,12 @@ class Folder:
 
     def exists(self) -> bool:
         """Whether it holds a collection. A folder that holds something else is refused."""
+        if self.path.is_file():
+            raise ValueError(f"{self.name} is a file, and a collection is a folder.")
         try:
             names = os.listdir(self.path)
         except FileNotFoundError:
             return False
-        except NotADirectoryError:
-            raise ValueError(f"{self.name} is a file, and a collection is a folder.") from None
         if (self.path / COLLECTION_MANIFEST).exists():  # Another process may have just made it.
             with self.manifest.reading():
                 if not self.manifest.is_blank():

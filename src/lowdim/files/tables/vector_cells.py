@@ -75,7 +75,7 @@ def packed_numbers(data: bytes) -> int:
     """How many floats these bytes hold, as they are or in base64, if they look like floats."""
     if re.fullmatch(rb"[\w+/-]{16,}={0,2}", data):
         try:
-            data = base64.urlsafe_b64decode(data + b"==")
+            data = base64.b64decode(data.translate(bytes.maketrans(b"-_", b"+/")) + b"==")
         except binascii.Error:
             return 0
     data = data[data.find(b"\n") + 1 :] if data.startswith(b"\x93NUMPY") else data
