@@ -100,7 +100,7 @@ def tuned() -> None:
         axes.set_xticks([0.1, 0.01, 1e-3, 1e-4], ["0.9", "0.99", "0.999", "0.9999"])
         axes.set_xticks([], minor=True)
         axes.set(xlabel="recall@10", xlim=(0.4, 7e-5))
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(PLOT, dpi=90)
 
 

@@ -39,6 +39,7 @@ nb::list supported_isas() {
 #define LOWDIM_DEFINE_MODULE(name, variable) NB_MODULE(name, variable)
 
 LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
+    nb::set_leak_warnings(false);  // A daemon thread may rightly hold an index as Python exits.
     module.def("supported_isas", supported_isas);
     lowdim::bind_projections(module);
     lowdim::bind_checking(module);

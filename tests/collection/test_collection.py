@@ -7,6 +7,7 @@ import shutil
 import sqlite3
 import tempfile
 import uuid
+import weakref
 from contextlib import closing
 from pathlib import Path
 
@@ -218,6 +219,16 @@ def test_endless_upserts_grow_nothing(here, rng):
         if step == 299:  # The lists of deletions have been joined by now.
             assert np.array_equal(Collection("db").ids, db.ids)
     assert max(sizes) < 2.5 * sizes[0] and len(db) == 2000
+
+
+def test_a_merged_segment_is_let_go_at_once(here, rng):
+    (db := Collection("db")).add(X := rng.standard_normal((3000, 32)), metadata={"n": range(3000)})
+    db.search(X[0], where={"n": {"$gt": 5}}), db.remove(0)
+    ((segment, stored),) = db._current().stored.items()
+    held = [weakref.ref(each) for each in (segment.codes.bits, stored.metadata.tags)]
+    del segment, stored
+    db.compact()
+    assert [each() for each in held] == [None, None]
 
 
 def test_no_merge_passes_the_largest_segment(here, rng, monkeypatch):

@@ -7,8 +7,6 @@ from dask.distributed import Client, LocalCluster
 
 @pytest.fixture(scope="module")
 def client():
-    if os.environ.get("LOWDIM_TESTS_ARE_EMULATED") == "wine":
-        pytest.skip("Dask waits for Windows' clock to repeat a reading, and Wine's never does")
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,

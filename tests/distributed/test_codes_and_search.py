@@ -96,6 +96,7 @@ def kill_a_worker_after_its_first_file(client):
     client.run(arm, os.path.abspath("died"))
 
 
+@pytest.mark.native_linux("needs a dead worker to be replaced within a minute")
 def test_workers_write_the_parts_and_a_death_costs_a_retry(on_cluster, client, cli):
     kill_a_worker_after_its_first_file(client)
     assert on_cluster("compress in -o out/ --size 20").status == 0 and os.path.exists("died")
@@ -109,6 +110,7 @@ def test_workers_write_the_parts_and_a_death_costs_a_retry(on_cluster, client, c
     assert (
         len(os.listdir("out")) == 4 and "holds other data" in on_cluster("compress out -o in/").err
     )
+    assert "also an input" in on_cluster("compress out -o out/").err
     np.save("bad.npy", np.full((9, 64), np.inf))
     assert on_cluster("compress in bad.npy -o out/ --using one.lowdim").status == 1
     assert np.array_equal(lowdim.read("out").vectors, expected.vectors)
@@ -120,6 +122,7 @@ def test_workers_write_the_parts_and_a_death_costs_a_retry(on_cluster, client, c
         lowdim.read("out")
 
 
+@pytest.mark.native_linux("needs a dead worker to be replaced within a minute")
 def test_workers_write_the_segments_and_one_commit_ends_the_job(on_cluster, client, X):
     kill_a_worker_after_its_first_file(client)
     assert on_cluster("index in -o db/ --json").json["rows"] == 2500 and os.path.exists("died")

@@ -1,6 +1,7 @@
 import html
 import shutil
 import subprocess
+import sys
 
 import matplotlib
 import numpy as np
@@ -12,11 +13,14 @@ import lowdim
 MARKUP = '<img src=x onerror="document.title=1"><script>document.title=2</script></td>'
 
 
+NAME = "&amp;.csv" if sys.platform == "win32" else "<i>.csv"  # Windows has no names with brackets.
+
+
 @pytest.fixture
 def page(cli, here, rng):
     frame = pd.DataFrame(rng.standard_normal((40, 200)), [f"{MARKUP}{row}" for row in range(40)])
-    frame.add_prefix("<b>").to_csv("<i>.csv", index_label="id")
-    assert cli("reduce '<i>.csv' -o out.csv --eps 0.3 --report page.html").status == 0
+    frame.add_prefix("<b>").to_csv(NAME, index_label="id")
+    assert cli(f"reduce '{NAME}' -o out.csv --eps 0.3 --report page.html").status == 0
     return here / "page.html"
 
 
@@ -24,7 +28,7 @@ def test_the_page_is_whole_and_self_contained(page):
     text = page.read_text("utf-8")
     for part in ("No pair is outside 30%", "at most 1.3000", "certified", html.escape(MARKUP)):
         assert part in text
-    assert "lowdim reduce '<i>.csv' -o out.csv --eps 0.3" in html.unescape(text)
+    assert f"lowdim reduce '{NAME}' -o out.csv --eps 0.3" in html.unescape(text).replace('"', "'")
     assert text.count("<svg") == 2
     assert not any(part in text for part in ("<script", "<img", "<b>", "<i>", "http:", "https:"))
 

@@ -19,7 +19,8 @@ def printable(text: object) -> str:
 
 def without_credentials(text: str) -> str:
     """With the user and the query taken out of each URL."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    # A key may hold slashes, so all from a colon that starts no port is taken out too.
+    text = re.sub(r"(?<=://)([^/\s:]*:(?!\d+/)[^\s@]*|[^/\s]*)@", "", text)
     return re.sub(r"(?i)(https?://[^\s?#]*)[?#][^\s]*?(?=[.,:;)'\"]?(\s|$))", r"\1", text)
 
 

@@ -64,7 +64,7 @@ def _storage(url: str) -> tuple[Any, str]:
     if (scheme := scheme.lower()) not in _PACKAGES:
         known = ", ".join(f"{each}://" for each in _PACKAGES)
         raise ValueError(f"{shown_path(url)}: only these kinds of URL are read: {known}.")
-    if not is_web(url) and scheme != "hf" and "@" in rest.partition("/")[0]:
+    if scheme in ("s3", "gs") and re.match("[^/]*[:@]", rest):
         raise ValueError(f"{shown_path(url)}: give credentials in the environment, not in the URL.")
     try:
         import fsspec

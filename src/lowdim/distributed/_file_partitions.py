@@ -102,6 +102,8 @@ def compress_parts(
             f"{listed(map(shown_path, foreign), 1)}. "
             "Choose a new folder."
         )
+    if {shared_path(source.input.given_path) for source in joined.sources} & set(data):
+        raise ValueError(f"The output {shown_path(folder)} is also an input. Choose another name.")
     job = os.urandom(6).hex()
     names = [f"_{job}-{index:05}.lowdim" for index in range(len(joined.sources))]
     paths = [joined_path(folder, name) for name in names]

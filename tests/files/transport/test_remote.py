@@ -140,7 +140,7 @@ def test_no_report_holds_a_signature(cli, web):
     [
         ("inspect {web}/ranges/missing.csv", "No such file"),
         ("inspect ftp://127.0.0.1/x.csv", "only these kinds of URL"),
-        (f"inspect s3://me:{SECRET}@bucket/x.csv", "in the environment"),
+        (f"inspect s3://me:a/{SECRET}@bucket/x.csv", "in the environment"),
         ("reduce x.npy -k 5 -o {web}/ranges/y.npy", "cannot be written"),
         ("index x.npy -o s3://bucket/db/", "local disk"),
         ("index x.npy -o s3://bucket/x.index --update", "Change a local copy"),
