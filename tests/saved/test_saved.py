@@ -63,8 +63,9 @@ def test_tuned_indexes_keep_their_answers(kernels, path, tmp_path):
     (saved := tmp_path / "saved").write_bytes(gzip.decompress(path.read_bytes()))
     expected = json.loads(path.with_suffix("").with_suffix(".json").read_text("utf-8"))
     lowdim.load(saved).save(tmp_path / "again")
+    rounding = 1e-4 * ("compressed" in path.name)  # Estimates from codes are in float32.
     for each in (saved, tmp_path / "again"):
-        assert_same(things.tuned_answers(lowdim.load(each)), expected, 1e-6)
+        assert_same(things.tuned_answers(lowdim.load(each)), expected, max(1e-6, rounding))
 
 
 @pytest.mark.parametrize("name", ["dense", "sparse", "compressed"])
