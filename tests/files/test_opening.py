@@ -55,7 +55,7 @@ def test_a_folder_without_data_or_of_mixed_formats(here):
 
 def test_a_name_with_a_colon(here):
     with open("run-10:00.parquet", "wb") as file:
-        FRAME.to_parquet(file)
+        file.write(FRAME.to_parquet())
     assert np.array_equal(lowdim.read("run-10:00.parquet").vectors, X)
 
 

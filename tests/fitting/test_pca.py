@@ -125,7 +125,9 @@ def test_named_features(rng):
     found = lowdim.pca(named, 4)
     np.testing.assert_allclose(found.points, lowdim.pca(X, 4).points, atol=1e-10)
     np.testing.assert_allclose(found.projection([named[3] | {"new": 9}]), found.points[3:4])
-    assert found.components.nnz == 48 and found.mean.sum() == pytest.approx(X.mean(axis=0).sum())
+    assert found.components.nnz == 48 and found.mean.data.sum() == pytest.approx(
+        X.mean(axis=0).sum()
+    )
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

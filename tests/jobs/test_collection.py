@@ -109,7 +109,7 @@ def test_sparse_and_compressed_files(cli, rng):
     Path("a.svm").write_text("1 1:1 5:2\n2 2:1\n"), Path("b.svm").write_text("3 90:1\n")
     assert cli("index a.svm -o words/").status == cli("index b.svm -o words --update").status == 0
     assert cli("search words b.svm --count 1 --show label").out.split()[1].startswith("0,1,2,0")
-    assert lowdim.read("words").vectors.sum() == 5
+    assert lowdim.read("words").vectors.data.sum() == 5
     np.save("x.npy", rng.standard_normal((300, 32))), cli("compress x.npy -o x.lowdim")
     assert "values are estimates" in cli("index x.lowdim -o codes/").out
     assert np.allclose(lowdim.read("codes").vectors, lowdim.read("x.lowdim").vectors)

@@ -33,8 +33,11 @@ def answers(folder):
     with lowdim.Collection(folder, read_only=True) as db:
         last = db.get(db.ids[-5:])
         hits = db.search(rows(2, 30, first=10), 3, where={"n": {"$gte": 1}})
+        total = float(
+            np.sum(last.vectors.data if sp.issparse(last.vectors) else last.vectors, dtype=float)
+        )
         return {
             "settings": [len(db), db.d, db.metric, db.recall],
-            "last": [last.ids.tolist(), ascii(last.metadata), float(last.vectors.sum(dtype=float))],
+            "last": [last.ids.tolist(), ascii(last.metadata), total],
             "hits": [hits.ids.tolist(), hits.values.tolist(), ascii(hits.metadata)],
         }

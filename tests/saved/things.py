@@ -31,7 +31,7 @@ WEIGHTS = [900, 500, 3, 2**33, 40, 2**33]
 def rows(n, d, first=0):
     """Numbers that owe nothing to a library's generator."""
     numbers = np.arange(first * d, (first + n) * d).reshape(n, d)
-    return (numbers**2 % 1009 - 504) / 64 / np.arange(1, d + 1) ** 0.5
+    return (numbers**2 % 1009 - 504) / 64 / np.sqrt(np.arange(1, d + 1))
 
 
 def named(n, first=0):
