@@ -208,7 +208,8 @@ def account(result):
     elif isinstance(result, lowdim.Plan):
         found |= {"k": result.k, "map": repr(result.projection())}
     elif isinstance(result, lowdim.Dataset):
-        found |= {"sum": result.vectors.sum(), "ids": result.ids, "metadata": result.metadata}
+        values = result.vectors if isinstance(result.vectors, np.ndarray) else result.vectors.data
+        found |= {"sum": values.sum(), "ids": result.ids, "metadata": result.metadata}
     else:
         found |= {"is_value_error": isinstance(result, ValueError), "text": str(result)}
     return json.loads(json.dumps(found, default=lambda array: array.tolist()))
