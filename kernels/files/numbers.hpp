@@ -1,6 +1,7 @@
 // Decimal numbers in text, correctly rounded and whatever the locale.
 #pragma once
 
+#include <array>
 #include <charconv>
 #include <cmath>
 #include <cstdlib>
@@ -8,7 +9,7 @@
 
 #include "common/line_ends.hpp"
 
-// libc++ lacks std::from_chars for floats on older systems, so each has its own strtod_l.
+// Before version 20, libc++ lacks std::from_chars for floats. strtod_l takes three times as long.
 #include <locale.h>
 #if defined(__APPLE__)
 #include <xlocale.h>
@@ -48,7 +49,7 @@ inline double convert_slowly(Text text, char decimal, bool is_below_one) {
         std::replace(copy.begin(), copy.end(), decimal, '.');
         text = {copy.data(), copy.data() + copy.size()};
     }
-#if defined(__cpp_lib_to_chars)
+#if defined(__cpp_lib_to_chars) || _LIBCPP_AVAILABILITY_HAS_FROM_CHARS_FLOATING_POINT
     double value = is_below_one ? 0 : HUGE_VAL;  // left as it is if out of range
     std::from_chars(text.begin, text.end, value);
     return value;
@@ -61,6 +62,24 @@ inline double convert_slowly(Text text, char decimal, bool is_below_one) {
     static const locale_t plain = newlocale(LC_ALL_MASK, "C", nullptr);
     return strtod_l(std::string(text.begin, text.end).c_str(), nullptr, plain);
 #endif
+}
+
+constexpr int most_exact_places = 27;  // 5 to this power still fits a word
+
+// The double nearest to mantissa / 10^places, for the 17 to 19 digits that pandas and NumPy write.
+inline double divide_exactly(uint64_t mantissa, int places) {
+    static constexpr auto fives = [] {
+        std::array<uint64_t, most_exact_places + 1> powers{1};
+        for (size_t i = 1; i < powers.size(); ++i) powers[i] = 5 * powers[i - 1];
+        return powers;
+    }();
+    // Both are shifted to the top of a word, so that the quotient has 62 or 63 bits.
+    const int up = __builtin_clzll(mantissa), down = __builtin_clzll(fives[places]);
+    const __uint128_t dividend = __uint128_t(mantissa << up) << 62;
+    const uint64_t divisor = fives[places] << down, quotient = uint64_t(dividend / divisor);
+    // A remainder sets the lowest bit, so that it cannot pass for a tie in the one rounding.
+    const int64_t rounded = int64_t(quotient | (quotient * divisor != uint64_t(dividend)));
+    return double(rounded) * bit_cast<double>(uint64_t(1023 + down - up - 62 - places) << 52);
 }
 
 // Reads a finite number and returns where it ends, or null if none starts here.
@@ -103,7 +122,9 @@ LOWDIM_INLINE const char* read_number(const char* at, const char* end, char deci
     } else {
         for (const char* c = start; c < at && (*c == '0' || *c == decimal); ++c)
             digits -= *c == '0';
-        value = convert_slowly({start, at}, decimal, digits + exponent <= 0);
+        value = digits > 0 && digits <= 19 && exponent <= 0 && exponent >= -most_exact_places
+                    ? divide_exactly(mantissa, int(-exponent))
+                    : convert_slowly({start, at}, decimal, digits + exponent <= 0);
         if (value == HUGE_VAL) return nullptr;
     }
     value = bit_cast<double>(bit_cast<uint64_t>(value) | is_negative << 63);

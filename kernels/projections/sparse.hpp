@@ -121,10 +121,10 @@ void scatter_rows(const SparseMap& map, const PaddedRows& in, double* __restrict
             T* __restrict to = out + row * map.k + group.first_row;
             for (size_t i = 0; i < group.rows; ++i) {
                 to[i] = T((sums[2 * i] - sums[2 * i + 1]) * scale);
-                sums[2 * i] = sums[2 * i + 1] = 0;
+                // Of two equal zeros Clang would make a memset, and leave the loop scalar.
+                sums[2 * i] = 0.0, sums[2 * i + 1] = -0.0;
             }
-            sums[2 * group.rows] = sums[2 * group.rows + 1] =
-                0;  // where the bands past the last went
+            std::fill_n(sums + 2 * group.rows, 2, 0.0);  // where the bands past the last went
         }
     }
 }

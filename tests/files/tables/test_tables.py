@@ -1,6 +1,7 @@
 """Tables as people save them."""
 
 import codecs
+from decimal import ROUND_DOWN, ROUND_UP, Context, Decimal
 
 import numpy as np
 import pandas as pd
@@ -109,6 +110,18 @@ def test_text_with_quotes_and_line_ends_across_chunks(read, small_chunks):
 @pytest.mark.parametrize("style", ["{!r}", "{:.6f}", "{:.18e}", "{:+.9g}", "{:.30f}"])
 def test_numbers_are_rounded_as_python_rounds_them(read, style, values):
     texts = [text for text in map(style.format, values) if np.isfinite(float(text))] + ["1e-999"]
+    assert read("x\n" + "\n".join(texts)).vectors[:, 0].tolist() == list(map(float, texts))
+
+
+def test_long_numbers_beside_a_tie_are_rounded_as_python_rounds_them(read, rng):
+    values = rng.uniform(1, 10, 2000) * 10.0 ** rng.integers(-12, 19, 2000)
+    ties = [(Decimal(x) + Decimal(np.nextafter(x, np.inf))) / 2 for x in values]
+    texts = [
+        str(Context(digits, rounding).plus(tie))
+        for tie in ties
+        for digits in (17, 18, 19, 20)
+        for rounding in (ROUND_DOWN, ROUND_UP)
+    ] + ["9007199254740993", "4503599627370497.5", "0.0000000000000000000000000", "9" * 19]
     assert read("x\n" + "\n".join(texts)).vectors[:, 0].tolist() == list(map(float, texts))
 
 
