@@ -21,6 +21,7 @@ struct SmallFloat {
 
     // A value that is too large gets a code that is too.
     int64_t nearest(double value) const {
+        if (!(value >= 0 && value < INFINITY)) return int64_t(1) << bits();
         int exponent;
         std::frexp(std::max(value, std::ldexp(1.0, 1 - bias)), &exponent);
         exponent += bias - 1;
