@@ -106,3 +106,60 @@ def test_each_opening_of_a_temporary_file_has_its_own_position(monkeypatch, plat
         with open(path, "rb", 0) as first, open(path, "rb", 0) as second:
             assert (first.read(2), second.read(1)) == (b"ab", b"a")
     assert not os.path.exists(path)
+
+
+@pytest.mark.native_linux("counts page faults under glibc")
+def test_a_dask_task_reuses_freed_memory_and_then_restores_the_setting(python, monkeypatch):
+    code = """
+import resource
+from lowdim._core.threads import as_dask_task
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        bytearray(1 << 20)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with as_dask_task():
+    with as_dask_task():
+        pass
+    inside = faults()
+print(inside, faults())
+"""
+    inside, afterwards = map(int, python(code, MALLOC_TRIM_THRESHOLD_="65536").split())
+    assert inside < 1000 and afterwards > 10_000
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    set_too_late = "import os; os.environ['MALLOC_TRIM_THRESHOLD_'] = '65536'" + code
+    assert int(python(set_too_late).split()[1]) < 1000
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows has no fork")
+def test_a_child_that_is_forked_in_the_middle_of_a_change_can_make_its_own(python):
+    code = """
+import os, signal, threading, warnings, numpy as np, lowdim
+from lowdim._core.native import kernels
+
+index, bind = lowdim.Index(np.eye(4)), kernels.BoundSegment
+has_paused, may_go_on = threading.Event(), threading.Event()
+
+def pause(segment):  # within a cached property
+    has_paused.set(), may_go_on.wait()
+    return bind(segment)
+
+def change():
+    with index._lock:
+        index.search(np.ones(4), 1)
+
+kernels.BoundSegment = pause
+threading.Thread(target=change).start()
+assert has_paused.wait(60)
+kernels.BoundSegment = bind
+warnings.simplefilter("ignore")
+if not (child := os.fork()):
+    signal.alarm(60)
+    index.add(np.ones(4))
+    os._exit(int(index.search(np.ones(4), 1)[1][0]))
+may_go_on.set()
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+"""
+    assert python(code) == "4"

@@ -29,7 +29,7 @@ _ADVICE = {"random": "MADV_RANDOM", "soon": "MADV_WILLNEED", "release": "MADV_DO
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _OWN_FILES, _MOST_LINKS = "/proc/self/fd", 40
 _LOCKED_BYTE = 1 << 40  # Windows lets no one else read a locked byte, so it lies past the data.
-_seeking = threading.Lock()
+_seeking, _reusing, _reusers = threading.Lock(), threading.Lock(), 0
 
 
 def _control_groups(root: Path) -> Iterator[Path]:
@@ -121,6 +121,46 @@ def advise(mapping: mmap.mmap, advice: Advice, start: int, size: int) -> None:
     if size and (option := getattr(mmap, _ADVICE[advice], None)) is not None:
         with suppress(OSError):
             mapping.madvise(option, start - start % mmap.PAGESIZE, size + start % mmap.PAGESIZE)
+
+
+@cache
+def _fixed_trim_threshold() -> int | None:
+    """As glibc read it when the process began; os.environ may have changed since."""
+    with suppress(OSError, ValueError, AttributeError):
+        began = Path("/proc/self/environ").read_bytes()
+        found = re.search(rb"(?:^|\0)MALLOC_TRIM_THRESHOLD_=(\d{1,7})\0", began)
+        if found and b"MALLOC_MMAP_THRESHOLD_" not in began and os.confstr("CS_GNU_LIBC_VERSION"):
+            return int(found[1])
+    return None
+
+
+def _set_malloc_thresholds(trim: int, own_mapping: int) -> None:
+    import ctypes
+
+    libc = ctypes.CDLL(None)
+    libc.mallopt(-1, trim), libc.mallopt(-3, own_mapping), libc.malloc_trim(0)
+
+
+@contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """Lets glibc keep freed memory for a while, in a process that has told it not to.
+
+    Dask starts its workers so. Every temporary array then costs fresh pages, and encoding takes
+    two thirds longer. When the last caller leaves, the setting is restored and the memory returned.
+    """
+    global _reusers
+    if (wanted := _fixed_trim_threshold()) is None:
+        yield
+        return
+    with _reusing:
+        if (_reusers := _reusers + 1) == 1:
+            _set_malloc_thresholds(64 << 20, 32 << 20)  # as far as glibc would raise them itself
+    try:
+        yield
+    finally:
+        with _reusing:
+            if (_reusers := _reusers - 1) == 0:
+                _set_malloc_thresholds(wanted, 128 << 10)
 
 
 def read_at(file: BinaryIO, start: int, size: int) -> bytes:

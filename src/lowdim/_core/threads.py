@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from lowdim._core import system
 from lowdim._core.arguments import whole_number
+from lowdim._core.forking import lock_freed_by_fork
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -47,18 +48,25 @@ def as_worker() -> Iterator[None]:
         _this_thread.is_worker = before
 
 
+@contextmanager
+def as_dask_task() -> Iterator[None]:
+    """Surrounds all that lowdim does on a Dask worker."""
+    with as_worker(), system.reusing_freed_memory():
+        yield
+
+
 class _SerialBlas:
     """Holds BLAS to one thread while any caller needs that, as the setting is process-wide."""
 
     def __init__(self) -> None:
         self._controller: Any = None
         self._limit: Any = None
-        self._lock = threading.Lock()
+        self._lock = lock_freed_by_fork()
         self._users, self._has_scipy = 0, False
         system.around_fork(after_in_child=self._forget_parent)
 
     def _forget_parent(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:

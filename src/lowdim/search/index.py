@@ -1,7 +1,6 @@
 """The public face of search."""
 
 import math
-import threading
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,6 +10,7 @@ from lowdim._core.arguments import choice, fraction, real_number, valid_seed, wh
 from lowdim._core.column_names import Names, names_of, restored_names, saved_names
 from lowdim._core.container import Contents, Saveable
 from lowdim._core.errors import warn
+from lowdim._core.forking import lock_freed_by_fork
 from lowdim._core.keys import is_one_key
 from lowdim._core.memory import require_memory
 from lowdim._core.randomness import Purpose, numpy_generator
@@ -85,7 +85,7 @@ class Index(Saveable):
         empty = Snapshot(store.take(np.arange(0)), recall, seed)
         if ids is not None and not store.n:
             empty = replace(empty, id_kind=Ids.of(ids).kind)
-        self._lock = threading.Lock()
+        self._lock = lock_freed_by_fork()
         self._column_names = X.codec._column_names if is_compressed else names_of(X)
         self._id_column: str | None = None  # of the files that the commands took its ids from
         self._snapshot = changes.with_rows(empty, store, ids)
@@ -93,7 +93,7 @@ class Index(Saveable):
     @classmethod
     def _of(cls, snapshot: Snapshot, column_names: Names, id_column: str | None) -> Self:
         index = cls.__new__(cls)
-        index._lock, index._snapshot = threading.Lock(), snapshot
+        index._lock, index._snapshot = lock_freed_by_fork(), snapshot
         index._column_names, index._id_column = column_names, id_column
         return index
 
