@@ -1,6 +1,7 @@
 """Compressing, indexing and searching on a real cluster, against one machine."""
 
 import os
+from itertools import pairwise
 from pathlib import Path
 
 import dask.array as da
@@ -45,6 +46,23 @@ def test_search_equals_one_machine(client, X, metric, form):
         assert np.array_equal(rows, index.search(Q)[1]) and np.allclose(values, index.search(Q)[0])
     found = distributed.search(lazy, X[:200] + 0.2, metric=metric)[1]
     assert np.mean(found == index.search(X[:200] + 0.2)[1]) >= 0.99
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
+@pytest.mark.parametrize("kind", ["dense", "ties", "wide sparse"])
+@pytest.mark.parametrize("count", [1, 10, 130])
+def test_the_first_chunks_limits_lose_no_neighbour(rng, metric, kind, count):
+    X = rng.normal(size=(900, 64)) * np.linspace(0.1, 10, 900)[:, None]
+    if kind == "ties":
+        X = np.sign(X)[rng.integers(20, size=900)]
+    elif kind == "wide sparse":
+        X = scipy.sparse.csr_matrix(scipy.sparse.random(900, 9000, 0.001, random_state=0))
+    pieces = [X[start:stop] for start, stop in pairwise([0, 50, 50, 53, *range(100, 901, 100)])]
+    lazy = da.concatenate([da.from_array(piece, -1, asarray=False) for piece in pieces])
+    for Q in (X[::4], X[:0]):
+        found = distributed.search(lazy, Q, count, metric=metric, recall=1)
+        values, rows = lowdim.Index(X, metric=metric, recall=1).search(Q, count)
+        assert np.array_equal(found[1], rows) and np.allclose(found[0], values)
 
 
 def test_bad_input(client, X):

@@ -5,7 +5,7 @@ between machines. These functions use whichever Dask scheduler is current.
 """
 
 try:
-    import dask.array  # noqa: F401
+    import dask  # noqa: F401
 except ImportError as error:
     raise ImportError(
         "Running on a cluster needs Dask. Install lowdim with its extra: pip install '.[dask]'"

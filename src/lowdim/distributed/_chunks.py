@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import dask
-import dask.array as da
 import numpy as np
 
 from lowdim._core.column_names import Names, names_of
@@ -14,7 +13,7 @@ from lowdim._core.errors import rows_from
 from lowdim._core.inputs import as_rows, as_table, float_type, is_sparse
 from lowdim._core.passes import MemoryPasses
 from lowdim._core.rows import ALL, Csr, Rows, SparseRows
-from lowdim._core.threads import as_worker
+from lowdim._core.threads import as_dask_task
 from lowdim._core.types import Array
 from lowdim.distributed._partitions import Partitions, Work
 
@@ -35,6 +34,8 @@ def _stack_vectors(part: Any, width: int, dtype: np.dtype[Any]) -> Array:
 
 def as_array(X: Any, column: str | None) -> Any:
     """A data frame gives its column of vectors, or else all its columns."""
+    import dask.array as da  # The commands need no arrays, and this takes half a second.
+
     if isinstance(X, da.Array):
         if X.ndim != 2 or math.isnan(X.shape[1]):
             raise ValueError(f"X must be 2-D with a known width, but its shape is {X.shape}.")
@@ -60,6 +61,8 @@ def as_array(X: Any, column: str | None) -> Any:
 
 
 def _from_partitions(X: Any, example: Rows) -> Any:
+    import dask.array as da
+
     stack, shape = dask.delayed(_stack_vectors, pure=True), (np.nan, example.width)
     parts = [
         da.from_delayed(stack(part, example.width, example.dtype), shape, example.dtype)
@@ -68,9 +71,9 @@ def _from_partitions(X: Any, example: Rows) -> Any:
     return da.concatenate(parts, allow_unknown_chunksizes=True)
 
 
-def _on_chunk(work: Work[Result], index: int, chunk: Any, first_row: int) -> Result:
-    with as_worker(), rows_from(first_row):
-        return work(MemoryPasses(chunk_rows(chunk)), index)
+def _on_chunk(chunk: Any, work: Work[Result], edges: Array, block_id: tuple[int, int]) -> Result:
+    with as_dask_task(), rows_from(int(edges[block_id[0]])):
+        return work(MemoryPasses(chunk_rows(chunk)), block_id[0])
 
 
 def _on_whole(work: Callable[[Rows], Result], chunk: Any, _: int) -> Result:
@@ -82,7 +85,6 @@ class Chunks(Partitions):
         self.X = X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
         (self.n, self.d), self.dtype = map(int, X.shape), float_type(X.dtype, "X")
         self.names, self.is_sparse, self.sizes = names, are_sparse, self.X.chunks[0]
-        self._chunks, self._edges = self.X.to_delayed()[:, 0], self.edges.tolist()
 
     @classmethod
     def of(cls, X: Any, column: str | None) -> "Chunks":
@@ -93,8 +95,11 @@ class Chunks(Partitions):
         names = names if names and len(names) == X.shape[1] and not column else None
         return cls(X, names, isinstance(chunk_rows(X._meta), SparseRows))
 
-    def task(self, work: Any, index: int) -> Any:
-        return dask.delayed(_on_chunk)(work, index, self._chunks[index], self._edges[index])
+    def tasks(self, work: Any, indices: list[int]) -> list[Any]:
+        """Dask fuses these with the reading of the chunks, which so cannot pile up on a worker."""
+        edges, shape = dask.delayed([self.edges], traverse=False)[0], ((1,) * len(self.sizes), (1,))
+        results = self.X.map_blocks(_on_chunk, work, edges, chunks=shape, meta=np.empty((0, 0)))
+        return list(results.to_delayed()[indices, 0])
 
     def fold(
         self, work: Callable[[Rows], Result], join: Callable[[Result, Result], Result], label: str

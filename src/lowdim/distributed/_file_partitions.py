@@ -17,7 +17,7 @@ from lowdim._core.atomic_writes import Drafts, atomic_write
 from lowdim._core.container import parse_container
 from lowdim._core.errors import warn
 from lowdim._core.messages import listed, shown_path
-from lowdim._core.threads import as_worker
+from lowdim._core.threads import as_dask_task
 from lowdim.collection.change import Change
 from lowdim.collection.folder import Folder
 from lowdim.collection.state import Container, State
@@ -39,7 +39,7 @@ _PART = re.compile(r"_[0-9a-f]{12}-\d+\.lowdim")
 
 
 def _on_file(work: Any, index: int, share: dict[str, Any]) -> Any:
-    with as_worker():
+    with as_dask_task():
         return work(FilePasses(open_share(share), is_surveyed=True), index)
 
 
@@ -50,7 +50,10 @@ class FilePartitions(Partitions):
         self.n, self.d, self.dtype = sum(self.sizes), joined.width, joined.dtype
         self.names, self.is_sparse = joined.dimension_names, joined.nonzeros_per_row is not None
 
-    def task(self, work: Any, index: int) -> Any:
+    def tasks(self, work: Any, indices: list[int]) -> list[Any]:
+        return [self._task(work, index) for index in indices]
+
+    def _task(self, work: Any, index: int) -> Any:
         source = self._joined.sources[index]
         share = share_of(self._joined, source, shared_path(source.input.given_path))
         return dask.delayed(_on_file)(work, index, dask.delayed(share, traverse=False))

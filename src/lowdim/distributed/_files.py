@@ -12,7 +12,7 @@ from dask.distributed import Client, KilledWorker
 
 from lowdim._core.errors import warn
 from lowdim._core.remote import is_url
-from lowdim._core.threads import as_worker
+from lowdim._core.threads import as_dask_task
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
@@ -74,7 +74,7 @@ def shared_path(path: str) -> str:
 def on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
     """The result, and the warnings that would otherwise stay in the worker's log."""
     with (
-        as_worker(),
+        as_dask_task(),
         warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught,
     ):
         return work(*arguments), [
@@ -96,7 +96,7 @@ def _run_each(
 def _sketch_file(
     kind: type[Any], fields: dict[str, Any], feed: Feed, path: str
 ) -> tuple[Sketch, int]:
-    with as_worker():
+    with as_dask_task():
         return (part := kind(**fields)), feed.pour(path, part)
 
 

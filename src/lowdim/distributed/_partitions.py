@@ -42,8 +42,8 @@ class Partitions(Passes):
     scheduler: Any = None
 
     @abstractmethod
-    def task(self, work: Any, index: int) -> Any:
-        """A delayed call of some delayed Work on one partition."""
+    def tasks(self, work: Any, indices: list[int]) -> list[Any]:
+        """A delayed call of some delayed Work on each of these partitions."""
 
     @property
     def edges(self) -> Array:
@@ -55,7 +55,7 @@ class Partitions(Passes):
         """Joins the results of the partitions with rows, in their order, as a tree."""
         shared = dask.delayed([work], traverse=False)[0]  # It travels once to each worker.
         chosen = np.flatnonzero(self.sizes) if only is None else only
-        parts = [self.task(shared, int(index)) for index in chosen]
+        parts = self.tasks(shared, chosen.tolist())
         while len(parts) > 1:
             runs = spans(len(parts), _JOINED_AT_ONCE)
             parts = [dask.delayed(_joined)(join, *parts[run]) for run in runs]

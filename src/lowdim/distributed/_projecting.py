@@ -11,7 +11,7 @@ from lowdim._core.column_names import in_order, names_of
 from lowdim._core.errors import RowError, warn
 from lowdim._core.inputs import as_rows, float_type
 from lowdim._core.rows import SparseRows
-from lowdim._core.threads import as_worker
+from lowdim._core.threads import as_dask_task
 from lowdim._core.types import Array
 from lowdim.checking.report import advise
 from lowdim.checking.verify import check_sample, sample_numbers
@@ -34,7 +34,7 @@ class _Job(NamedTuple):
 def _project_chunk(chunk: Any, job: _Job, block_id: tuple[int, ...]) -> Array:
     first_row, first_column = job.first_rows[block_id[0]], job.first_columns[block_id[1]]
     # Dask gives each worker as many tasks as it has cores, so a task uses one.
-    with as_worker():
+    with as_dask_task():
         try:
             if isinstance(job.f, Codec):
                 return job.f.encode(chunk_rows(chunk))[:, None]

@@ -1,5 +1,6 @@
 """Searches each chunk where it lies, and merges the hits."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,25 +8,54 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lowdim._core.arguments import whole_number
-from lowdim._core.rows import Rows
+from lowdim._core.memory import require_memory
+from lowdim._core.rows import ALL, Rows
+from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim.distributed._chunks import Chunks
+from lowdim.search.finding import Found, SearchParams, find
 from lowdim.search.index import Index
 
-_Hits = tuple[Array, Array]
+_Hits = tuple[Array, Array]  # Values as the kernels count, and row numbers. No row is -1.
+_FEWEST_FOR_TWO_ROUNDS, _FIRST_SHARE, _QUERIES_A_LIMIT = 6, 1 / 16, 96
 
 
 def _search(
-    queries: Rows, count: int, settings: dict[str, Any], edges: Array, chunk: Any, index: int
+    Q: Rows,
+    count: int,
+    settings: dict[str, Any],
+    edges: Array,
+    limits: Array,
+    chunk: Any,
+    at: int,
 ) -> _Hits:
-    values, rows = Index(chunk.rows, **settings).search(queries, min(count, chunk.n))
-    return values, rows + edges[index]
+    """Leaves out most rows beyond a query's limit. Queries with like limits share the loosest."""
+    index, by_limit = Index(chunk.rows, **settings), np.argsort(limits, kind="stable")
+    queries = index._rows(Q, "Q")
+    values, rows = np.full((Q.n, count), np.inf), np.full((Q.n, count), -1)
+    for span in spans(Q.n, _QUERIES_A_LIMIT if np.isfinite(limits).any() else Q.n):
+        chosen = by_limit[span]
+        params = SearchParams(min(count, chunk.n), float(limits[chosen[-1]]))
+        found = find(index._snapshot, queries.take(chosen), params)
+        owners, ranks = np.nonzero(np.arange(count) < found.counts[:, None])
+        values[chosen[owners], ranks] = found.values
+        rows[chosen[owners], ranks] = found.positions + edges[at]
+    return values, rows
 
 
-def _merged(count: int, sign: int, earlier: _Hits, later: _Hits) -> _Hits:
-    values, rows = (np.concatenate(pair, axis=-1) for pair in zip(earlier, later, strict=True))
-    order = np.argsort(sign * values, axis=-1, kind="stable")[..., :count]
-    return np.take_along_axis(values, order, -1), np.take_along_axis(rows, order, -1)
+def _merged(first: _Hits, second: _Hits) -> _Hits:
+    values, rows = (np.hstack(pair) for pair in zip(first, second, strict=True))
+    order = np.lexsort((rows, rows < 0, values))[:, : first[0].shape[1]]
+    return np.take_along_axis(values, order, 1), np.take_along_axis(rows, order, 1)
+
+
+def _rounds(sizes: Sequence[int]) -> list[Array]:
+    """A few chunks from across the data go first, as their hits spare the rest most reranking."""
+    filled = np.flatnonzero(sizes)
+    if len(filled) < _FEWEST_FOR_TWO_ROUNDS:
+        return [filled]
+    first = np.linspace(0, len(filled) - 1, max(2, int(_FIRST_SHARE * len(filled)))).astype(int)
+    return [filled[first], np.delete(filled, first)]
 
 
 def search(
@@ -67,8 +97,12 @@ def search(
         csr_array((0, chunks.d)) if chunks.is_sparse else np.empty((0, chunks.d)), **settings
     )
     empty._column_names = chunks.names
-    work = partial(_search, empty._rows(Q, "Q"), count, settings, chunks.edges)
-    hits: _Hits = chunks.fold_partitions(
-        work, partial(_merged, count, -1 if metric == "dot" else 1)
-    )
-    return hits
+    queries = empty._rows(Q, "Q")
+    require_memory(100 * queries.n * count, "The result", "Search fewer queries at a time.")
+    hits = np.full((queries.n, count), np.inf), np.full((queries.n, count), -1)
+    for numbers in _rounds(chunks.sizes):
+        work = partial(_search, queries, count, settings, chunks.edges, hits[0][:, -1])
+        hits = _merged(hits, chunks.fold_partitions(work, _merged, numbers))
+    values, rows = Found(*hits, (hits[1] >= 0).sum(axis=1), 0).lists(count)
+    chosen = 0 if queries.is_single else ALL
+    return empty._snapshot.like.values_of(values)[chosen], rows[chosen]

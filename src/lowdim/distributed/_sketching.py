@@ -4,9 +4,8 @@ import numbers
 from typing import Any, TypeVar
 
 import dask
-import dask.array as da
 
-from lowdim._core.threads import as_worker
+from lowdim._core.threads import as_dask_task
 from lowdim.sketches.base import Sketch
 
 AnySketch = TypeVar("AnySketch", bound=Sketch)
@@ -21,7 +20,7 @@ def recipe_of(sketch: Sketch) -> tuple[type[Any], dict[str, Any]]:
 def _sketch_part(kind: type[Any], fields: dict[str, Any], keys: Any, weights: Any) -> Any:
     # A task starts from nothing, so running it again after a crash counts nothing twice.
     part = kind(**fields)
-    with as_worker():
+    with as_dask_task():
         part.update(keys, weights)
     return part
 
@@ -62,6 +61,8 @@ def sketch(empty: AnySketch, keys: Any, weights: Any = 1) -> AnySketch:
     if isinstance(weights, numbers.Real):
         weight_parts = [weights] * len(key_parts)
     else:
+        import dask.array as da
+
         if isinstance(keys, da.Array) and getattr(weights, "shape", None) == keys.shape:
             weights = da.asarray(weights).rechunk(keys.chunks)
         weight_parts = list(weights.to_delayed()) if hasattr(weights, "to_delayed") else []
