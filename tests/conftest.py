@@ -5,6 +5,7 @@ import os
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,10 @@ def pytest_runtest_setup(item):
     for mark in item.iter_markers("native_linux"):
         if sys.platform != "linux" or os.environ.get("LOWDIM_TESTS_ARE_EMULATED"):
             pytest.skip(f"It {mark.args[0]}, which takes Linux without emulation")
+    if os.environ.get("LOWDIM_TESTS_ARE_EMULATED") == "qemu" and not os.environ.get("WHOLE"):
+        slow = (Path(__file__).parent / "platforms" / "slow_under_qemu.txt").read_text().split("\n")
+        if item.nodeid.partition("[")[0] in slow:
+            pytest.skip("It is too slow under QEMU, and runs with WHOLE=1")
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 
@@ -81,5 +83,6 @@ def test_nothing_of_a_document_is_lost(here):
 def test_langchains_indexing_keeps_it_in_step(here):
     store, records = LowdimVectorStore(Angles(), "db"), InMemoryRecordManager("test")
     for texts in (["1", "2"], ["2", "3"]):
+        time.sleep(0.05)  # LangChain tells runs apart by a clock, which is coarse on Windows.
         index(map(Document, texts), records, store, cleanup="full", key_encoder="sha256")
     assert texts_of(store.similarity_search("0")) == ["2", "3"]

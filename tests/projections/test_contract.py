@@ -230,6 +230,10 @@ def test_many_threads_share_one_projection(make, rng):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows has no fork")
+@pytest.mark.skipif(
+    os.environ.get("LOWDIM_TESTS_ARE_EMULATED") == "qemu",
+    reason="QEMU 7 aborts when a forked child starts a thread, if its parent had several",
+)
 def test_a_forked_child(make, rng):
     f, X = make(512, 64, seed=0), rng.standard_normal((2000, 512))
     expected = f(X)
