@@ -17,6 +17,7 @@ SUITES = (
     "sketches",
     "similarity",
     "cluster",
+    "wheel",
     "cliffs",
 )
 

@@ -1,0 +1,110 @@
+"""The Linux wheel, which Clang builds, against the installed lowdim, on one thread each."""
+
+import json
+import os
+import platform
+import sys
+import sysconfig
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from subprocess import PIPE, Popen
+from typing import Any
+
+import numpy as np
+
+import lowdim
+from benchmarks import datasets
+from benchmarks.harness import within
+
+ROOT = Path(__file__).parents[1]
+REPEATS, PATIENCE_SECONDS = 11, 15
+
+
+def workloads(folder: Path) -> dict[str, Callable[[], Any]]:
+    """At least one for each family of kernels."""
+    from lowdim.estimators import ProjectedKMeans
+
+    X, text = datasets.gloss_embeddings()[:40_000], datasets.gcide_word_tfidf()[:20_000]
+    wide = np.random.default_rng(0).random((5000, 4096), np.float32)
+    documents, Q = datasets.wordnet_glosses()[:40_000], X[-1000:]
+    words, integers = " ".join(documents).split() * 2, np.arange(2_000_000)
+    hadamard, sparse = lowdim.Hadamard(4096, 1024), lowdim.Sparse(text.shape[1], 1024)
+    compressed, Y = lowdim.compress(X[:10_000], fit=False), hadamard(wide[:2000])
+    scan, exact, codes = lowdim.Index(X), lowdim.Index(X, recall=1), lowdim.Index(compressed)
+    postings, graph = lowdim.Index(text), lowdim.Index(X)
+    graph.tune()
+    np.savetxt(table := folder / "rows.csv", X[:2000], delimiter=",")
+    return {
+        "Hadamard projection": lambda: hadamard(wide),
+        "sparse projection": lambda: sparse(text),
+        "drawing a Gaussian matrix": lambda: lowdim.Gaussian(4096, 1024)(wide[:1]),
+        "`verify`": lambda: lowdim.verify(wide[:2000], Y),
+        "reading CSV": lambda: lowdim.read(table),
+        "`encode`": lambda: compressed.codec.encode(X[:10_000]),
+        "`decode`": lambda: compressed.codec.decode(compressed.codes),
+        "building an index": lambda: lowdim.Index(X),
+        "scan": lambda: scan.search(Q),
+        "scan, one query at a time": lambda: [scan.search(q) for q in Q[:300]],
+        "exact search": lambda: exact.search(Q[:500]),
+        "search of codes": lambda: codes.search(Q),
+        "sparse search": lambda: postings.search(text[:300]),
+        "tuning": lambda: lowdim.Index(X).tune(),
+        "graph search": lambda: graph.search(Q),
+        "k-means": lambda: ProjectedKMeans(64, random_state=0).fit(X[:20_000]),
+        "sketch of strings": lambda: lowdim.CountMin().update(words),
+        "sketch of integers": lambda: lowdim.CountMin().update(integers),
+        "heavy hitters": lambda: lowdim.HeavyHitters().update(words),
+        "`near_duplicates`": lambda: lowdim.near_duplicates(documents),
+    }
+
+
+def serve() -> None:
+    """Prints the workloads' names, and then the CPU time of each one that it is asked for."""
+    with tempfile.TemporaryDirectory() as folder:
+        by_name = workloads(Path(folder))
+        print(json.dumps(list(by_name)), flush=True)
+        for name in sys.stdin:
+            start = time.process_time()
+            by_name[name.strip()]()
+            print(time.process_time() - start, flush=True)
+
+
+def server(*flags: str, **environment: str) -> Any:
+    one_thread = dict.fromkeys(("LOWDIM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    command = [sys.executable, *flags, "-m", "benchmarks.wheel"]
+    environment = os.environ | one_thread | environment
+    return Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=environment, cwd=ROOT)
+
+
+def seconds(process: Any, name: str) -> float:
+    print(name, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def kernels() -> None:
+    python = "cp311-cp311" if sys.version_info < (3, 12) else "cp312-abi3"
+    wheels = list(ROOT.glob(f"dist/lowdim-*-{python}-manylinux*_{platform.machine()}.whl"))
+    if not wheels:
+        raise SystemExit('There is no Linux wheel in dist/. Run: make wheels ONLY="linux"')
+    with tempfile.TemporaryDirectory() as unpacked:
+        zipfile.ZipFile(max(wheels, key=os.path.getmtime)).extractall(unpacked)
+        path = os.pathsep.join([unpacked, sysconfig.get_path("purelib")])
+        # Without -S, an editable install would come before the path.
+        with server("-S", PYTHONPATH=path) as wheel, server() as local:
+            names, _ = (json.loads(each.stdout.readline()) for each in (wheel, local))
+            for name in names:
+                # They take turns, so that both meet the same state of the machine.
+                pairs: list[tuple[float, float]] = []
+                while len(pairs) < REPEATS and np.sum(pairs) < PATIENCE_SECONDS:
+                    pairs.append((seconds(wheel, name), seconds(local, name)))
+                ours, theirs = np.median(pairs, axis=0)
+                within(f"the wheel: {name}", ours, "a local build", theirs, 1.1)
+
+
+CASES = (kernels,)
+
+if __name__ == "__main__":
+    serve()
