@@ -2,7 +2,10 @@
 
 import importlib
 import os
+import subprocess
 import sys
+
+from threadpoolctl import threadpool_info
 
 SUITES = (
     "projection",
@@ -22,6 +25,19 @@ SUITES = (
 )
 
 
+def blas_kernels() -> set[str]:
+    """The CPUs that the loaded copies of OpenBLAS take this one for."""
+    return {each["architecture"] for each in threadpool_info() if "openblas" in each["prefix"]}
+
+
+def share_numpys_blas_kernel() -> None:
+    """FAISS brings an old OpenBLAS, which falls back to SSE on a CPU that it does not know."""
+    code = "import numpy, benchmarks.__main__ as main; print(*main.blas_kernels())"
+    if kernel := subprocess.check_output([sys.executable, "-c", code], text=True).strip():
+        os.environ["OPENBLAS_CORETYPE"] = kernel
+        print(f"Every copy of OpenBLAS is given its {kernel} kernels.")
+
+
 def main(arguments: list[str]) -> None:
     if arguments and arguments[0] not in SUITES:
         raise SystemExit(f"{__doc__}\nThe suites are: {', '.join(SUITES)}.")
@@ -35,12 +51,15 @@ def main(arguments: list[str]) -> None:
         "LANCE_CPU_THREADS",
     ):
         os.environ[variable] = threads
+    share_numpys_blas_kernel()
     from benchmarks.harness import print_comparison_header, run_cases
 
     for suite in arguments[:1] or SUITES:
         print(f"\n## {suite.replace('_', ' ').capitalize()}\n")
         print_comparison_header()
         run_cases(importlib.import_module(f"benchmarks.{suite}").CASES, arguments[1:])
+        if len(kernels := blas_kernels()) > 1:
+            print(f"\n**That table may be unfair:** OpenBLAS ran as {' and '.join(kernels)}.")
 
 
 if __name__ == "__main__":

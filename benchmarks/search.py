@@ -129,7 +129,7 @@ def speed() -> None:
         )
         axes.set_xticks([], minor=True)
         axes.invert_xaxis()
-        axes.set_yticks(ticks := [1000, 2000, 5000, 10_000], [f"{tick:,}" for tick in ticks])
+        axes.set_yticks(ticks := [1000, 3000, 10_000, 30_000], [f"{tick:,}" for tick in ticks])
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(PLOT, dpi=90)
 
