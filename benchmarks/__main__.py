@@ -35,7 +35,18 @@ def share_numpys_blas_kernel() -> None:
     code = "import numpy, benchmarks.__main__ as main; print(*main.blas_kernels())"
     if kernel := subprocess.check_output([sys.executable, "-c", code], text=True).strip():
         os.environ["OPENBLAS_CORETYPE"] = kernel
-        print(f"Every copy of OpenBLAS is given its {kernel} kernels.")
+        print(f"Every copy of OpenBLAS is given its {kernel} kernels.\n")
+
+
+def run_suite(suite: str, cases: list[str]) -> None:
+    print(f"\n## {suite.replace('_', ' ').capitalize()}\n")
+    share_numpys_blas_kernel()
+    from benchmarks.harness import print_comparison_header, run_cases
+
+    print_comparison_header()
+    run_cases(importlib.import_module(f"benchmarks.{suite}").CASES, cases)
+    if len(kernels := blas_kernels()) > 1:
+        print(f"\n**That table may be unfair:** OpenBLAS ran as {' and '.join(kernels)}.")
 
 
 def main(arguments: list[str]) -> None:
@@ -51,15 +62,15 @@ def main(arguments: list[str]) -> None:
         "LANCE_CPU_THREADS",
     ):
         os.environ[variable] = threads
-    share_numpys_blas_kernel()
-    from benchmarks.harness import print_comparison_header, run_cases
-
-    for suite in arguments[:1] or SUITES:
-        print(f"\n## {suite.replace('_', ' ').capitalize()}\n")
-        print_comparison_header()
-        run_cases(importlib.import_module(f"benchmarks.{suite}").CASES, arguments[1:])
-        if len(kernels := blas_kernels()) > 1:
-            print(f"\n**That table may be unfair:** OpenBLAS ran as {' and '.join(kernels)}.")
+    if arguments:
+        run_suite(arguments[0], arguments[1:])
+        return
+    # A process for each, so that no suite inherits another's memory or a peer's threads.
+    failed = [
+        s for s in SUITES if subprocess.run([sys.executable, "-m", "benchmarks", s]).returncode
+    ]
+    if failed:
+        raise SystemExit(f"These suites failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":
