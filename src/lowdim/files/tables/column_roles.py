@@ -211,7 +211,7 @@ class _Chooser:
             return
         samples = [each for i in vector if (each := self.columns[i].numbers) is not None]
         words = [name.lower() for name in self.names[vector[0] : vector[-1] + 1]]
-        is_sparse = not samples or np.mean(np.concatenate(samples) == 0) > 0.3
+        is_sparse = not any(map(len, samples)) or np.mean(np.concatenate(samples) == 0) > 0.3
         if is_sparse and (words == sorted(words) or self.source.nonzeros_per_row is not None):
             given = ",".join(self.names[i] for i in apart)
             raise self.source.input.error(
