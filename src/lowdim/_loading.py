@@ -6,6 +6,7 @@ from typing import Any
 
 from lowdim._core.container import Contents, open_container, parse_container
 from lowdim._core.messages import shown_path
+from lowdim._core.paths import with_home
 from lowdim._core.remote import is_url
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
@@ -51,6 +52,7 @@ def load(path: PathLike) -> Any:
     object
         What was saved.
     """
+    path = with_home(path)
     if is_collection(path):
         raise ValueError(f"{path} is a collection. Open it with lowdim.Collection.")
     return restore(open_container(path), path)

@@ -9,10 +9,10 @@ import warnings
 import numpy as np
 
 from lowdim import Collection
-from lowdim.collection import folder
+from lowdim.collection import containers
 
 calls, X = ctypes.CDLL(None), np.random.default_rng(0).standard_normal((40, 8))
-folder._LEAST_FILE_BYTES = 2000  # So few rows then fill a file.
+containers._LEAST_FILE_BYTES = 2000  # So few rows then fill a file.
 DIED, ACKNOWLEDGED, FAILED, NOT_REACHED = 9, 10, 11, 12
 CHANGES = {
     "create": lambda db: Collection("new").add(X[0, :2]),

@@ -82,8 +82,7 @@ try:
 except KeyboardInterrupt:
     print(len(db))
 """
-    with db._changing():
-        assert python(interrupted) == "0"
+    assert db._change(lambda _: python(interrupted)) == "0"
 
 
 def test_a_spawned_process_takes_maps_and_collections(here):

@@ -19,7 +19,7 @@ import numpy as np
 import lowdim
 from lowdim._core.container import parse_container, write_container
 from lowdim._loading import restore
-from lowdim.collection.manifest import _checksum
+from lowdim.collection.tables import checksum
 from lowdim.files.options import READERS
 from lowdim.files.transport.streams import FileError
 from lowdim.sketches.base import Sketch
@@ -157,7 +157,7 @@ def _replace_part(manifest, kind, data):
         db.execute("PRAGMA synchronous=OFF")
         if kind == 1:
             [(number,)], head = db.execute("SELECT number FROM head"), data.decode()
-            db.execute("UPDATE head SET content = ?, checksum = ?", (head, _checksum(number, head)))
+            db.execute("UPDATE head SET content = ?, checksum = ?", (head, checksum(number, head)))
         else:
             name = int(parse_container(part := _sealed(data), "").fields["name"])
             db.execute("UPDATE containers SET content = ? WHERE name = ?", (part, name))

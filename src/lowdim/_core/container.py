@@ -16,8 +16,10 @@ import numpy as np
 from lowdim._core import remote, system
 from lowdim._core.arguments import whole_number
 from lowdim._core.atomic_writes import atomic_write
+from lowdim._core.errors import CorruptionError
 from lowdim._core.messages import shown_path
 from lowdim._core.native import kernels
+from lowdim._core.paths import with_home
 from lowdim._core.stored_array import BLOCK_BYTES, MappedArray, Pieces, StoredArray
 from lowdim._core.types import Array, PathLike
 
@@ -86,8 +88,10 @@ def write_container(
         file.write(table + bytes(_padding(size + len(table))))
 
 
-def _damaged(name: str, problem: str) -> ValueError:
-    return ValueError(f"{name} is damaged: {problem}. Restore it from a copy, or save it again.")
+def _damaged(name: str, problem: str) -> CorruptionError:
+    return CorruptionError(
+        f"{name} is damaged: {problem}. Restore it from a copy, or save it again."
+    )
 
 
 class Contents(NamedTuple):
@@ -202,7 +206,7 @@ class Saveable(ABC):
         path : str or path-like
             Used exactly as given: no suffix is added.
         """
-        with atomic_write(path) as file:
+        with atomic_write(with_home(path)) as file:
             self._write(file)
 
     def _saved(self) -> tuple[dict[str, Any], Mapping[str, Array | Pieces]]:

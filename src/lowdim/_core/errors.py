@@ -15,6 +15,10 @@ class UsageError(ValueError):
     """A command's arguments do not go together."""
 
 
+class CorruptionError(ValueError):
+    """A saved file is damaged or missing."""
+
+
 class RowError(ValueError):
     """Something is wrong with one row. Callers that work in blocks renumber it."""
 

@@ -4,11 +4,17 @@ import sys
 import threading
 import weakref
 from functools import cached_property
-from typing import Any
+from typing import Any, BinaryIO
 
 from lowdim._core import system
 
 _locks: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_files: "weakref.WeakSet[BinaryIO]" = weakref.WeakSet()
+
+
+def close_in_children(file: BinaryIO) -> None:
+    """For a locked file, which a child would keep locked after its parent was killed."""
+    _files.add(file)
 
 
 def lock_freed_by_fork() -> threading.Lock:
@@ -33,6 +39,8 @@ def _cached_property_locks() -> list[Any]:
 def _free_locks() -> None:
     for lock in (*_locks, *_cached_property_locks()):
         lock._at_fork_reinit()
+    for file in list(_files):
+        file.close()
 
 
 system.around_fork(after_in_child=_free_locks)

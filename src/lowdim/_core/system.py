@@ -7,6 +7,7 @@ import mmap
 import os
 import re
 import shlex
+import struct
 import sys
 import threading
 import time
@@ -29,6 +30,8 @@ _ADVICE = {"random": "MADV_RANDOM", "soon": "MADV_WILLNEED", "release": "MADV_DO
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _OWN_FILES, _MOST_LINKS = "/proc/self/fd", 40
 _LOCKED_BYTE = 1 << 40  # Windows lets no one else read a locked byte, so it lies past the data.
+_SQLITE_LOCK_BYTES = (1 << 30, 512)  # the start and the length of all that SQLite locks
+SQLITE_VFS = "win32" if sys.platform == "win32" else "unix-none"  # see try_database_lock
 _seeking, _reusing, _reusers = threading.Lock(), threading.Lock(), 0
 
 
@@ -271,23 +274,95 @@ def sync_folder(path: _Path) -> None:
             os.close(descriptor)
 
 
-@contextmanager
-def exclusive_lock(descriptor: int) -> Iterator[None]:
-    """Waits for any other thread or process that has locked this file. A kill unlocks it."""
+def file_size_limit() -> int | None:
     if sys.platform == "win32":
-        os.lseek(descriptor, _LOCKED_BYTE, os.SEEK_SET)
+        return None
+    limit, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
+    return None if limit == resource.RLIM_INFINITY else limit
+
+
+@contextmanager
+def deleting_in(folder: Path) -> Iterator[Callable[[str], None]]:
+    """Gives a function that deletes a name from this very folder, even if another takes its path.
+
+    A name that is missing is no error. Windows cannot move a folder in which a file is open.
+    """
+    descriptor = None if sys.platform == "win32" else os.open(folder, os.O_RDONLY)
+
+    def delete(name: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(folder / name if descriptor is None else name, dir_fd=descriptor)
+
+    try:
+        yield delete
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def lock_file(file: BinaryIO) -> None:
+    """Waits for any other thread or process that has locked it. Closing or a kill unlocks it."""
+    if sys.platform == "win32":
+        os.lseek(file.fileno(), _LOCKED_BYTE, os.SEEK_SET)
         while True:  # Its own waiting gives up after ten seconds, and misses Ctrl-C.
             with suppress(PermissionError):
-                msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-                break
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+                return
             time.sleep(0.002)
-        try:
-            yield
-        finally:
-            msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
     else:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        try:
-            yield
-        finally:
-            fcntl.flock(descriptor, fcntl.LOCK_UN)  # A forked child may still have it open.
+        fcntl.flock(file, fcntl.LOCK_EX)
+
+
+def unlock_file(file: BinaryIO) -> None:
+    """Sooner and surer than closing it, as a child may have it open. It need not be locked."""
+    if file.closed:
+        return
+    if sys.platform == "win32":
+        os.lseek(file.fileno(), _LOCKED_BYTE, os.SEEK_SET)
+        with suppress(PermissionError):
+            msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
+    else:
+        fcntl.flock(file, fcntl.LOCK_UN)
+
+
+def delete_lock_file(file: BinaryIO, path: Path) -> None:
+    """Windows deletes only a file that no one has open, so no one else can hold it then."""
+    if sys.platform == "win32":
+        file.close()
+    path.unlink()
+
+
+def try_database_lock(descriptor: int, *, is_exclusive: bool) -> bool:
+    """Locks an SQLite file in the place of SQLite, whose own lock any close in the process drops.
+
+    This one belongs to the descriptor, and other programs' SQLite sees it as one of their own.
+    On Windows SQLite's own lock is of that kind already.
+    """
+    if sys.platform == "win32":
+        return True
+    try:
+        _set_database_lock(descriptor, fcntl.F_WRLCK if is_exclusive else fcntl.F_RDLCK)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def release_database_lock(descriptor: int) -> None:
+    if sys.platform != "win32":
+        _set_database_lock(descriptor, fcntl.F_UNLCK)
+
+
+if sys.platform != "win32":
+
+    def _set_database_lock(descriptor: int, kind: int) -> None:
+        if sys.platform == "linux":
+            region = struct.pack("hhqqi0q", kind, os.SEEK_SET, *_SQLITE_LOCK_BYTES, 0)
+            try:
+                fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, region)
+                return
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # Some sandboxes lack these locks.
+                    raise
+        # On macOS and the BSDs this too conflicts with SQLite's locks.
+        kinds = {fcntl.F_WRLCK: fcntl.LOCK_EX, fcntl.F_RDLCK: fcntl.LOCK_SH}
+        fcntl.flock(descriptor, kinds.get(kind, fcntl.LOCK_UN) | fcntl.LOCK_NB)

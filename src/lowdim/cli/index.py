@@ -7,7 +7,7 @@ import typer
 
 from lowdim._core.messages import counted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import IDS_HELP, Json, Scheduler, Seed, is_share, one_of, reads
+from lowdim.cli.options import IDS_HELP, Json, Scheduler, count, is_share, one_of, reads
 from lowdim.files.options import ReadOptions, names_folder
 
 
@@ -30,18 +30,21 @@ def index(
         ),
     ] = None,
     metric: Annotated[
-        str, one_of("--metric", ("l2", "cosine", "dot"), "What is near", "METRIC")
-    ] = "l2",
+        str | None,
+        one_of("--metric", ("l2", "cosine", "dot"), "What is near, by default l2", "METRIC"),
+    ] = None,
     recall: Annotated[
-        float,
+        float | None,
         typer.Option(
             "--recall",
             callback=is_share,
             metavar="R",
-            help="The share of neighbours to find; 1 is exact.",
+            help="The share of neighbours to find, by default 0.99; 1 is exact.",
         ),
-    ] = 0.99,
-    seed: Seed = 0,
+    ] = None,
+    seed: Annotated[
+        int | None, count("--seed", help="The same seed gives the same result.", least=0)
+    ] = None,
     tune: Annotated[
         bool,
         typer.Option("--tune", help="Build a graph for quicker searches, at a sampled recall."),

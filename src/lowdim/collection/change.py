@@ -11,9 +11,10 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.progress import Progress
 from lowdim._core.rows import ALL
 from lowdim._core.types import Array
-from lowdim.collection.folder import Folder
+from lowdim.collection.containers import Containers
 from lowdim.collection.metadata import Metadata, saved_metadata
-from lowdim.collection.state import Container, State, Stored
+from lowdim.collection.state import State, Stored
+from lowdim.collection.tables import Container
 from lowdim.search import changes, maintenance, naming, saving
 from lowdim.search.ids import NUMBERS
 from lowdim.search.index import tuning_queries
@@ -49,10 +50,10 @@ def _runs(parts: Sequence[Part], most_rows: int, *, keeps_graphs: bool) -> Itera
 class Change:
     """For the sole writer. Nothing shows until its state is committed."""
 
-    def __init__(self, folder: Folder, state: State, *, keeps_scale: bool = False) -> None:
+    def __init__(self, containers: Containers, state: State, *, keeps_scale: bool = False) -> None:
         """With `keeps_scale`, the first codes do not set their own, as other workers' must fit."""
         self._keeps_scale = keeps_scale
-        self.folder, self.before, self.state = folder, state, state
+        self.containers, self.before, self.state = containers, state, state
 
     def _set(self, snapshot: Snapshot, *new: tuple[Segment, Stored]) -> None:
         known = {**self.state.stored, **dict(new)}
@@ -60,7 +61,7 @@ class Change:
         self.state = replace(self.state, snapshot=snapshot, stored=stored)
         for segment, each in known.items():
             if each.container and segment not in self.before.stored:
-                self.folder.delete(each.container)  # A long change need not keep its drafts.
+                self.containers.discard(each.container)  # A long change need not keep its drafts.
 
     def insert(self, X: Any, ids: Any, metadata: Any, *, replaces: bool) -> Array:
         """Returns the rows' ids."""
@@ -97,7 +98,9 @@ class Change:
     def adopt(self, container: Container, id_kind: str) -> None:
         """Adds a segment that a worker wrote. Merging is left to later changes."""
         snapshot = self.state.snapshot
-        segment, stored = self.folder.open_segment(container, replace(snapshot, id_kind=id_kind))
+        segment, stored = self.containers.open_segment(
+            container, replace(snapshot, id_kind=id_kind)
+        )
         ids = None if id_kind == NUMBERS else segment.ids.at(np.arange(segment.n))
         snapshot = naming.admit(snapshot, ids, segment.n, replaces=False)[0]
         self._set(replace(snapshot, parts=(*snapshot.parts, Part(segment))), (segment, stored))
@@ -132,7 +135,8 @@ class Change:
         """Puts in the place of some parts a segment that has their living rows."""
         snapshot, (fields, arrays) = self.state.snapshot, saving.saved_segment(segment)
         arrays |= saved_metadata([(self.state.stored[p.segment].metadata, p.flags()) for p in run])
-        written = self.folder.open_segment(self.folder.keep("segment", fields, arrays), snapshot)
+        container = self.containers.keep(self.state, "segment", fields, arrays)
+        written = self.containers.open_segment(container, snapshot)
         parts, first = list(snapshot.parts), snapshot.parts.index(run[0])
         parts[first : first + len(run)] = [Part(written[0])]
         self._set(replace(snapshot, parts=tuple(parts)), written)

@@ -1,11 +1,10 @@
 """The public face of collections."""
 
 import errno
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -19,11 +18,14 @@ from lowdim._core.types import Array, PathLike
 from lowdim.collection import filters
 from lowdim.collection.change import Change
 from lowdim.collection.folder import Folder
-from lowdim.collection.state import State, empty_snapshot
+from lowdim.collection.state import State
+from lowdim.collection.writer import Writer, as_sole_writer
 from lowdim.search import changes, finding, naming
 from lowdim.search.ids import Ids
 from lowdim.search.index import told_tuning
 from lowdim.search.row_store import METRICS
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +55,39 @@ def _chosen(state: State, ids: Any, where: filters.Filter | None) -> Array:
     return positions[state.matching(where)[positions]] if where else positions
 
 
+class _Wanted(NamedTuple):
+    """The settings that a handle needs of whichever collection is at its path. None allows any."""
+
+    metric: str | None
+    recall: float | None
+    codec: Any
+
+    def difference_from(self, state: State) -> str:
+        """What it was made with instead, if anything."""
+        like: Any = state.snapshot.like
+        if self.metric not in (None, like.metric):
+            return f"metric={like.metric!r}, not {self.metric!r}"
+        if self.recall not in (None, state.snapshot.recall):
+            return f"recall={state.snapshot.recall!r}, not {self.recall!r}"
+        if self.codec is None:
+            return ""
+        if not like.has_estimates:
+            return "no codec"
+        return "" if like.space.codec._reads_as(self.codec) else "another codec"
+
+
+def _create(new: State, writer: Writer) -> None:
+    if not writer.has_collection():  # Another process may have come first.
+        writer.change(new, lambda _: None)
+
+
 class Collection:
     """Vectors with ids and metadata in a folder, searched by approximate nearest neighbours.
 
     There is no index to build, and the recall holds for any query under any filter. Each call
     that changes it is atomic, and on disk when it returns. Many threads and processes may read
     while others write. Writers take turns, and a reader sees a commit at its next call.
+    If the folder is replaced, the next call goes to the collection that is there now.
 
     Parameters
     ----------
@@ -91,51 +120,59 @@ class Collection:
                 f"codec must be a Codec, such as compress(X).codec, not {type(codec).__name__}."
             )
         self._is_read_only, self._folder = flag("read_only", read_only), Folder(path)
+        self._wanted = _Wanted(metric, recall, codec)
         if not self._folder.exists():
             if read_only:
                 raise FileNotFoundError(errno.ENOENT, "No collection is there", self._folder.name)
-            self._folder.create(empty_snapshot(metric or "l2", recall or 0.99, 0, codec))
-        self._state: State | None = self._folder.read()
-        like: Any = self._state.snapshot.like
-        for name, given, held in (("metric", metric, like.metric), ("recall", recall, self.recall)):
-            if given not in (None, held):
-                raise ValueError(
-                    f"{self._folder.name} was made with {name}={held!r}, not {given!r}. "
-                    "Leave that out, or copy the rows to a new collection."
-                )
-        if codec is not None and not (like.has_estimates and like.space.codec._reads_as(codec)):
-            held = "another codec" if like.has_estimates else "no codec"
-            raise ValueError(f"{self._folder.name} was made with {held}. Leave codec out.")
+            new = State.new(metric or "l2", recall or 0.99, 0, codec)
+            as_sole_writer(self._folder, partial(_create, new), may_create=True)
+        state = self._folder.read()
+        if difference := self._wanted.difference_from(state):
+            raise ValueError(
+                f"{self._folder.name} was made with {difference}. "
+                "Leave that argument out, or copy the rows to a new collection."
+            )
+        # Values in another metric would be silently misread by a caller that knows this one.
+        self._wanted = self._wanted._replace(metric=state.snapshot.like.metric)
+        self._state: State | None = state
 
     def _known(self) -> State:
         if (state := self._state) is None:
             raise ValueError(f"The collection {self._folder.name} is closed.")
         return state
 
+    def _remember(self, state: State) -> None:
+        if self._state is not None:  # Another thread may have closed it.
+            self._state = state
+
     def _current(self) -> State:
         known = self._known()
-        if (state := self._folder.read(known)) is not known and self._state is not None:
-            self._state = state
+        state = self._folder.read(known)
+        if state is known:
+            return state
+        if state.snapshot.like is not known.snapshot.like:
+            if difference := self._wanted.difference_from(state):
+                raise ValueError(
+                    f"{self._folder.name} now holds another collection, which was made with "
+                    f"{difference}. Open it again to use that one."
+                )
+        self._remember(state)
         return state
 
-    @contextmanager
-    def _changing(self) -> Iterator[Change]:
-        """All that is done to the change is one commit."""
+    def _as_sole_writer(self, work: Callable[[Writer], Result]) -> Result:
         self._known()
         if self._is_read_only:
             raise PermissionError(errno.EROFS, "It was opened with read_only", self._folder.name)
-        with self._folder.sole_writer():
-            change = Change(self._folder, self._current())
-            try:
-                yield change
-                if change.state is not change.before:
-                    state = self._folder.commit(change.before, change.state)
-                    self._state = self._state and state
-            finally:
-                vars(change).clear()  # Windows deletes only files that are no longer mapped.
-                # A commit that failed may still have been made, so the manifest says what stays.
-                with suppress(OSError, ValueError):
-                    self._folder.sweep(self._current())
+        return as_sole_writer(self._folder, work)
+
+    def _commit(self, work: Callable[[Change], Result], writer: Writer) -> Result:
+        state, result = writer.change(self._current(), work)
+        self._remember(state)
+        return result
+
+    def _change(self, work: Callable[[Change], Result]) -> Result:
+        """All that the work does to the change is one commit."""
+        return self._as_sole_writer(partial(self._commit, work))
 
     @property
     def d(self) -> int | None:
@@ -149,7 +186,7 @@ class Collection:
 
     @property
     def recall(self) -> float:
-        return self._known().snapshot.recall
+        return self._current().snapshot.recall
 
     @property
     def basis(self) -> str:
@@ -191,7 +228,6 @@ class Collection:
     def close(self) -> None:
         """Let go of the files. Nothing is written, as every change is on disk already."""
         self._state = None
-        self._folder.manifest.close()
 
     def add(self, X: Any, *, ids: Any = None, metadata: Any = None) -> Array:
         """Add rows. The first ones set the width, and whether rows are kept dense or sparse.
@@ -209,8 +245,7 @@ class Collection:
         ndarray of shape (n,)
             The ids.
         """
-        with self._changing() as change:
-            return change.insert(X, ids, metadata, replaces=False)
+        return self._change(lambda change: change.insert(X, ids, metadata, replaces=False))
 
     def upsert(self, X: Any, *, ids: Any, metadata: Any = None) -> None:
         """Replace the rows that have these ids, with all their metadata, and add the others.
@@ -222,8 +257,7 @@ class Collection:
         """
         if ids is None:
             raise TypeError("upsert needs ids. To add rows without, call add.")
-        with self._changing() as change:
-            change.insert(X, ids, metadata, replaces=True)
+        self._change(lambda change: change.insert(X, ids, metadata, replaces=True))
 
     def remove(self, ids: Any = None, *, where: Any = None) -> int:
         """Remove the rows that have these ids, or pass the filter, or with both given do both.
@@ -244,9 +278,13 @@ class Collection:
             raise ValueError(
                 "Give ids or a filter. To remove every row, give the collection's ids."
             )
-        with self._changing() as change:
-            change.remove(positions := np.unique(_chosen(change.state, ids, passes)))
-        return len(positions)
+
+        def remove_chosen(change: Change) -> int:
+            positions = np.unique(_chosen(change.state, ids, passes))
+            change.remove(positions)
+            return len(positions)
+
+        return self._change(remove_chosen)
 
     def get(self, ids: Any = None, *, where: Any = None) -> Records:
         """Return copies of rows, decoded if they are compressed. By default, of them all.
@@ -334,19 +372,19 @@ class Collection:
         str
             A sentence on what a query now costs, or on why the scan stays.
         """
-        with self._changing() as change:
-            change.tune(queries)
+        self._change(lambda change: change.tune(queries))
         return told_tuning(self._known().snapshot)
 
     def compact(self) -> None:
         """Merge the segments, so that no byte of a removed row or its metadata is in the folder."""
-        with self._changing() as change:
-            change.compact()
-        with self._folder.sole_writer():
-            self._folder.manifest.vacuum()
-            if left := self._folder.sweep(self._current()):
-                warn(
-                    f"{listed(left, 3)} may hold removed rows, and could not be deleted. On "
-                    "Windows, "
-                    "compact again once other readers have made a call or closed."
-                )
+
+        def compact_and_purge(writer: Writer) -> list[str]:
+            self._commit(Change.compact, writer)
+            return writer.purge(self._current())
+
+        if left := self._as_sole_writer(compact_and_purge):
+            warn(
+                f"The collection does not use {listed(left, 3)}, which may hold removed rows. "
+                "It deletes only files that it wrote, so delete any others yourself. On Windows, "
+                "compact again once other readers have made a call or closed."
+            )

@@ -1,80 +1,87 @@
-"""A collection's folder, as docs/saved-files.md has it: reading a commit, and making one."""
+"""Reads the last commit of whichever collection is at a path now."""
 
 import errno
-import io
 import os
-import re
+import time
 from collections import deque
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lowdim._core import system
-from lowdim._core.arguments import whole_number
-from lowdim._core.container import Contents, open_container, parse_container, write_container
+from lowdim._core.errors import CorruptionError
 from lowdim._core.messages import listed, printable
+from lowdim._core.paths import FileStamp, with_home
 from lowdim._core.remote import is_url
 from lowdim._core.stored_array import Pieces
 from lowdim._core.types import Array, PathLike
 from lowdim._loading import COLLECTION_MANIFEST
-from lowdim.collection.manifest import Manifest
-from lowdim.collection.metadata import Metadata, saved_metadata
-from lowdim.collection.state import Container, State, Stored
+from lowdim.collection.containers import CONTAINER_FILE, MARK, Containers, marked_files
+from lowdim.collection.manifest import Manifest, ManifestStamp
+from lowdim.collection.metadata import saved_metadata
+from lowdim.collection.state import Commit, State, Stored
+from lowdim.collection.tables import Container, Head, Tables, damaged
 from lowdim.search import saving
-from lowdim.search.segment import Segment
-from lowdim.search.snapshot import Part, Snapshot
+from lowdim.search.snapshot import Part
 
-_LOCK = "writer.lock"
-_CONTAINER_FILE = re.compile(r"[0-9a-f]{16}\.segment")
-# What an unfinished creation, or the system, may leave in a folder that is otherwise empty.
-_LITTER = {_LOCK, COLLECTION_MANIFEST, f"{COLLECTION_MANIFEST}-journal"}
-_LITTER |= {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
-_LEAST_FILE_BYTES = 1 << 17  # Below this, a file's own syncs would cost more than its bytes.
-
-
-def write_file(folder: Path, kind: str, fields: Any, arrays: Mapping[str, Any]) -> Container:
-    """Returns once it is on the disk. It counts for nothing until a commit names it."""
-    container = Container(_new_name(), True)
-    with open(folder / _file_name(container), "xb") as file:
-        try:
-            write_container(file, kind, fields | {"name": container.name}, arrays)
-            file.flush()
-            system.sync_file(file.fileno())
-        except OSError as error:
-            error.filename = error.filename or file.name
-            raise
-    system.sync_folder(folder)
-    return container
+WRITER_LOCK = "writer.lock"
+NEW_MANIFEST = f"{COLLECTION_MANIFEST}.new"  # It exists until the first commit gives it its name.
+_OWN_FILES = {WRITER_LOCK, COLLECTION_MANIFEST, f"{COLLECTION_MANIFEST}-journal"}
+# What the system may put in a folder that is otherwise empty.
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
+_SWAP_SECONDS = 0.25  # A swap by two renames leaves nothing at the path for far less than this.
 
 
-def _new_name() -> int:
-    return int.from_bytes(os.urandom(8)) >> 1
-
-
-def _file_name(container: Container) -> str:
-    return f"{container.name:016x}.segment"
-
-
-def _deleted(part: Part, known: tuple[int, int], slots: Array) -> tuple[int, int]:
+def deleted_after(part: Part, known: tuple[int, int], slots: Array) -> tuple[int, int]:
+    """The count and the sum of a part's deleted slots, once these have joined those known."""
     return part.segment.n - part.n, known[1] + int(slots.sum(dtype=np.int64))
+
+
+def _with_deletions(
+    part: Part, stored: Stored, deleted: tuple[int, int], after: int, tables: Tables
+) -> Part:
+    """Adds those of later commits than `after`."""
+    assert stored.container
+    if stored.deleted == deleted:
+        return part
+    with suppress(IndexError, TypeError, ValueError):
+        slots = np.unique(tables.deletions(stored.container.name, after))
+        if part.alive is not None:
+            slots = slots[part.alive[slots]]
+        part = part.without(slots)
+        if deleted_after(part, stored.deleted, slots) == deleted:
+            return part
+    raise damaged(tables.path, "its deletions do not match their checksum")
+
+
+def check_every_byte(state: State) -> None:
+    """Of its segments, of which a search checks only the bytes that it needs."""
+    for segment, stored in state.stored.items():
+        arrays = saving.saved_segment(segment)[1]
+        arrays |= saved_metadata([(stored.metadata, np.ones(segment.n, bool))])
+        for array in arrays.values():
+            if isinstance(array, Pieces):
+                deque(array.pieces, 0)
 
 
 class Folder:
     def __init__(self, path: PathLike) -> None:
-        if is_url(given := os.fspath(path)):
+        if is_url(os.fspath(path)):
             raise ValueError(
                 "A collection is a folder on a local disk, as it needs locks and mapped files. "
                 "Copy the folder here first."
             )
-        self.path, self.name = Path(os.path.abspath(given)), printable(given)
-        self.manifest = Manifest(self.path / COLLECTION_MANIFEST)
+        self.name = printable(os.fspath(path))
+        self.path = Path(os.path.abspath(with_home(path)))
+        self._prefix = os.path.join(self.path, "")  # Text is quicker to join than a Path.
+
+    def resolved(self) -> Path:
+        """Where it is now, whatever a link may point to later."""
+        return Path(os.path.realpath(self.path))
 
     def exists(self) -> bool:
-        """Whether it holds a collection. A folder that holds something else is refused."""
+        """Whether it holds a collection. Something else, or the remains of one, is refused."""
         if self.path.is_file():
             raise ValueError(f"{self.name} is a file, and a collection is a folder.")
         try:
@@ -82,196 +89,123 @@ class Folder:
         except FileNotFoundError:
             return False
         if (self.path / COLLECTION_MANIFEST).exists():  # Another process may have just made it.
-            with self.manifest.reading():
-                if not self.manifest.is_blank():
-                    return True
-        if any(map(_CONTAINER_FILE.fullmatch, names)):
-            raise self.manifest.damaged("it is missing or empty, though the folder has segments")
-        if others := sorted(set(names) - _LITTER):
+            return True
+        left = set(names) - _LITTER
+        if NEW_MANIFEST in left:  # The first commit is under way, or never came.
+            left -= {NEW_MANIFEST, f"{NEW_MANIFEST}-journal", WRITER_LOCK}
+            left -= {name + suffix for name in marked_files(names) for suffix in ("", MARK)}
+        if left & _OWN_FILES or any(map(CONTAINER_FILE.fullmatch, left)):
+            raise CorruptionError(
+                f"{printable(self.path / COLLECTION_MANIFEST)} is missing, though the rest of a "
+                "collection is there. Restore the folder from a copy, or delete it to start again."
+            )
+        if left:
             raise ValueError(
-                f"{self.name} is not a collection: it holds {listed(map(printable, others), 3)}. "
-                "Choose a new or empty folder."
+                f"{self.name} is not a collection: it holds "
+                f"{listed(map(printable, sorted(left)), 3)}. Choose a new or empty folder."
             )
         return False
 
-    def create(self, snapshot: Snapshot) -> None:
-        """Unless another process does so first."""
-        made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
-        self.path.mkdir(parents=True, exist_ok=True)
-        with self.sole_writer():
-            if self.exists():
-                return
-            if not (manifest := self.path / COLLECTION_MANIFEST).exists():
-                manifest.touch()
-            state = State(snapshot)
-            settings = self._keep_settings(state, may_be_file=False)
-            with self.manifest.writing():
-                self.manifest.create()
-                self._record(state, replace(state, settings=settings))
-            for folder in (self.path, *(each.parent for each in made)):
-                system.sync_folder(folder)
-
-    @contextmanager
-    def sole_writer(self) -> Iterator[None]:
-        """Writers take turns on a lock of their own, so readers wait only for the commit itself."""
-        with (
-            open(self.path / _LOCK, "ab", buffering=0) as file,
-            system.exclusive_lock(file.fileno()),
-        ):
-            yield
-
-    def keep(
-        self, kind: str, fields: Any, arrays: Mapping[str, Array | Pieces], may_be_file: bool = True
-    ) -> Container:
-        size = sum(np.prod(each.shape) * each.dtype.itemsize for each in arrays.values())
-        if size >= _LEAST_FILE_BYTES and may_be_file:
-            return write_file(self.path, kind, fields, arrays)
-        name, file = _new_name(), io.BytesIO()
-        write_container(file, kind, fields | {"name": name}, arrays)
-        return Container(name, False, file.getvalue())
-
-    def _keep_settings(self, state: State, *, may_be_file: bool = True) -> Container:
-        return self.keep("collection", *state.saved_settings(), may_be_file)
-
-    @contextmanager
-    def _opened(self, container: Container, kind: str) -> Iterator[tuple[Contents, str]]:
-        """With its name for messages. What is wrong with its fields is reported as its damage."""
-        name = printable(self.path / _file_name(container))
-        if container.is_file:
-            try:
-                contents = open_container(self.path / _file_name(container), name)
-            except FileNotFoundError:
-                raise ValueError(
-                    f"{name} is missing, so the collection is damaged. Restore it from a copy."
-                ) from None
-        else:
-            name = f"{printable(self.path / COLLECTION_MANIFEST)}, part {container.name:016x},"
-            content = container.uncommitted or self.manifest.container(container.name)
-            contents = parse_container(content, name)
+    def manifest_stamp(self) -> ManifestStamp | None:
         try:
-            if (contents.kind, contents.fields["name"]) != (kind, container.name):
-                raise ValueError("it is another file than the one that had this name")
-            yield contents, name
-        except (TypeError, ValueError, LookupError, OverflowError) as error:
-            if str(error).startswith(name):
-                raise
-            raise ValueError(f"{name} is damaged: {error}. Restore it from a copy.") from error
+            return ManifestStamp.of(self._prefix + COLLECTION_MANIFEST)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
-    def open_segment(self, container: Container, snapshot: Snapshot) -> tuple[Segment, Stored]:
-        with self._opened(container, "segment") as (contents, name):
-            segment = saving.restored_segment(contents, snapshot)
-            return segment, Stored(container, Metadata.restore(contents, segment.n, name))
+    def file_stamp(self, name: str) -> FileStamp | None:
+        try:
+            return FileStamp.of(self._prefix + name)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
-    def _open_settings(self, container: Container) -> State:
-        with self._opened(container, "collection") as (contents, _):
-            return replace(State.restored(contents), settings=container)
-
-    def _part(self, part: Part, stored: Stored, deleted: Any, after: int) -> Part:
-        assert stored.container
-        if stored.deleted == deleted:
-            return part
-        with suppress(IndexError, TypeError, ValueError):
-            slots = np.unique(self.manifest.deletions(stored.container.name, after))
-            slots = slots if part.alive is None else slots[part.alive[slots]]
-            if _deleted(part := part.without(slots), stored.deleted, slots) == deleted:
-                return part
-        raise self.manifest.damaged("its deletions do not match their checksum")
+    def has_files_of(self, commit: Commit) -> bool:
+        return all(self.file_stamp(name) == stamp for name, stamp in commit.files.items())
 
     def read(self, known: State | None = None) -> State:
-        """The last commit. Only what `known` lacks is opened."""
-        if known and self.manifest.is_at(known.number):
-            return known
-        with self.manifest.reading():
+        """The last commit. Only what `known` lacks, or what has changed on disk, is opened."""
+        while True:
+            stamp = self.require_manifest()
+            if known and known.commit and known.commit.stamp == stamp:
+                if self.has_files_of(known.commit):
+                    return known
             try:
-                number, head = self.manifest.head()
-                settings = Container(*_named(*head["settings"]))
-                entries = [
-                    (Container(*_named(name, is_file)), (int(count), int(total)))
-                    for name, is_file, count, total in head["segments"]
-                ]
-                next_number = whole_number("next_number", head["next_number"], 0, 2**62)
-            except (TypeError, ValueError, LookupError, OverflowError, RecursionError) as error:
-                if " is damaged" in str(error):
+                state = self._read_anew(known, stamp)
+            except (OSError, ValueError):
+                if self.manifest_stamp() == stamp:
                     raise
-                raise self.manifest.damaged("its list of segments is malformed") from error
-            state = known if known and known.settings == settings else self._open_settings(settings)
-            held = {}
-            if known and known.number < number:
-                held = {known.stored[each.segment].container: each for each in known.snapshot.parts}
-            parts, stored = [], {}
-            for container, deleted in entries:
-                if known and (part := held.get(container)):
-                    own, after = known.stored[part.segment], known.number
-                else:
-                    segment, own = self.open_segment(container, state.snapshot)
-                    part, after = Part(segment), 0
-                parts.append(self._part(part, own, deleted, after))
-                stored[part.segment] = own._replace(deleted=deleted)
-        snapshot = replace(state.snapshot, parts=tuple(parts), next_number=next_number)
-        return replace(state, snapshot=snapshot, number=number, stored=stored)
+                continue  # The fault may be only that the folder was swapped meanwhile.
+            if self._has_manifest(stamp):
+                return state
 
-    def check(self, state: State) -> None:
-        """Reads every byte of its segments, of which a search checks only those that it needs."""
-        for segment, stored in state.stored.items():
-            arrays = saving.saved_segment(segment)[1]
-            arrays |= saved_metadata([(stored.metadata, np.ones(segment.n, bool))])
-            for array in arrays.values():
-                deque(array.pieces if isinstance(array, Pieces) else (), 0)
+    def _has_manifest(self, stamp: ManifestStamp) -> bool:
+        """Whether that file is still the one here, at that commit or a later one."""
+        found = self.file_stamp(COLLECTION_MANIFEST)
+        return found is not None and found.inode == stamp.file.inode
 
-    def commit(self, before: State, after: State) -> State:
-        """For the sole writer. All segments must have their containers."""
-        if not after.has_settings_of(before):
-            after = replace(after, settings=self._keep_settings(after))
-        with self.manifest.writing():
-            return self._record(before, after)
+    def require_manifest(self) -> ManifestStamp:
+        """Waits a moment for one that is missing."""
+        deadline = time.monotonic() + _SWAP_SECONDS
+        while not (stamp := self.manifest_stamp()):
+            if time.monotonic() > deadline and not self.exists():
+                problem = "No collection is there any more: it was moved or deleted"
+                raise FileNotFoundError(errno.ENOENT, problem, self.name)
+            time.sleep(0.001)
+        return stamp
 
-    def _record(self, before: State, after: State) -> State:
-        number, manifest, stored, entries = before.number + 1, self.manifest, {}, []
+    def _read_anew(self, known: State | None, stamp: ManifestStamp) -> State:
+        containers = Containers(self.resolved())
 
-        def committed(container: Container | None) -> Container:
-            assert container
-            if container.uncommitted:
-                manifest.add_container(container.name, container.uncommitted)
-            return container._replace(uncommitted=None)
+        def read(tables: Tables) -> State:
+            tables.require_known()
+            head = tables.head()
+            files = {name: self.file_stamp(name) for name in head.file_names}
+            return _state_at(Commit(head, stamp, files), known, containers, tables)
 
-        for name, *_ in _containers(before) - _containers(after):
-            manifest.drop(name)
-        earlier = {part.segment: part for part in before.snapshot.parts}
-        for part in after.snapshot.parts:
-            own, was = after.stored[part.segment], earlier.get(part.segment, Part(part.segment))
-            container, deleted = committed(own.container), own.deleted
-            if part.n != was.n:
-                slots = np.flatnonzero(was.flags() > part.flags())
-                manifest.add_deletions(container.name, number, slots)
-                deleted = _deleted(part, deleted, slots)
-            stored[part.segment] = Stored(container, own.metadata, deleted)
-            entries.append([container.name, int(container.is_file), *deleted])
-        settings = committed(after.settings)
-        head = {"settings": [settings.name, int(settings.is_file)], "segments": entries}
-        manifest.set_head(number, head | {"next_number": after.snapshot.next_number})
-        return replace(after, number=number, settings=settings, stored=stored)
-
-    def delete(self, container: Container) -> None:
-        """Windows cannot delete a file that is mapped, so a later sweep may have to."""
-        if container.is_file:
-            with suppress(OSError):
-                (self.path / _file_name(container)).unlink()
-
-    def sweep(self, last: State) -> list[str]:
-        """For the sole writer: deletes the files that no commit needs. Returns those that stay."""
-        left, named = [], {_file_name(each) for each in _containers(last) if each.is_file}
-        for name in set(filter(_CONTAINER_FILE.fullmatch, os.listdir(self.path))) - named:
-            try:
-                os.unlink(self.path / name)
-            except OSError as error:
-                left += [name] * (error.errno != errno.ENOENT)
-        return left
+        return Manifest(containers.folder / COLLECTION_MANIFEST).read(read)
 
 
-def _named(name: Any, is_file: Any) -> tuple[int, bool]:
-    return whole_number("name", name, 0, 2**63 - 1), bool(is_file)
+def _still_open(known: State | None, commit: Commit) -> set[Container]:
+    """The containers of an earlier state that serve this commit as they are."""
+    if not (known and known.commit):
+        return set()
+    return {
+        each
+        for each in known.commit.head.containers & commit.head.containers
+        if known.commit.files.get(each.file_name) == commit.files.get(each.file_name)
+    }
 
 
-def _containers(state: State) -> set[Container]:
-    segments = (state.stored[part.segment].container for part in state.snapshot.parts)
-    return set(filter(None, (state.settings, *segments)))
+def _state_at(commit: Commit, known: State | None, containers: Containers, tables: Tables) -> State:
+    head, still_open = commit.head, _still_open(known, commit)
+    if known and head.settings in still_open:
+        state = known
+    else:
+        state = containers.open_settings(head.settings, tables)
+    held = _held_parts(known, head, still_open) if known else {}
+    parts, stored = [], {}
+    for container, deleted in head.segments.items():
+        if container in held:
+            part, own, after = held[container]
+        else:
+            segment, own = containers.open_segment(container, state.snapshot, tables)
+            part, after = Part(segment), 0
+        parts.append(_with_deletions(part, own, deleted, after, tables))
+        stored[part.segment] = own._replace(deleted=deleted)
+    snapshot = replace(state.snapshot, parts=tuple(parts), next_number=head.next_number)
+    return replace(state, snapshot=snapshot, commit=commit, stored=stored)
+
+
+def _held_parts(
+    known: State, head: Head, still_open: set[Container]
+) -> dict[Container, tuple[Part, Stored, int]]:
+    """Each with the number of the commit up to which its deletions are known."""
+    held = {}
+    for part in known.snapshot.parts:
+        stored = known.stored[part.segment]
+        if not (known.commit and stored.container in still_open):
+            continue
+        if head.descends_from(known.commit.head):
+            held[stored.container] = part, stored, known.commit.head.number
+        else:
+            held[stored.container] = Part(part.segment), stored._replace(deleted=(0, 0)), 0
+    return held

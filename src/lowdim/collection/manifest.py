@@ -1,221 +1,224 @@
 """The SQLite file that says what a collection holds. Each commit is one transaction in it.
 
-It has a rollback journal and no write-ahead log. An idle connection then holds no lock and no
-shared memory, so the folder can be copied, made read-only or carried across a fork.
+A connection lasts for one transaction, under the lock of `system.try_database_lock`. Between calls
+nothing is open or cached, so the folder can be copied, replaced or carried across a fork.
+docs/architecture.md lists the ways to corrupt SQLite that this rules out.
+
+Locks are held only by `with` on an open file or a connection. Unlike a generator's cleanup, theirs
+cannot be skipped by Ctrl-C.
 """
 
 import errno
-import json
 import os
+import shutil
 import sqlite3
+import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple, TypeVar
+from urllib.parse import quote
 
 from lowdim._core import system
+from lowdim._core.atomic_writes import atomic_write
 from lowdim._core.messages import printable
-from lowdim._core.native import kernels
-from lowdim._core.types import Array
+from lowdim._core.paths import FileStamp, is_same_file
+from lowdim.collection.tables import Head, Tables, damaged
 
-VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"lowd", "big")
-_TABLES = (
-    "head (number INTEGER NOT NULL, content TEXT NOT NULL, checksum INTEGER NOT NULL)",
-    "containers (name INTEGER PRIMARY KEY, content BLOB NOT NULL)",
-    "deletions (segment INTEGER, number INTEGER, slots BLOB NOT NULL, PRIMARY KEY (segment, "
-    "number))"
-    " WITHOUT ROWID",
+Result = TypeVar("Result")
+Work = Callable[[Tables], Result]
+
+_PAGE_BYTES = 1024  # A commit then journals little more than it changes.
+_WRITING_PRAGMAS = (
+    f"page_size={_PAGE_BYTES}",
+    "journal_mode=TRUNCATE",
+    "synchronous=FULL",
+    "fullfsync=ON",
+    "secure_delete=OFF",
+    "temp_store=MEMORY",  # VACUUM leaves no rows in another folder, and needs no room there.
 )
-_PRAGMAS = ("journal_mode=TRUNCATE", "synchronous=FULL", "fullfsync=ON", "secure_delete=OFF")
-_MOST_DELETION_LISTS = 128  # for one segment. More would slow the opening, so they are joined.
 _PATIENCE_SECONDS = 120  # A commit takes milliseconds, so a longer lock is another program's.
-_ERROR_NUMBERS = {
-    sqlite3.SQLITE_FULL: errno.ENOSPC,
-    sqlite3.SQLITE_IOERR: errno.EIO,
-    sqlite3.SQLITE_BUSY: errno.ETIMEDOUT,
-    sqlite3.SQLITE_READONLY: errno.EACCES,
-    sqlite3.SQLITE_CANTOPEN: errno.EACCES,
-}
+_POLL_SECONDS = 0.0005  # short beside a commit
 
 _all: "weakref.WeakSet[Manifest]" = weakref.WeakSet()
-_all_lock, _paused = threading.Lock(), list["Manifest"]()
+_all_lock = threading.Lock()
+_paused: list["Manifest"] = []
 
 
 def _before_fork() -> None:
-    """SQLite forbids carrying a connection into a child, so each is closed, and opens again."""
+    """SQLite forbids carrying a connection into a child, so a fork waits for them all to close."""
     _all_lock.acquire()
     for manifest in list(_all):
-        manifest._lock.acquire()
+        manifest._turn.acquire()
         _paused.append(manifest)
-        manifest.disconnect()
 
 
 def _after_fork() -> None:
     while _paused:
-        _paused.pop()._lock.release()
+        _paused.pop()._turn.release()
     _all_lock.release()
 
 
 system.around_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork)
 
 
-def _checksum(number: int, content: str) -> int:
-    return kernels.xxh64(np.frombuffer(content.encode(), np.uint8), number) >> 1
+class ReplacedError(OSError):
+    """A collection's files were moved or replaced in the middle of a call."""
+
+    def __init__(self, path: object) -> None:
+        problem = "Its files were replaced or moved during the call, so nothing was changed"
+        super().__init__(errno.ESTALE, problem, str(path))
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return type(self), (self.filename,)
+
+
+class ManifestStamp(NamedTuple):
+    """Equal stamps mean the same commit in the same file. Taking one needs no lock."""
+
+    file: FileStamp
+    # A time can be coarse. These hold SQLite's count of changes, and the commit's random name.
+    first_pages: bytes
+
+    @classmethod
+    def of(cls, path: str | Path) -> "ManifestStamp":
+        with open(path, "rb", buffering=0) as file:
+            return cls(FileStamp.of(file.fileno()), file.read(2 * _PAGE_BYTES))
+
+    def holds(self, head: Head) -> bool:
+        return f'"history":[{head.history[0]}'.encode() in self.first_pages
+
+
+def _uri(path: Path, mode: str) -> str:
+    absolute = path.as_posix() if path.as_posix().startswith("/") else f"/{path.as_posix()}"
+    return f"file://{quote(os.fsencode(absolute))}?mode={mode}&vfs={system.SQLITE_VFS}"
+
+
+def _code(error: BaseException) -> int:
+    return int(getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR))
 
 
 class Manifest:
-    """Its other methods are for use within `reading` or `writing`."""
-
     def __init__(self, path: Path) -> None:
-        self._path, self._lock = path, threading.Lock()
-        self._connection: sqlite3.Connection | None = None
+        """No folder in the path may be a link, as SQLite finds the journal by its name."""
+        self.path = path
+        self._journal = Path(f"{path}-journal")
+        self._turn = threading.RLock()
         with _all_lock:
             _all.add(self)
 
-    def damaged(self, problem: str) -> ValueError:
-        return ValueError(
-            f"{printable(self._path)} is damaged: {problem}. Restore the folder from a copy."
-        )
+    def read(self, work: Work[Result]) -> Result:
+        """No commit can finish meanwhile, so the files that it names stay. It writes nothing."""
+        return self._under_lock(work, "rb", "DEFERRED")
 
-    def _connect(self) -> sqlite3.Connection:
-        connection = sqlite3.connect(
-            self._path, timeout=0.003, isolation_level=None, check_same_thread=False
-        )
-        try:
-            for pragma in ("page_size=1024", *_PRAGMAS):
-                connection.execute(f"PRAGMA {pragma}").fetchall()
-        except BaseException:
-            connection.close()
-            raise
-        return connection
-
-    def _run(self, statement: str, *values: object) -> list[Any]:
-        """Waits for another process's commit in short steps, between which Ctrl-C is seen."""
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while True:
-            try:
-                if self._connection is None:
-                    os.stat(self._path)  # SQLite would make an empty one.
-                    self._connection = self._connect()
-                return self._connection.execute(statement, values).fetchall()
-            except (sqlite3.Error, UnicodeError) as error:
-                code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-                if code == sqlite3.SQLITE_BUSY and time.monotonic() < deadline:
-                    continue
-                if number := _ERROR_NUMBERS.get(code):
-                    raise OSError(number, os.strerror(number), str(self._path)) from error
-                raise self.damaged(f"SQLite says {printable(error)[:80]!r}") from error
-
-    @contextmanager
-    def _transaction(self, kind: str) -> Iterator[None]:
-        with self._lock:
-            try:
-                self._run(f"BEGIN {kind}")
-                yield
-                self._run("COMMIT")
-            except BaseException:
-                self.disconnect()  # That rolls back, or leaves the journal for the next reader to.
-                raise
-
-    def reading(self) -> Any:
-        """No commit can finish meanwhile, so the files that it names stay."""
-        return self._transaction("DEFERRED")
-
-    def writing(self) -> Any:
-        return self._transaction("EXCLUSIVE")
-
-    def disconnect(self) -> None:
-        if (connection := self._connection) is not None:
-            self._connection = None
-            with suppress(sqlite3.Error):
-                connection.close()
-
-    def __del__(self) -> None:
-        self.disconnect()
-
-    def close(self) -> None:
-        with self._lock:
-            self.disconnect()
-
-    def is_at(self, number: int) -> bool:
-        """Whether the last commit has this number. It needs no transaction."""
-        with self._lock:
-            return self._run("SELECT number FROM head") == [(number,)]
+    def write(self, work: Work[Result]) -> Result:
+        """One transaction, for the sole writer. It first rolls back what a dead one left."""
+        self._stop_sharing()
+        return self._under_lock(work, "r+b", "EXCLUSIVE")
 
     def vacuum(self) -> None:
         """Rewrites the file, so that its free pages hold nothing of what was removed."""
-        with self._lock:
-            self._run("VACUUM")
+        self._stop_sharing()
+        self._under_lock(Tables.vacuum, "r+b", None)
 
-    def is_blank(self) -> bool:
-        """Whether its creation never finished. Refuses another program's file, or a newer one."""
-        [(owner,)], [(version,)] = (
-            self._run(f"PRAGMA {name}") for name in ("application_id", "user_version")
-        )
-        if not (owner or version or self._run("SELECT 1 FROM sqlite_master")):
-            return True
-        if owner != _APPLICATION_ID:
-            raise ValueError(f"{printable(self._path)} was not made by lowdim, or is damaged.")
-        if version != VERSION:
-            raise ValueError(
-                f"{printable(self._path)} has format version {version}, from a newer lowdim; "
-                f"this one reads version {VERSION}. Upgrade lowdim."
+    def _stop_sharing(self) -> None:
+        """A copy of the folder that was made of links must not take part in this one's commits."""
+        if self.path.is_symlink() or self.path.stat().st_nlink > 1:
+            self._under_lock(Tables.head, "r+b", "EXCLUSIVE")
+            copy = self.path.with_name(f"{self.path.name}.copy")
+            with atomic_write(copy) as file:
+                file.write(self.path.read_bytes())
+                file.flush()
+                system.sync_file(file.fileno())
+            shutil.copymode(self.path, copy)
+            self._journal.unlink(missing_ok=True)
+            system.replace(copy, self.path)
+            system.sync_folder(self.path.parent)
+
+    def _under_lock(self, work: Work[Result], file_mode: str, kind: str | None) -> Result:
+        """Waits for another process's commit in short steps, between which Ctrl-C is seen."""
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while time.monotonic() < deadline:
+            with self._turn, open(self.path, file_mode, buffering=0) as file:
+                try:
+                    if system.try_database_lock(file.fileno(), is_exclusive=file.writable()):
+                        return self._locked(file.fileno(), work, file.writable(), kind)
+                except (sqlite3.Error, UnicodeError) as error:
+                    if _code(error) & 0xFF != sqlite3.SQLITE_BUSY:
+                        raise self._explained(error) from error
+                finally:
+                    system.release_database_lock(file.fileno())
+            time.sleep(_POLL_SECONDS)
+        problem = f"Another program has kept it locked for {_PATIENCE_SECONDS} seconds"
+        raise TimeoutError(errno.ETIMEDOUT, problem, str(self.path))
+
+    def _locked(self, locked: int, work: Work[Result], writes: bool, kind: str | None) -> Result:
+        connection = self._connect(self.path, "rw" if writes else "ro")
+        try:
+            if not is_same_file(locked, self.path):
+                raise ReplacedError(self.path.parent)
+            for pragma in _WRITING_PRAGMAS if writes else ():
+                connection.execute(f"PRAGMA {pragma}").fetchall()
+            with connection:
+                if kind:
+                    connection.execute(f"BEGIN {kind}")
+                return work(Tables(connection, self.path))
+        except sqlite3.Error as error:
+            if _code(error) != sqlite3.SQLITE_READONLY_ROLLBACK:
+                raise
+        finally:
+            connection.close()
+        return self._read_rolled_back(work)
+
+    @staticmethod
+    def _connect(path: Path, mode: str) -> sqlite3.Connection:
+        return sqlite3.connect(_uri(path, mode), timeout=0, isolation_level=None, uri=True)
+
+    def _read_rolled_back(self, work: Work[Result]) -> Result:
+        """A writer died in mid-commit. Readers may lack write access, so they mend a copy."""
+        try:
+            scratch = tempfile.TemporaryDirectory(prefix="lowdim-")
+        except OSError as error:
+            problem = (
+                "A writer left a commit unfinished, and there is no temporary folder to roll it "
+                "back in. Set TMPDIR, or make any change to the collection with write access"
             )
-        return False
+            raise OSError(error.errno, problem, str(self._journal)) from error
+        with scratch as folder:
+            # The journal comes first, as a rollback that overtakes this ends by emptying it.
+            shutil.copyfile(self._journal, Path(folder, self._journal.name))
+            shutil.copyfile(self.path, Path(folder, self.path.name))
+            connection = self._connect(Path(folder, self.path.name), "rw")
+            try:
+                return work(Tables(connection, self.path))
+            finally:
+                connection.close()
 
-    def create(self) -> None:
-        self._run(f"PRAGMA application_id={_APPLICATION_ID}")
-        self._run(f"PRAGMA user_version={VERSION}")
-        for table in _TABLES:
-            self._run(f"CREATE TABLE {table}")
-        self._run("INSERT INTO head VALUES (0, '', 0)")
+    def _explained(self, error: Exception) -> Exception:
+        code = _code(error) & 0xFF
+        if _code(error) == sqlite3.SQLITE_READONLY_DBMOVED:
+            return ReplacedError(self.path.parent)
+        if code == sqlite3.SQLITE_FULL:
+            return OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self.path))
+        if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR):
+            name = getattr(error, "sqlite_errorname", "")
+            problem = f"SQLite could not use it or its journal ({name})"
+            return self._system_error(code) or OSError(errno.EIO, problem, str(self.path))
+        return damaged(self.path, f"SQLite says {printable(error)[:80]!r}")
 
-    def head(self) -> tuple[int, Any]:
-        """The number of the last commit, and what it recorded."""
-        match self._run("SELECT number, content, checksum FROM head"):
-            case [(int(number), str(content), checksum)]:
-                if number >= 0 and _checksum(number, content) == checksum:
-                    return number, json.loads(content)
-        raise self.damaged("its list of segments does not match its checksum")
-
-    def set_head(self, number: int, record: Any) -> None:
-        if self._run("SELECT number FROM head") != [(number - 1,)]:
-            raise OSError(
-                errno.ENOLCK, "Another writer ignored the lock, so nothing was changed", self._path
-            )
-        content = json.dumps(record, separators=(",", ":"))
-        statement = "UPDATE head SET number = ?, content = ?, checksum = ?"
-        self._run(statement, number, content, _checksum(number, content))
-
-    def container(self, name: int) -> bytes:
-        match self._run("SELECT content FROM containers WHERE name = ?", name):
-            case [(bytes(content),)]:
-                return content
-        raise self.damaged(f"its part {name:016x} is missing")
-
-    def add_container(self, name: int, content: bytes) -> None:
-        self._run("INSERT INTO containers VALUES (?, ?)", name, content)
-
-    def drop(self, name: int) -> None:
-        self._run("DELETE FROM containers WHERE name = ?", name)
-        self._run("DELETE FROM deletions WHERE segment = ?", name)
-
-    def deletions(self, name: int, after: int = 0) -> Array:
-        """The slots of a segment that later commits than `after` deleted, and perhaps others."""
-        statement = "SELECT slots FROM deletions WHERE segment = ? AND number > ?"
-        return np.frombuffer(b"".join(row[0] for row in self._run(statement, name, after)), "<u4")
-
-    def add_deletions(self, name: int, number: int, slots: Array) -> None:
-        [(lists,)] = self._run("SELECT count(*) FROM deletions WHERE segment = ?", name)
-        if lists >= _MOST_DELETION_LISTS:
-            slots = np.append(self.deletions(name), slots)
-            self._run("DELETE FROM deletions WHERE segment = ?", name)
-        self._run(
-            "INSERT INTO deletions VALUES (?, ?, ?)", name, number, slots.astype("<u4").tobytes()
-        )
+    def _system_error(self, code: int) -> OSError | None:
+        """SQLite does not pass on the system's reason, so this does as it did to learn that."""
+        if code == sqlite3.SQLITE_IOERR:
+            limit = system.file_size_limit()
+            with suppress(OSError):
+                if limit and limit <= max(map(os.path.getsize, (self.path, self._journal))):
+                    return OSError(errno.EFBIG, os.strerror(errno.EFBIG), str(self.path))
+            return None
+        try:
+            with open(self.path, "rb"), open(self._journal, "ab"):
+                return None
+        except OSError as error:
+            return error

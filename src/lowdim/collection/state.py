@@ -1,6 +1,7 @@
 """What a collection holds at one commit. It never changes, so a call reads it without a lock."""
 
 import io
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -9,10 +10,13 @@ import numpy as np
 
 from lowdim._core.column_names import Names, restored_names, saved_names
 from lowdim._core.container import Contents, write_container
+from lowdim._core.paths import FileStamp
 from lowdim._core.stored_array import StoredArray
 from lowdim._core.types import Array
 from lowdim.collection.filters import Filter
+from lowdim.collection.manifest import ManifestStamp
 from lowdim.collection.metadata import Metadata
+from lowdim.collection.tables import Container, Head
 from lowdim.collection.values import Type
 from lowdim.search import saving
 from lowdim.search.index import Index
@@ -21,7 +25,7 @@ from lowdim.search.segment import Segment
 from lowdim.search.snapshot import Snapshot
 
 
-def empty_snapshot(metric: str, recall: float, seed: int, codec: Any = None) -> Snapshot:
+def _empty_snapshot(metric: str, recall: float, seed: int, codec: Any = None) -> Snapshot:
     if codec is None:
         return Snapshot(DenseStore(metric, 0, StoredArray(np.empty((0, 0)))), recall, seed)
     from lowdim.search.compressed_rows import CompressedStore  # It is slow to import.
@@ -30,12 +34,17 @@ def empty_snapshot(metric: str, recall: float, seed: int, codec: Any = None) -> 
     return Snapshot(CompressedStore.starting_with(codec, metric, codes), recall, seed)
 
 
-class Container(NamedTuple):
-    """Where a segment or the settings are saved: in the manifest if small, or else in a file."""
+def random_name() -> int:
+    """Of 63 bits, which SQLite holds as an integer."""
+    return int.from_bytes(os.urandom(8)) >> 1
 
-    name: int  # random, so that no name is used twice
-    is_file: bool
-    uncommitted: bytes | None = None  # what the next commit puts into the manifest
+
+class Commit(NamedTuple):
+    """With the stamps by which a call tells that it is still the last, and its files the same."""
+
+    head: Head
+    stamp: ManifestStamp | None
+    files: Mapping[str, FileStamp | None]
 
 
 class Stored(NamedTuple):
@@ -51,9 +60,14 @@ class State:
     snapshot: Snapshot
     column_names: Names = None
     id_column: str | None = None  # of the files that the commands took the ids from
-    number: int = 0  # of the commit
-    settings: Container | None = None
+    identity: int = field(default_factory=random_name)  # which each of its containers records
+    commit: Commit | None = None  # None before the first
     stored: Mapping[Segment, Stored] = field(default_factory=dict)
+
+    @classmethod
+    def new(cls, metric: str, recall: float, seed: int, codec: Any = None) -> "State":
+        snapshot = replace(_empty_snapshot(metric, recall, seed, codec), owner="collection")
+        return cls(snapshot, None if codec is None else codec._column_names)
 
     @property
     def has_width(self) -> bool:
@@ -61,7 +75,8 @@ class State:
 
     def saved_settings(self) -> saving.Saved:
         fields, arrays = saving.saved_settings(self.snapshot)
-        return fields | {"id_column": self.id_column} | saved_names(self.column_names), arrays
+        fields |= {"id_column": self.id_column, "identity": self.identity}
+        return fields | saved_names(self.column_names), arrays
 
     def settings_as_bytes(self) -> bytes:
         write_container(file := io.BytesIO(), "collection", *self.saved_settings())
@@ -70,9 +85,15 @@ class State:
     @classmethod
     def restored(cls, settings: Contents) -> "State":
         """Without segments."""
-        column = None if (column := settings.fields["id_column"]) is None else str(column)
+        fields = settings.fields
+        column = None if fields["id_column"] is None else str(fields["id_column"])
+        # A collection that an earlier release made goes by the random name of these settings.
+        identity = int(fields["identity"] if "identity" in fields else fields["name"])
         snapshot = replace(saving.restored_settings(settings, 0), owner="collection")
-        return cls(snapshot, restored_names(settings.fields), column)
+        names = restored_names(fields)
+        if snapshot.like.has_estimates:
+            names = names or snapshot.like.space.codec._column_names  # type: ignore[attr-defined]
+        return cls(snapshot, names, column, identity)
 
     def as_index(self) -> Index:
         """The same rows, for what an `Index` alone can do."""

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from operator import add, and_
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -19,8 +20,9 @@ from lowdim._core.errors import warn
 from lowdim._core.messages import listed, shown_path
 from lowdim._core.threads import as_dask_task
 from lowdim.collection.change import Change
-from lowdim.collection.folder import Folder
-from lowdim.collection.state import Container, State
+from lowdim.collection.containers import Containers
+from lowdim.collection.state import State
+from lowdim.collection.tables import Container
 from lowdim.compression.codec import Codec
 from lowdim.compression.compressor import Request, encode_all, run
 from lowdim.compression.recall import RecallMeter
@@ -130,12 +132,12 @@ def _numeric_columns(textual: set[str], rows: Any, _: int) -> set[str]:
 
 
 def _write_segments(
-    path: str, settings: bytes, firsts: list[int], numeric: set[str], rows: Any, index: int
+    path: Path, settings: bytes, firsts: list[int], numeric: set[str], rows: Any, index: int
 ) -> list[tuple[list[tuple[Container, str]], list[str]]]:
     """Fills a draft of the collection that has this file's rows alone, and is never committed."""
     state = State.restored(parse_container(settings, "The collection's settings"))
     state = replace(state, snapshot=replace(state.snapshot, next_number=firsts[index]))
-    change = Change(Folder(path), state, keeps_scale=True)
+    change = Change(Containers(path), state, keeps_scale=True)
     _, warnings = on_worker(filling.add_files, change, rows.joined, numeric)
     kind = change.state.snapshot.id_kind
     return [
@@ -161,7 +163,7 @@ def add_files(address: str, change: Change, joined: JoinedInputs) -> set[str]:
             input.edges * (joined.id_column is None) + change.state.snapshot.next_number
         ).tolist()
         settings = change.state.settings_as_bytes()
-        work = partial(_write_segments, str(change.folder.path), settings, firsts, numeric)
+        work = partial(_write_segments, change.containers.folder, settings, firsts, numeric)
         written = input.fold_partitions(work, add)
     for message in dict.fromkeys(message for _, messages in written for message in messages):
         warn(message)

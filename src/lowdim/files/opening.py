@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from lowdim._core.arguments import choice
 from lowdim._core.messages import byte_size, listed, printable, shown_path
+from lowdim._core.paths import with_home
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
 from lowdim._loading import COLLECTION_MANIFEST, is_collection
@@ -75,7 +76,7 @@ def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source
     sources: list[Source] = []
     empty: list[NoRowsError] = []
     passed_over: list[str] = []
-    for path in (os.fspath(each) for each in paths):
+    for path in map(with_home, paths):
         if is_collection(path):
             reader = resolve("lowdim.jobs.collection_source:CollectionSource")
             sources.append(reader(Input(path), options))

@@ -9,6 +9,7 @@ from lowdim._core.remote import is_url
 from lowdim._core.rows import HASHED_WIDTH
 from lowdim._loading import is_collection, restore
 from lowdim.collection.collection import Collection
+from lowdim.collection.folder import check_every_byte
 from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import Input
 from lowdim.search.maintenance import describe_tuning
@@ -40,7 +41,7 @@ def describe_snapshot(snapshot: Snapshot, id_column: str | None) -> Description:
 def _describe_collection(path: str) -> Description:
     with Collection(path, read_only=True) as collection:
         state = collection._current()
-        collection._folder.check(state)
+    check_every_byte(state)
     size = sum(entry.stat().st_size for entry in os.scandir(path))
     lines, record = describe_snapshot(state.snapshot, state.id_column)
     types = {

@@ -12,6 +12,7 @@ import numpy as np
 from lowdim._core import system
 from lowdim._core.errors import warn
 from lowdim._core.messages import printable, quoted
+from lowdim._core.paths import is_same_file
 from lowdim._core.remote import is_url
 from lowdim._core.rows import HASHED_WIDTH, Rows
 from lowdim._core.types import Array
@@ -278,7 +279,11 @@ def id_type(index: Index) -> type:
 def sole_writer(path: str) -> Iterator[None]:
     """Two changes at once would each replace the file, and one of them would be lost."""
     while True:
-        with system.open_replaceable(path) as file, system.exclusive_lock(file.fileno()):
-            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
-                yield
-                return
+        with system.open_replaceable(path) as file:
+            try:
+                system.lock_file(file)
+                if is_same_file(file.fileno(), path):
+                    yield
+                    return
+            finally:
+                system.unlock_file(file)

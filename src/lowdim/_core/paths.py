@@ -1,0 +1,40 @@
+"""What users' paths mean, and whether a file is still the one that was seen."""
+
+import os
+from typing import NamedTuple
+
+from lowdim._core.types import PathLike
+
+
+def with_home(path: PathLike) -> str:
+    """A leading ~ is the home folder, unless the path is meant for a folder of that very name."""
+    given = os.fspath(path)
+    if not given.startswith("~") or os.path.lexists(given):
+        return given
+    expanded = os.path.expanduser(given)
+    has_parent_as_given = os.path.isdir(os.path.dirname(given.rstrip("/")))
+    if has_parent_as_given and not os.path.isdir(os.path.dirname(expanded.rstrip("/"))):
+        return given
+    return expanded
+
+
+class FileStamp(NamedTuple):
+    """Changes when a file is replaced, cut or written over."""
+
+    device: int
+    inode: int
+    size: int
+    modified: int
+
+    @classmethod
+    def of(cls, file: PathLike | int) -> "FileStamp":
+        found = os.stat(file)
+        return cls(found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns)
+
+
+def is_same_file(descriptor: int, path: PathLike) -> bool:
+    """Whether the path still leads to this open file."""
+    try:
+        return os.path.samestat(os.fstat(descriptor), os.stat(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return False
