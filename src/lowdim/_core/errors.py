@@ -19,6 +19,10 @@ class CorruptionError(ValueError):
     """A saved file is damaged or missing."""
 
 
+class IdError(ValueError):
+    """An id is repeated, missing, or not in the index."""
+
+
 class RowError(ValueError):
     """Something is wrong with one row. Callers that work in blocks renumber it."""
 

@@ -8,7 +8,7 @@ import typer
 
 from lowdim._core.messages import shown_path
 from lowdim.cli.console import UsageError, note, repeat_command, show
-from lowdim.cli.options import Files, Json, Scheduler, Seed, count, is_share, reads
+from lowdim.cli.options import Files, GivenSeed, Json, Scheduler, count, is_share, reads
 from lowdim.files.options import SUFFIXES, ReadOptions, names_folder
 
 _FIGURES = (
@@ -55,7 +55,7 @@ def compress(
             help="Use the codec of this compressed file, or a saved codec.",
         ),
     ] = None,
-    seed: Seed = 0,
+    seed: GivenSeed = None,
     report: Annotated[
         str | None,
         typer.Option(
@@ -73,10 +73,8 @@ def compress(
     """
     if size is not None and recall is not None:
         raise UsageError("Give --size or --recall, and not both.")
-    if using and (size or recall or no_fit or seed):
-        raise UsageError(
-            "--using fixes the codec, so it takes no --size, --recall, --no-fit or --seed."
-        )
+    if using and (size or recall or no_fit):
+        raise UsageError("--using fixes the codec, so it takes no --size, --recall or --no-fit.")
     if scheduler and not names_folder(output):
         raise UsageError("With --scheduler each worker writes its own part: give -o DIR/.")
     started = time.perf_counter()
@@ -94,6 +92,8 @@ def compress(
         )
     require_safe([None if scheduler else output, report], [*files, using])
     given = saved_codec(using) if using else None
+    if given and seed not in (None, given._quantizer.seed):
+        raise UsageError(f"--using fixes the codec, whose --seed is {given._quantizer.seed}.")
     joined = JoinedInputs.open(files, dataclasses.replace(reading, rereads=True))
     if scheduler:
         from lowdim.distributed._files import survey_files
@@ -105,7 +105,7 @@ def compress(
     if given and joined.nonzeros_per_row is None:
         joined.require_width(given.d, f"the codec in {using}")
         joined.match_columns(given._column_names, f"the codec in {using}")
-    request = Request(size, recall, not (no_fit or using), seed)
+    request = Request(size, recall, not (no_fit or using), seed or 0)
     with Drafts() as drafts:
         if scheduler:
             from lowdim.distributed._file_partitions import compress_parts

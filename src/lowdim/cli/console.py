@@ -16,8 +16,12 @@ from lowdim._core import system
 from lowdim._core.descriptors import is_standard_output
 from lowdim._core.errors import UsageError as UsageError
 from lowdim._core.messages import printable, shown_path, without_credentials
+from lowdim._core.paths import with_home
 
 BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
+# The commands' parameters that name files.
+_PATHS = {"file", "files", "index", "output", "queries", "reduced", "report", "save", "sketch"}
+_PATHS |= {"sketches", "subtract", "using", "among", "remove"}
 
 
 def note(*lines: str) -> None:
@@ -84,6 +88,17 @@ def _drop_unwritten_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _with_homes(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A shell leaves the ~ in --output=~/rows, and those of Windows leave every one."""
+    expanded = dict(arguments)
+    for name in _PATHS & arguments.keys():
+        if isinstance(arguments[name], str):
+            expanded[name] = with_home(arguments[name])
+        elif arguments[name]:
+            expanded[name] = list(map(with_home, arguments[name]))
+    return expanded
+
+
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
     """Turns errors into a sentence and an exit status, and warnings into plain lines."""
 
@@ -94,7 +109,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         try:
             with warnings.catch_warnings(action="default", category=UserWarning):
                 warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
-                command(**arguments)
+                command(**_with_homes(arguments))
             _flush_output()
             return
         except KeyboardInterrupt:

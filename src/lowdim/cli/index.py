@@ -7,7 +7,7 @@ import typer
 
 from lowdim._core.messages import counted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import IDS_HELP, Json, Scheduler, count, is_share, one_of, reads
+from lowdim.cli.options import IDS_HELP, GivenSeed, Json, Scheduler, is_share, one_of, reads
 from lowdim.files.options import ReadOptions, names_folder
 
 
@@ -42,9 +42,7 @@ def index(
             help="The share of neighbours to find, by default 0.99; 1 is exact.",
         ),
     ] = None,
-    seed: Annotated[
-        int | None, count("--seed", help="The same seed gives the same result.", least=0)
-    ] = None,
+    seed: GivenSeed = None,
     tune: Annotated[
         bool,
         typer.Option("--tune", help="Build a graph for quicker searches, at a sampled recall."),

@@ -68,6 +68,10 @@ Delta = Annotated[
 ]
 Squared = Annotated[bool, typer.Option("--squared", help="Make eps bound squared distances.")]
 Seed = Annotated[int, count("--seed", help="The same seed gives the same result.", least=0)]
+# For a command that must tell a seed of 0 from none, as something saved may have another.
+GivenSeed = Annotated[
+    int | None, count("--seed", help="The same seed gives the same result; 0 by default.", least=0)
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 ReportPath = Annotated[
     str | None, typer.Option("--report", metavar="R.html", help="Write the check as a web page.")

@@ -15,12 +15,12 @@ from lowdim.cli.options import (
     Delta,
     Eps,
     Files,
+    GivenSeed,
     Json,
     K,
     OutputFormat,
     ReportPath,
     Scheduler,
-    Seed,
     Squared,
     count,
     is_fraction,
@@ -58,7 +58,7 @@ def reduce(
     method: Annotated[str, one_of("--method", (*METHODS, "pca"), "The map", "METHOD")] = "auto",
     delta: Delta = 0.01,
     squared: Squared = False,
-    seed: Seed = 0,
+    seed: GivenSeed = None,
     check: Annotated[
         str, one_of("--check", ("sample", "all", "none"), "Which pairs to check", "PAIRS")
     ] = "sample",
@@ -97,10 +97,8 @@ def reduce(
     """
     if eps is not None and k is not None:
         raise UsageError("Give --eps or -k, and not both.")
-    if using and (save or eps or k or n or seed or method != "auto"):
-        raise UsageError(
-            "--using fixes the map, so it takes no --save, --eps, -k, -n, --method or --seed."
-        )
+    if using and (save or eps or k or n or method != "auto"):
+        raise UsageError("--using fixes the map, so it takes no --save, --eps, -k, -n or --method.")
     if tighten and (k or n or using or method != "auto" or (check == "none" and not coverage)):
         raise UsageError(
             "--tighten fits its own map and checks it, so it takes no -k, -n, --method, --using or "
@@ -147,6 +145,10 @@ def reduce(
 
     request = Request(eps, k, delta, method, squared)
     chosen, components = SavedMap.read(using) if using else None, None
+    # A fitted map keeps no seed, so 0 cannot contradict it.
+    if chosen and seed not in (None, getattr(chosen.projection, "seed", 0)):
+        raise UsageError(f"--using fixes the map, which was not made with --seed {seed}.")
+    seed = 0 if chosen else seed or 0
     if is_fitted:
         from lowdim.jobs.fit import covering_map, principal_map
 

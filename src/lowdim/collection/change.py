@@ -61,14 +61,14 @@ class Change:
         self.state = replace(self.state, snapshot=snapshot, stored=stored)
         for segment, each in known.items():
             if each.container and segment not in self.before.stored:
-                self.containers.discard(each.container)  # A long change need not keep its drafts.
+                self.containers.discard(each.container)  # A long change needs no more room.
 
     def insert(self, X: Any, ids: Any, metadata: Any, *, replaces: bool) -> Array:
         """Returns the rows' ids."""
         state, is_compressed = self.state, changes.is_compressed(X)
         snapshot, names = state.snapshot, state.column_names
         is_new = not (state.has_width or (isinstance(X, list | tuple) and not X))
-        if is_new:
+        if is_new or (snapshot.like.has_estimates and not snapshot.parts):
             names = names or (X.codec._column_names if is_compressed else names_of(X))
         if is_compressed:
             is_numbered = snapshot.id_kind == NUMBERS and snapshot.next_number

@@ -1,7 +1,7 @@
 """The public face of collections."""
 
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
@@ -46,10 +46,19 @@ class Hits:
     metadata: list[Any]
 
 
-def _chosen(state: State, ids: Any, where: filters.Filter | None) -> Array:
+def _refuse_filter(name: str, given: Any) -> None:
+    if isinstance(given, Mapping):
+        raise TypeError(
+            f"{name} is a dict. Give a filter as where=, or list(...) of the dict if its keys are "
+            "the ids."
+        )
+
+
+def _chosen(state: State, ids: Any, where: filters.Where | None) -> Array:
     """The positions of the rows that pass, in the order of the ids if there are any."""
     if ids is None:
         return np.flatnonzero(state.matching(where) if where else state.snapshot.flags())
+    _refuse_filter("ids", ids)
     places, positions = naming.living_matches(state.snapshot, Ids.of(ids))
     positions = positions[np.argsort(places, kind="stable")]
     return positions[state.matching(where)[positions]] if where else positions
@@ -335,13 +344,15 @@ class Collection:
         state, count = self._current(), whole_number("count", count)
         snapshot, passes = state.snapshot, filters.parsed(where)
         threads = None if threads is None else thread_count(threads)
+        _refuse_filter("among", among)
         allowed = None if among is None else naming.allowed_positions(snapshot, among)
         if passes:
             allowed = (
                 state.matching(passes) if allowed is None else state.matching(passes) & allowed
             )
         rows = snapshot.n if allowed is None else int(np.count_nonzero(allowed))
-        allowed, count, found = None if rows == snapshot.n else allowed, min(count, rows), None
+        count = min(count, rows)
+        found = None
         if count and allowed is None:
             found = finding.nearest_at_once(snapshot, Q, count)
         if found is None:

@@ -1,78 +1,28 @@
 """`where`, in the spelling of Chroma and Pinecone, as a function from metadata to flags."""
 
-import datetime
-import math
-import operator
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from lowdim._core.messages import quoted
 from lowdim._core.types import Array
+from lowdim.collection import comparisons
+from lowdim.collection.comparisons import ORDERS, typed_operand
 from lowdim.collection.metadata import Column, Metadata
-from lowdim.collection.values import FIELD, ITEM, MOST_DEPTH, Type, as_bytes, microseconds, plain
+from lowdim.collection.values import FIELD, ITEM, MOST_DEPTH, Type, as_bytes
 
 Filter: TypeAlias = Callable[[Metadata | None, int], Array]  # gives a flag for each of n rows
 _Test: TypeAlias = Callable[[int, Any], Array]  # gives a flag for each value of a type
 
 MOST_CONDITIONS, MOST_OPERANDS = 1000, 1 << 20
-_ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-_ARROW_ORDERS = {"$gt": "greater", "$gte": "greater_equal", "$lt": "less", "$lte": "less_equal"}
-_OPERATORS = ("$eq", "$ne", *_ORDERS, "$in", "$nin", "$contains", "$not")
-_NUMBERS, _DATES = (Type.INTEGER, Type.FLOAT, Type.LONG_INTEGER), (Type.DATE, Type.DATETIME)
+_OPERATORS = ("$eq", "$ne", *ORDERS, "$in", "$nin", "$contains", "$not")
 
 
-def _operand(value: Any, name: str) -> tuple[tuple[Type, ...], Any]:
-    """The types that it can match, and itself as their columns hold it."""
-    value = plain(value)
-    if isinstance(value, bool):
-        return (Type.BOOLEAN,), int(value)
-    if isinstance(value, int | float):
-        if value != value:
-            raise ValueError(f"where compares {name} with NaN, which matches nothing.")
-        return _NUMBERS, value
-    if isinstance(value, str):
-        return (Type.TEXT,), as_bytes(value)
-    if isinstance(value, datetime.date):
-        return _DATES, microseconds(value)
-    hint = " For one of several values, use $in." * isinstance(value, list | tuple | set)
-    found = "None" if value is None else type(value).__name__
-    raise TypeError(f"where compares {name} with a number, text or a date, not {found}.{hint}")
-
-
-def _nearest(kind: int, operand: Any) -> Any:
-    """The nearest value of a column's type, since NumPy would compare integers as floats."""
-    if kind == Type.INTEGER:
-        return int(min(max(operand, -(2**63)), 2**63 - 1))
-    if kind == Type.FLOAT and abs(operand) > 1.7976931348623157e308:
-        return math.inf if operand > 0 else -math.inf
-    return float(operand) if kind == Type.FLOAT else operand
-
-
-def _arrow(function: str, texts: Any, *arguments: Any, **options: Any) -> Array:
-    import pyarrow.compute as pc
-
-    return np.asarray(getattr(pc, function)(texts, *arguments, **options))
-
-
-def _is_ordered(name: str, operand: Any, kind: int, values: Any) -> Array:
-    if kind == Type.TEXT:
-        return _arrow(_ARROW_ORDERS[name], values, operand)
-    if (near := _nearest(kind, operand)) != operand:
-        name = name[:3] + "e" * _ORDERS[name](near, operand)
-    return np.asarray(_ORDERS[name](values, near), bool)
-
-
-def _is_among(wanted: Mapping[int, list[Any]], kind: int, values: Any) -> Array:
-    if kind == Type.TEXT:
-        import pyarrow as pa
-
-        return _arrow("is_in", values, value_set=pa.array(wanted[kind], pa.large_binary()))
-    if kind == Type.LONG_INTEGER:
-        return np.fromiter(map(set(wanted[kind]).__contains__, values), bool, len(values))
-    return np.isin(values, np.array(wanted[kind], values.dtype))
+class Where(NamedTuple):
+    passes: Filter
+    compared: set[tuple[str, frozenset[Type]]]  # each condition's key, and the types that it seeks
 
 
 def _passing(metadata: Metadata, kind: int, column: Column, test: _Test) -> Array:
@@ -113,10 +63,13 @@ def _joined(filters: list[Filter], *, needs_all: bool) -> Filter:
 
 def _one_of(key: str, operands: list[Any], places: tuple[int, ...]) -> Filter:
     wanted: dict[int, list[Any]] = {}
-    for types, value in (_operand(each, quoted(key)) for each in operands if each is not None):
-        for kind in (kind for kind in types if _nearest(kind, value) == value):
-            wanted.setdefault(kind, []).append(_nearest(kind, value))
-    filters = [_any_value(key, places, wanted, partial(_is_among, wanted))]
+    for types, value in (typed_operand(each, quoted(key)) for each in operands if each is not None):
+        for kind in types:
+            if comparisons.nearest(kind, value) == value:
+                wanted.setdefault(kind, []).append(comparisons.nearest(kind, value))
+        if isinstance(value, float) and (twin := comparisons.float32_twin(value)) is not None:
+            wanted[Type.FLOAT].append(twin)
+    filters = [_any_value(key, places, wanted, partial(comparisons.is_among, wanted))]
     if any(each is None for each in operands):
 
         def every(_: int, values: Any) -> Array:
@@ -131,6 +84,13 @@ def _one_of(key: str, operands: list[Any], places: tuple[int, ...]) -> Filter:
 class _Parser:
     def __init__(self) -> None:
         self._conditions = self._operands = 0
+        self.compared: set[tuple[str, frozenset[Type]]] = set()
+
+    def _note_types(self, key: str, operands: list[Any]) -> None:
+        examples = {type(each): each for each in operands}.values()
+        if not any(each is None for each in examples):
+            types = [typed_operand(each, quoted(key))[0] for each in examples]
+            self.compared.add((key, frozenset().union(*types)))
 
     def _members(self, given: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
         if not isinstance(given, Mapping):
@@ -174,25 +134,29 @@ class _Parser:
 
     def _condition(self, key: str, name: str, operand: Any, depth: int) -> Filter:
         if name not in _OPERATORS:
+            remedy = f"Choose from {', '.join(_OPERATORS)}."
+            if not name.startswith("$"):
+                remedy += f" For a value in a nested dict, give the key {quoted(f'{key}.{name}')}."
             raise ValueError(
-                f"where has the unknown operator {quoted(name)} for {quoted(key)}. "
-                f"Choose from {', '.join(_OPERATORS)}."
+                f"where has the unknown operator {quoted(name)} for {quoted(key)}. {remedy}"
             )
         if name == "$not":
             return _negated(self._conditions_on(key, operand, depth + 1))
-        if name in _ORDERS:
-            types, value = _operand(operand, quoted(key))
-            return _any_value(key, (FIELD, ITEM), types, partial(_is_ordered, name, value))
+        operands = self._listed(operand, name) if name in ("$in", "$nin") else [operand]
+        self._note_types(key, operands)
+        if name in ORDERS:
+            types, value = typed_operand(operand, quoted(key))
+            test = partial(comparisons.is_ordered, name, value)
+            return _any_value(key, (FIELD, ITEM), types, test)
         if name == "$contains":
             filters = [_one_of(key, [operand], (ITEM,))]
             if isinstance(operand, str):
 
                 def has_it(_: int, texts: Any) -> Array:
-                    return _arrow("match_substring", texts, as_bytes(operand))
+                    return comparisons.arrow_flags("match_substring", texts, as_bytes(operand))
 
                 filters.append(_any_value(key, (FIELD,), (Type.TEXT,), has_it))
             return _joined(filters, needs_all=False)
-        operands = self._listed(operand, name) if name in ("$in", "$nin") else [operand]
         found = _one_of(key, operands, (FIELD, ITEM))
         return _negated(found) if name in ("$ne", "$nin") else found
 
@@ -205,8 +169,9 @@ class _Parser:
         return list(operand)
 
 
-def parsed(where: Any) -> Filter | None:
+def parsed(where: Any) -> Where | None:
     """None if it allows every row."""
     if where is None or (isinstance(where, Mapping) and not where):
         return None
-    return _Parser().filter(where)
+    parser = _Parser()
+    return Where(parser.filter(where), parser.compared)

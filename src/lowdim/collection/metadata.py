@@ -13,6 +13,7 @@ from lowdim._core.container import Contents
 from lowdim._core.stored_array import Pieces, StoredArray
 from lowdim._core.types import Array
 from lowdim.collection import values
+from lowdim.collection.nesting import Nesting
 from lowdim.collection.values import KEY_SHIFT, TYPE_MASK, Type
 
 _PAGE_BYTES, _RUN_BYTES = 4096, 1 << 23
@@ -179,17 +180,37 @@ class Metadata:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _columns(self, key: str, place: int) -> dict[int, Column]:
-        if (number := self._key_numbers.get(key)) is None:
+        if key not in self._key_numbers and "." not in key:
             return {}
         tags, counts = self.tags.whole(), self._lengths(self.starts, len(self.tags))
-        entries = np.flatnonzero(tags >> 4 == (number << KEY_SHIFT | place) >> 4)
-        types, owners = tags[entries] & TYPE_MASK, np.arange(len(counts), dtype="i4").repeat(counts)
+        owners = np.arange(len(counts), dtype="i4").repeat(counts)
+        if "." in key:
+            entries = self._on_path(key, place, owners)
+        else:
+            entries = np.flatnonzero(
+                tags >> 4 == (self._key_numbers[key] << KEY_SHIFT | place) >> 4
+            )
+        types = tags[entries] & TYPE_MASK
         found = {}
         for kind in np.flatnonzero(np.bincount(types)).tolist():
             own = entries[types == kind]
             is_full = place == values.FIELD and len(own) == len(counts)
             found[kind] = self._column(kind, own, None if is_full else owners[own])
         return found
+
+    def _on_path(self, key: str, place: int, owners: Array) -> Array:
+        """The entries of a dotted key, or of its lists' items. A row's literal key comes first."""
+        tags = self.tags.whole()
+        try:
+            nesting = Nesting(tags, self.numbers.whole(), self._key_numbers)
+        except ValueError:
+            raise self._damaged() from None
+        fields = np.flatnonzero(tags & (values.ITEM | values.NESTED) == 0)
+        reached = np.concatenate(list(nesting.reached(fields, key)))
+        entries = reached[np.unique(owners[reached], return_index=True)[1]]
+        if place == values.ITEM:
+            return nesting.members(nesting.of_type(entries, Type.LIST))
+        return np.asarray(entries)
 
     def _column(self, kind: int, entries: Array, slots: Array | None) -> Column:
         if kind == Type.LONG_INTEGER:

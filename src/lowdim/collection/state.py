@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,14 +10,16 @@ import numpy as np
 
 from lowdim._core.column_names import Names, restored_names, saved_names
 from lowdim._core.container import Contents, write_container
+from lowdim._core.errors import warn
+from lowdim._core.messages import quoted
 from lowdim._core.paths import FileStamp
 from lowdim._core.stored_array import StoredArray
 from lowdim._core.types import Array
-from lowdim.collection.filters import Filter
+from lowdim.collection.filters import Where
 from lowdim.collection.manifest import ManifestStamp
 from lowdim.collection.metadata import Metadata
 from lowdim.collection.tables import Container, Head
-from lowdim.collection.values import Type
+from lowdim.collection.values import FIELD, ITEM, Type, type_names
 from lowdim.search import saving
 from lowdim.search.index import Index
 from lowdim.search.row_store import DenseStore
@@ -116,11 +118,38 @@ class State:
             and (ours.id_kind, self.id_column) == (theirs.id_kind, other.id_column)
         )
 
-    def matching(self, where: Filter) -> Array:
+    def types_under(self, key: str) -> Iterator[Type]:
+        """Those of the living rows' values and their lists' items. They may repeat."""
+        for part in self.snapshot.parts:
+            metadata = self.stored[part.segment].metadata
+            for place in (FIELD, ITEM) if metadata else ():
+                assert metadata
+                for kind, column in metadata.columns(key, place).items():
+                    if part.alive is None or column.slots is None or part.alive[column.slots].any():
+                        yield Type(kind)
+
+    def _warn_of_mismatch(self, key: str, sought: frozenset[Type]) -> None:
+        """Such a condition matches no row, and its opposite matches them all."""
+        if not sought or not sought.isdisjoint(self.types_under(key)):
+            return
+        if held := set(self.types_under(key)) - {Type.NULL, Type.LIST}:
+            warn(
+                f"where compares {quoted(key)} with {type_names(sought)}, but the rows hold "
+                f"{type_names(held)} there. Values of unlike types never match."
+            )
+        elif "." in key and Type.LIST in self.types_under(parent := key.rpartition(".")[0]):
+            warn(
+                f"No row has {quoted(key)}: a path leads only through dicts, and {quoted(parent)} "
+                "holds lists."
+            )
+
+    def matching(self, where: Where) -> Array:
         """Whether each position holds a living row that passes."""
+        for key, sought in where.compared:
+            self._warn_of_mismatch(key, sought)
         flags = [np.empty(0, bool)]
         for part in self.snapshot.parts:
-            passes = where(self.stored[part.segment].metadata, part.segment.n)
+            passes = where.passes(self.stored[part.segment].metadata, part.segment.n)
             flags.append(passes if part.alive is None else passes & part.alive)
         return np.concatenate(flags)
 

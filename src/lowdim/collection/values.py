@@ -6,7 +6,7 @@ A list's or an object's number counts its members, whose entries follow it.
 
 import datetime
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -19,8 +19,7 @@ from lowdim._core.types import Array
 
 MOST_DEPTH, MOST_VALUES, MOST_BYTES = 32, 1 << 16, 1 << 24  # for each row
 KEY_SHIFT, MOST_KEYS, TYPE_MASK = 6, 1 << 26, 15
-# An entry is a row's own field, an item of a list that is one, or deeper. Filters see the first
-# two.
+# An entry is a row's own field, an item of a list that is one, or deeper.
 FIELD, ITEM, NESTED = 0, 16, 32
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=datetime.UTC)
@@ -38,6 +37,20 @@ class Type(IntEnum):
     DATETIME = 7  # The text is empty, or the zone's offset in microseconds, a space and its name.
     LIST = 8
     OBJECT = 9
+
+
+# The types of one family can be compared with each other.
+FAMILIES = {
+    Type.BOOLEAN: "booleans",
+    **dict.fromkeys((Type.INTEGER, Type.FLOAT, Type.LONG_INTEGER), "numbers"),
+    Type.TEXT: "text",
+    **dict.fromkeys((Type.DATE, Type.DATETIME), "dates"),
+    Type.OBJECT: "dicts",
+}
+
+
+def type_names(types: Iterable[Type]) -> str:
+    return " and ".join(sorted({FAMILIES[kind] for kind in types}))
 
 
 def as_bytes(text: str) -> bytes:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from operator import add, and_
+from operator import add
 from pathlib import Path
 from typing import Any
 
@@ -127,18 +127,18 @@ def compress_parts(
     return report
 
 
-def _numeric_columns(textual: set[str], rows: Any, _: int) -> set[str]:
-    return filling.numeric_columns(rows.joined, textual)
+def _survey_cells(held: dict[str, str], rows: Any, _: int) -> filling.Surveys:
+    return filling.survey_cells(rows.joined, held)
 
 
 def _write_segments(
-    path: Path, settings: bytes, firsts: list[int], numeric: set[str], rows: Any, index: int
+    path: Path, settings: bytes, firsts: list[int], readers: filling.Readers, rows: Any, index: int
 ) -> list[tuple[list[tuple[Container, str]], list[str]]]:
     """Fills a draft of the collection that has this file's rows alone, and is never committed."""
     state = State.restored(parse_container(settings, "The collection's settings"))
     state = replace(state, snapshot=replace(state.snapshot, next_number=firsts[index]))
     change = Change(Containers(path), state, keeps_scale=True)
-    _, warnings = on_worker(filling.add_files, change, rows.joined, numeric)
+    _, warnings = on_worker(filling.add_files, change, rows.joined, readers)
     kind = change.state.snapshot.id_kind
     return [
         (
@@ -148,26 +148,26 @@ def _write_segments(
     ]
 
 
-def add_files(address: str, change: Change, joined: JoinedInputs) -> set[str]:
-    """Returns the columns that were kept as numbers. What a dead worker wrote is swept away."""
+def add_files(address: str, change: Change, joined: JoinedInputs) -> filling.Readers:
+    """As `add_here`. What a dead worker wrote is swept away."""
     width = joined.width  # Files that may have any indices were given the collection's.
     survey_files(address, joined, True)
     joined.width = width
     with _partitions(address, joined) as input:
         filling.set_width(change, joined)
-        numeric = set[str]()
-        if filling.has_untyped_columns(joined):
-            textual = filling.textual_keys(change.state)
-            numeric = input.fold_partitions(partial(_numeric_columns, textual), and_)
+        held, surveys = filling.held_families(change.state), {}
+        if filling.untyped_columns(joined):
+            surveys = input.fold_partitions(partial(_survey_cells, held), filling.joined_surveys)
+        readers = filling.cell_readers(joined, surveys, held)
         firsts = (
             input.edges * (joined.id_column is None) + change.state.snapshot.next_number
         ).tolist()
         settings = change.state.settings_as_bytes()
-        work = partial(_write_segments, change.containers.folder, settings, firsts, numeric)
+        work = partial(_write_segments, change.containers.folder, settings, firsts, readers)
         written = input.fold_partitions(work, add)
     for message in dict.fromkeys(message for _, messages in written for message in messages):
         warn(message)
     for segments, _ in written:
         for container, kind in segments:
             change.adopt(container, kind)
-    return numeric
+    return readers

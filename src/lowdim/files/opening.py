@@ -63,6 +63,8 @@ def open_source(input: Input, options: ReadOptions) -> Source:
     with input.explaining(name):
         reader = resolve(f"lowdim.files.formats.{READERS[name]}")
         source: Source = reader(input, dataclasses.replace(options, format=name))
+    if not options.guesses_ids:
+        source.id_column = None
     source.skipped += input.other_members
     require_accounted(input, options, source.vector_part, source.left_out)
     if isinstance(input.given_path, Shard):

@@ -87,4 +87,5 @@ class ReadOptions:
     fields: tuple[str, ...] = ()
     # For commands that read more than once, so that a pipe goes to a temporary file first.
     rereads: bool = False
+    guesses_ids: bool = True  # whether a column that looks like ids is taken for them
     is_alone: bool = True  # whether no other file is read with this one

@@ -10,61 +10,99 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowdim._core.errors import RowError, rows_from, warn
+from lowdim._core.errors import IdError, RowError, rows_from, warn
 from lowdim._core.gathering import Pile
 from lowdim._core.inputs import as_rows
 from lowdim._core.messages import listed, printable, quoted
 from lowdim._core.rows import HASHED_WIDTH, Rows
 from lowdim._loading import restore
 from lowdim.collection.change import Change
+from lowdim.collection.filters import parsed
 from lowdim.collection.state import State
-from lowdim.collection.values import MOST_DEPTH, Type
+from lowdim.collection.values import FAMILIES, MOST_DEPTH, Type
 from lowdim.files.formats.compressed import CompressedSource
 from lowdim.files.formats.json_writers import as_text
 from lowdim.files.interfaces import ABSENT, Batch, as_list
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.jobs import index as index_jobs
+from lowdim.jobs.cell_types import MISSING, CellReader, Survey, choose_readers
 from lowdim.search import naming
 from lowdim.search.changes import first_store
-from lowdim.search.ids import Ids
+from lowdim.search.ids import NUMBERS, Ids
 from lowdim.search.row_store import exact_store
 
-_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,299})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 _UNTYPED_FORMATS = ("csv", "tsv", "xlsx", "arff")
 _SEGMENT_VALUES, _SEGMENT_ROWS = 1 << 25, 1 << 17
+Readers: TypeAlias = dict[str, CellReader]
+Surveys: TypeAlias = dict[str, Survey]
 
 
-def textual_keys(state: State) -> set[str]:
-    return {key for key, types in state.field_types().items() if Type.TEXT in types}
-
-
-def has_untyped_columns(joined: JoinedInputs) -> bool:
-    is_untyped = all(source.format in _UNTYPED_FORMATS for source in joined.sources)
-    return is_untyped and bool(joined.columns.keys() - {joined.id_column})
-
-
-def numeric_columns(joined: JoinedInputs, textual: set[str]) -> set[str]:
-    """The columns of a text table that hold only numbers, which filters must see as numbers.
-
-    One that the collection holds as text stays text, and so does one with a cell such as 007.
-    """
-    found = {name for name, kind in joined.columns.items() if kind is str}
-    found -= {joined.id_column, *textual}
-    batches: Any = joined.map(lambda _: None, "Reading")
-    with closing(batches):
-        while found and (each := next(batches, None)):
-            for name in list(found):
-                cells = (cell for cell in as_list(each[0].columns[name]) if cell is not ABSENT)
-                if not all(map(_NUMBER.fullmatch, filter(None, cells))):
-                    found.remove(name)
+def held_families(state: State) -> dict[str, str]:
+    """What each key holds. Text is the exception beside another family, and N/A is no text."""
+    found = {}
+    for key, types in state.field_types().items():
+        families = {FAMILIES.get(kind) for kind in types} & {"numbers", "dates", "booleans"}
+        if len(families) == 1:
+            found[key] = str(families.pop())
+        elif Type.TEXT in types and _has_text(state, key):
+            found[key] = "text"
     return found
+
+
+def _has_text(state: State, key: str) -> bool:
+    name = f"${key}" if key.startswith("$") else key
+    where = parsed({name: {"$gte": "", "$nin": list(MISSING)}})
+    return bool(where and state.matching(where).any())
+
+
+def untyped_columns(joined: JoinedInputs) -> set[str]:
+    """Those that a format without types gives as text."""
+    found = set[str]()
+    for source in joined.sources:
+        if source.format in _UNTYPED_FORMATS:
+            found |= {name for name, kind in source.columns.items() if kind is str}
+    return found - {joined.id_column}
+
+
+def survey_cells(joined: JoinedInputs, held: dict[str, str]) -> Surveys:
+    surveys = {name: Survey() for name in untyped_columns(joined)}
+    families = {name: held[name] for name in held if held[name] != "text"}
+    sources = [source for source in joined.sources if source.format in _UNTYPED_FORMATS]
+    if not surveys:
+        return surveys
+    batches: Any = joined.map(lambda _: None, "Reading", sources)
+    with closing(batches):
+        for batch, _ in batches:
+            in_doubt = [name for name in surveys if surveys[name].fitting or name in families]
+            if not in_doubt:
+                break
+            for name in in_doubt:
+                cells = (cell for cell in as_list(batch.columns[name]) if isinstance(cell, str))
+                surveys[name] = surveys[name].joined(Survey.of(cells, families.get(name)))
+    return surveys
+
+
+def joined_surveys(first: Surveys, second: Surveys) -> Surveys:
+    return {
+        name: first.get(name, Survey()).joined(second.get(name, Survey()))
+        for name in first | second
+    }
+
+
+def cell_readers(joined: JoinedInputs, surveys: Surveys, held: dict[str, str]) -> Readers:
+    decimals = {getattr(source, "decimal", ".") for source in joined.sources}
+    # JSON has no dates, so ISO text stands for one under a key that holds dates.
+    dated = {name: CellReader("plain dates", True) for name in held if held[name] == "dates"}
+    return dated | choose_readers(surveys, held, decimals)
 
 
 class FileRows:
     """The rows of some files in runs that each fill a segment, with their ids and metadata."""
 
-    def __init__(self, joined: JoinedInputs, numeric: set[str]) -> None:
-        self._joined, self._numeric, self.stringified = joined, numeric, set[str]()
+    def __init__(self, joined: JoinedInputs, readers: Readers) -> None:
+        self._joined, self._readers = joined, readers
+        self._stringified = set[str]()
+        self._odd_cells: dict[str, str] = {}  # the first of each column that its reader left
 
     def _value(self, name: str, value: Any, depth: int = 0) -> Any:
         if value is None or type(value) in (str, int, float, bool) or depth > MOST_DEPTH:
@@ -75,18 +113,37 @@ class FileRows:
             return {key: self._value(name, item, depth + 1) for key, item in value.items()}
         if isinstance(value, datetime.date) and not getattr(value, "nanosecond", 0):
             return value
-        self.stringified.add(name)
+        self._stringified.add(name)
         return as_text(value)
+
+    def _read_cell(self, name: str, cell: str) -> Any:
+        if cell.strip() in MISSING:
+            return ABSENT
+        value = self._readers[name].value(cell)
+        if value is None:
+            self._odd_cells.setdefault(name, cell)
+        return cell if value is None else value
 
     def _metadata(self, batch: Batch) -> list[dict[str, Any]]:
         rows: list[dict[str, Any]] = [{} for _ in range(batch.rows.n)]
         for name in (name for name in batch.columns if name != self._joined.id_column):
             for row, value in zip(rows, as_list(batch.columns[name]), strict=True):
-                if value is not ABSENT and name not in self._numeric:
+                if name in self._readers and isinstance(value, str):
+                    value = self._read_cell(name, value)
+                if value is not ABSENT:
                     row[name] = self._value(name, value)
-                elif value is not ABSENT and value:
-                    row[name] = json.loads(value)
         return rows
+
+    def _warn_of_text(self) -> None:
+        if self._stringified:
+            names = listed(map(quoted, sorted(self._stringified)))
+            warn(f"Values of {names} are neither JSON nor dates, so they are kept as text.")
+        for name, cell in self._odd_cells.items():
+            family = self._readers[name].family
+            warn(
+                f"The column {quoted(name)} holds {family}, but has cells such as {quoted(cell)}. "
+                f"Those are kept as text, which a filter on {family} does not match."
+            )
 
     def __iter__(self) -> Iterator[tuple[Rows, list[Any] | None, list[dict[str, Any]]]]:
         joined, pile, ids, metadata = self._joined, None, list[Any](), list[dict[str, Any]]()
@@ -103,9 +160,7 @@ class FileRows:
                 pile, ids, metadata = None, [], []
         if pile:
             yield pile.finish(joined.width), ids if column else None, metadata
-        if self.stringified:
-            names = listed(map(quoted, sorted(self.stringified)))
-            warn(f"Values of {names} are neither JSON nor dates, so they are kept as text.")
+        self._warn_of_text()
 
 
 def prepare(change: Change, joined: JoinedInputs, path: str) -> None:
@@ -137,26 +192,34 @@ def set_width(change: Change, joined: JoinedInputs) -> None:
     change.state = replace(change.state, snapshot=replace(snapshot, like=like.take(np.arange(0))))
 
 
-def add_here(change: Change, joined: JoinedInputs) -> set[str]:
-    """Returns the columns that were kept as numbers."""
-    numeric = set[str]()
-    if has_untyped_columns(joined):
-        numeric = numeric_columns(joined, textual_keys(change.state))
-    add_files(change, joined, numeric)
-    return numeric
+def add_here(change: Change, joined: JoinedInputs) -> Readers:
+    """Returns how the columns that are more than text were read."""
+    held = held_families(change.state) if joined.columns.keys() - {joined.id_column} else {}
+    readers = cell_readers(joined, survey_cells(joined, held), held)
+    add_files(change, joined, readers)
+    return readers
 
 
-Adder: TypeAlias = Callable[[Change, JoinedInputs], set[str]]
+Adder: TypeAlias = Callable[[Change, JoinedInputs], Readers]
 
 
-def add_files(change: Change, joined: JoinedInputs, numeric: set[str]) -> None:
+def _require_ids(ids: list[Any], joined: JoinedInputs, first_row: int) -> None:
+    """Empty text is an id only if --ids says so."""
+    is_guessed = joined.sources[0].options.ids is None
+    for row, id in enumerate(ids, first_row):
+        if id is None or (is_guessed and id == ""):
+            raise IdError(f"Row {row} has no id in {quoted(joined.id_column)}.")
+
+
+def add_files(change: Change, joined: JoinedInputs, readers: Readers) -> None:
     like: Any = change.state.snapshot.like
     is_coded = like.has_estimates or not like.width
     compressed, _ = (is_coded and index_jobs.as_codes(joined)) or (None, None)
     if compressed is not None and like.width and not compressed.codec._reads_as(like.space.codec):
         compressed = None
     done, codes = 0, None if compressed is None else compressed.codes
-    for rows, ids, metadata in FileRows(joined, numeric):
+    for rows, ids, metadata in FileRows(joined, readers):
+        _require_ids(ids or [], joined, done)
         if compressed is not None and codes is not None:
             compressed._codes = codes[done : done + rows.n]
         try:
@@ -167,6 +230,50 @@ def add_files(change: Change, joined: JoinedInputs, numeric: set[str]) -> None:
         except RowError as error:
             raise ValueError(f"{joined.name}, row {error.row}: {error.problem}") from None
         done += rows.n
+
+
+def _forget_ids(change: Change, joined: JoinedInputs) -> None:
+    """The column becomes metadata, and the rows are numbered."""
+    joined.id_column = None
+    for source in joined.sources:
+        source.id_column = None
+        source.options = replace(source.options, guesses_ids=False)
+    change.state = replace(change.state, id_column=None)
+
+
+def _add_with_sound_ids(change: Change, joined: JoinedInputs, add: Adder) -> Readers:
+    """A column that only looks like ids gives way. Trying it first saves a pass over the files."""
+    before, column = change.state, joined.id_column
+    is_guessed = column is not None and joined.sources[0].options.ids is None
+    if not is_guessed or before.snapshot.id_kind != NUMBERS:
+        return add(change, joined)
+    if before.snapshot.next_number:  # The collection numbers its rows already.
+        if column in before.field_types():
+            _forget_ids(change, joined)
+        return add(change, joined)
+    try:
+        return add(change, joined)
+    except IdError as error:
+        warn(
+            f"{quoted(column)} cannot be the ids, so it is kept as metadata and the rows are "
+            f"numbered. To name the ids, give --ids. ({str(error).partition('. ')[0].rstrip('.')}.)"
+        )
+    change.state = before
+    _forget_ids(change, joined)
+    return add(change, joined)
+
+
+def _notes_on(readers: Readers, joined: JoinedInputs) -> list[str]:
+    notes = []
+    for family, label in (
+        ("numbers", "Kept as numbers"),
+        ("booleans", "Kept as booleans"),
+        ("dates", "Read as dates"),
+    ):
+        names = [name for name in joined.columns if name in readers]
+        if names := sorted(name for name in names if readers[name].family == family):
+            notes.append(f"  {label}: {listed(map(printable, names), 20)}.")
+    return notes
 
 
 def change_by_files(
@@ -187,8 +294,7 @@ def change_by_files(
         change.remove(positions)
         removed = len(positions)
     if joined:
-        if numeric := add(change, joined):
-            notes.append(f"  Kept as numbers: {listed(map(printable, sorted(numeric)), 20)}.")
+        notes = _notes_on(_add_with_sound_ids(change, joined, add), joined)
     snapshot = change.state.snapshot
     spelled = index_jobs.spelled_as(snapshot, lacking)
     if lacking := [id for id in spelled if not naming.contains(snapshot, id)]:
@@ -205,17 +311,19 @@ def parse_where(text: str, state: State) -> Any:
             raise ValueError("an object has one key twice. Join the two with $and")
         return found
 
+    def holds_dates(key: str) -> bool:
+        may_have_dates = re.search(r'"\d{4}-', text) is not None
+        return may_have_dates and not {Type.DATE, Type.DATETIME}.isdisjoint(state.types_under(key))
+
     def with_dates(value: Any, is_dated: bool) -> Any:
         if isinstance(value, dict):
-            return {k: with_dates(each, is_dated or k in dated) for k, each in value.items()}
+            return {k: with_dates(each, is_dated or holds_dates(k)) for k, each in value.items()}
         if isinstance(value, list):
             return [with_dates(each, is_dated) for each in value]
         with suppress(TypeError, ValueError):
             return datetime.datetime.fromisoformat(value) if is_dated else value
         return value
 
-    types = state.field_types() if re.search(r'"\d{4}-', text) else {}
-    dated = {key for key in types if types[key] & {Type.DATE, Type.DATETIME}}
     try:
         return with_dates(json.loads(text, object_pairs_hook=refuse_repeats), False)
     except (ValueError, RecursionError) as error:

@@ -266,9 +266,7 @@ class Index(Saveable):
             place = "in the index" if allowed is None else "that among allows"
             raise ValueError(f"count={count:,} is more than the {rows:,} rows {place}.")
         queries = self._rows(Q, "Q")
-        values, positions = nearest(
-            snapshot, queries, count, None if rows == snapshot.n else allowed, threads
-        )
+        values, positions = nearest(snapshot, queries, count, allowed, threads)
         chosen = 0 if queries.is_single else ALL
         return values[chosen], snapshot.ids_at(positions[chosen])
 

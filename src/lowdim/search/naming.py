@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.errors import IdError
 from lowdim._core.keys import is_one_key
 from lowdim._core.messages import counted
 from lowdim._core.types import Array
@@ -28,7 +29,7 @@ def new_ids(given: Any, n: int) -> Ids:
     if ids.n != n:
         raise ValueError(f"There are {counted(ids.n, 'id')} for {counted(n, 'row')}.")
     if (repeat := ids.first_repeat()) is not None:
-        raise ValueError(f"The id {ids.shown(repeat)} is repeated. Each row needs its own.")
+        raise IdError(f"The id {ids.shown(repeat)} is repeated. Each row needs its own.")
     return ids
 
 
@@ -132,10 +133,9 @@ def admit(
     else:
         places, positions = living_matches(snapshot, more)
     if len(places) and not replaces:
-        raise ValueError(
+        raise IdError(
             f"The id {more.shown(places.min())} is in the {snapshot.owner} already. Remove it "
-            "first, "
-            "or upsert."
+            "first, or upsert."
         )
     if snapshot.has_labels:
         return numbered.without(positions), numbers, labels
@@ -155,7 +155,7 @@ def positions_of(snapshot: Snapshot, wanted: Ids, outcome: str = "") -> Array:
     places, positions = living_matches(snapshot, wanted)
     if len(missing := np.flatnonzero(np.bincount(places, minlength=wanted.n) == 0)):
         others = f", nor are {len(missing) - 1:,} more" * (len(missing) > 1)
-        raise ValueError(
+        raise IdError(
             f"The id {wanted.shown(missing[0])} is not in the {snapshot.owner}{others}.{outcome}"
         )
     return positions[np.argsort(places, kind="stable")]

@@ -10,7 +10,7 @@ from lowdim._core.utf8 import encoded
 from lowdim.files.accounting import is_named_like_an_embedding
 from lowdim.files.interfaces import ABSENT
 from lowdim.files.tables.columns import Column, is_named_as_vector, list_column, text_column
-from lowdim.files.tables.vector_cells import numbers_in
+from lowdim.files.tables.vector_cells import numbers_in, typed_array_size
 
 Path = tuple[str | int, ...]
 
@@ -95,7 +95,7 @@ def other_column(name: str, values: list[Any], count: int, holds_lists: bool) ->
     if len(values) == count and 2 * sum(map(is_number, values)) > count:
         are_plain = all(is_number(value) and abs(value) < 1e308 for value in values)
         return Column(name, "number", np.array(values, float) if are_plain else None)
-    length = 0 if holds_lists else max(map(numbers_in, filled[:8]), default=0)
+    length = max(map(typed_array_size if holds_lists else numbers_in, filled[:8]), default=0)
     is_named = is_named_as_vector(name) or is_named_like_an_embedding(name)
     if not holds_lists and is_named and filled and isinstance(filled[0], list):
         length = max(length, len(filled[0]))

@@ -159,7 +159,7 @@ class ShapeFinder:
         if len(vectors) == len(values) > 1 and len(are_named) < len(values) > len(are_named) + 6:
             are_named = []  # words of a vocabulary
         if are_named:
-            return None
+            return self._rows_beside(are_named[0], len(values[are_named[0]]), node, path)
         if len(values) > 2 and all((0,) in list_paths(value) for value in values.values()):
             if not any(map(is_named_as_vector, values)) or len(values) > 7:  # {id: [[vector]]}
                 width, name = max(map(_vector_width, values.values())), self._vector_name(path)
@@ -173,6 +173,26 @@ class ShapeFinder:
         return self._from_wrapper(
             node, vectors and max(len(values[name]) for name in vectors), path
         )
+
+    def _rows_beside(
+        self, vector: str, width: int, node: Member, path: tuple[str, ...]
+    ) -> Table | None:
+        """A record with a vector may be a query, with the like rows that it found. None if not."""
+        if vector in self._options.vector:
+            return None
+        table = self._from_wrapper(node, 0, path, beside=vector)
+        if table is None or table.width != width:
+            return None
+        if self._document.count(next(iter(table.parts.values()))) < 2:
+            return None
+        name = ".".join(table.path)
+        if not {name, *table.path}.isdisjoint(self._options.vector):
+            return table
+        readings: list[Reading[Table | None]] = [
+            Reading(table, f"--vector {quoted(name)}"),
+            Reading(None, f"--vector {quoted(vector)}"),
+        ]
+        return settle(self._document.input, readings)
 
     def _all_fields(self, node: Member) -> dict[str, Member]:
         members = self._first(node, _MOST_FIELDS + 1)
@@ -282,9 +302,11 @@ class ShapeFinder:
         outer = [str(member.key) for member in self._first(node, _MOST_FIELDS)]
         return self._choose_side(as_rows, lambda: self._by_columns(node, path, width), outer, keys)
 
-    def _from_wrapper(self, node: Member, longest_list: Any, path: tuple[str, ...]) -> Table | None:
+    def _from_wrapper(
+        self, node: Member, longest_list: Any, path: tuple[str, ...], beside: str | None = None
+    ) -> Table | None:
         """Rows under one name, such as a service's reply has, with columns beside them."""
-        fields = self._all_fields(node)
+        fields = {name: each for name, each in self._all_fields(node).items() if name != beside}
         found = {name: self._table_in(member, (*path, name)) for name, member in fields.items()}
         tables = {name: table for name, table in found.items() if table and name != "schema"}
         if not tables:

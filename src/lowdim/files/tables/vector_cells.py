@@ -91,13 +91,24 @@ def packed_numbers(data: bytes) -> int:
     return 0
 
 
+def typed_array_size(value: Any) -> int:
+    """Of the longest array that it is or holds in JavaScript's spelling, {"0": x, "1": y}."""
+    if not isinstance(value, dict):
+        return 0
+    if all(
+        key == str(place) and type(value[key]) in (int, float) for place, key in enumerate(value)
+    ):
+        return len(value)
+    return max(map(typed_array_size, value.values()))
+
+
 def numbers_in(value: Any) -> int:
     """How many numbers a cell holds: in lists at any depth, spelled as text, or packed as bytes."""
     if isinstance(value, str | bytes):
         data = encoded(value) if isinstance(value, str) else value
         return hidden_numbers(data) or packed_numbers(data)
     if isinstance(value, dict):
-        return max(map(numbers_in, value.values()), default=0)
+        return max(typed_array_size(value), max(map(numbers_in, value.values()), default=0))
     if isinstance(value, list):
         return sum(isinstance(item, int | float) or numbers_in(item) for item in value)
     return 0
