@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,11 +67,19 @@ def own_search(db: lowdim.Collection) -> Search:
     )
 
 
-def compare_queries(work: Work, db: Any, peer: str, settings: dict[str, Search], goal: Any) -> str:
+def compare_queries(
+    work: Work,
+    db: Any,
+    peer: str,
+    settings: dict[str, Search],
+    goal: Any,
+    filtered: tuple[bool, ...] = (False, True),
+) -> str:
     """The peer runs at its first setting that reaches 0.99. Returns that without a filter."""
     chosen = []
-    for is_filtered, name in enumerate(["one query", "one under a filter that allows 1%"]):
-        ask = work.asker(is_filtered=bool(is_filtered))
+    for is_filtered in filtered:
+        name = "one under a filter that allows 1%" if is_filtered else "one query"
+        ask = work.asker(is_filtered=is_filtered)
         for setting, search in settings.items():  # noqa: B007
             if (theirs := ask(search))[1] >= 0.99:
                 break
@@ -99,7 +108,7 @@ def own_upserts(work: Work, db: lowdim.Collection) -> tuple[Seconds, float]:
 
 def lance() -> None:
     import lancedb
-    from lancedb.index import Bitmap, BTree, IvfRq
+    from lancedb.index import Bitmap, BTree, HnswSq, IvfRq
 
     def as_table(ids: Any, rows: Array, groups: Any) -> Any:
         vectors = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[-1])
@@ -110,10 +119,9 @@ def lance() -> None:
         table = lancedb.connect(folder / "lance").create_table("rows", next(batches))
         for batch in batches:
             table.add(batch)
-        table.create_index("vector", config=IvfRq())
         return table
 
-    def searcher(table: Any, probes: int, refining: int | None) -> Search:
+    def searcher(table: Any, probes: int, refining: int | None, ef: int | None = None) -> Search:
         def search(query: Array, group: int | None) -> Any:
             asked = (
                 table.search(query)
@@ -122,6 +130,7 @@ def lance() -> None:
                 .select(["id", "bucket", "_distance"])
             )
             asked = asked.refine_factor(refining) if refining else asked
+            asked = asked.ef(ef) if ef else asked
             asked = asked if group is None else asked.where(f"bucket = {group}", prefilter=True)
             return asked.to_arrow()["id"].to_pylist()
 
@@ -132,9 +141,15 @@ def lance() -> None:
         folder = Path(name)
         ours, db = timed(lambda: own_collection(work, folder / "lowdim"), 1)
         theirs, table = timed(build, 1)
-        faster("a million tokens, from nothing to searchable", ours, "LanceDB", theirs, 5)
+        faster("a million tokens, from nothing to searchable", ours, "LanceDB, no index", theirs)
         # It gets the compaction and the scalar indexes that its docs advise, at no charge.
         table.optimize()
+        scans = [
+            partial(each, work.Q[0], None) for each in (own_search(db), searcher(table, 1, None))
+        ]
+        faster("one query", timed(scans[0]).seconds, "LanceDB, no index", timed(scans[1]).seconds)
+        indexing = timed(lambda: table.create_index("vector", config=IvfRq()), 1).seconds
+        faster("from nothing to quickly searchable", ours, "with `IVF_RQ`", theirs + indexing, 5)
         table.create_index("bucket", config=Bitmap()), table.create_index("id", config=BTree())
         grid = {
             f"{probes} probes" + f", refined {refining}x" * bool(refining): (probes, refining)
@@ -151,9 +166,9 @@ def lance() -> None:
         ).seconds
         within("open and answer one query", ours, "LanceDB", theirs, 1.5)
 
-        def upsert(id: int, row: Array) -> None:
+        def upsert(id: int, row: Array, group: int = 0) -> None:
             merge = table.merge_insert("id").when_matched_update_all().when_not_matched_insert_all()
-            merge.execute(as_table([id], row, [0]))
+            merge.execute(as_table([id], row, [group]))
 
         (ours, written), theirs = own_upserts(work, db), upserts(work, upsert, 50)
         faster("upsert one row, durably", ours, "LanceDB", theirs[0], 5)
@@ -161,6 +176,19 @@ def lance() -> None:
         print_row(
             "written for each", f"{written:.0f} kB", f"LanceDB, {theirs[1]:.0f} kB", "", verdict
         )
+        for id in np.random.default_rng(1).choice(len(work.X), 50).tolist():  # as it was before
+            upsert(id, work.X[id], work.groups[id])
+        table.optimize()
+        db = own_collection(work, folder / "again")
+        graph = timed(lambda: table.create_index("vector", config=HnswSq(), replace=True), 1)
+        settings = {
+            f"{probes} probes, ef {ef}, refined 2x": searcher(table, probes, 2, ef)
+            for ef in (20, 40, 80, 160, 320, 640)
+            for probes in (1, 8)
+        }
+        compare_queries(work, db, "`IVF_HNSW_SQ`", settings, None)
+        faster("building a graph", timed(db.tune, 1).seconds, "`IVF_HNSW_SQ`", graph.seconds)
+        compare_queries(work, db, "tuned, against `IVF_HNSW_SQ`", settings, None, (False,))
 
 
 def chroma() -> None:

@@ -57,15 +57,16 @@ def neighbours() -> None:
         for bits in BITS:
             ours = missed(lowdim.Index(lowdim.compress(X, bits * d // 8 + 8)), Q, truth)
             descriptions = [f"RR,EDEN{bits}", f"RR,RaBitQ{bits}"]
-            descriptions += [f"OPQ{d // 8},PQ{d // 8}np"] * (bits == 1 and name == "glosses")
+            if name == "glosses" and bits <= 2:  # Its training takes minutes, and longer elsewhere.
+                descriptions.append(f"OPQ{bits * d // 8},PQ{bits * d // 8}np")
             peers = {f"`{each}`": missed(factory(each, X), Q, truth) for each in descriptions}
             peers |= {"turbovec": missed(turbovec(X, bits), Q, truth)} if bits > 1 else {}
-            ratio = ours / min(share for peer, share in peers.items() if "OPQ" not in peer)
+            ratio = ours / min(peers.values())
             print_row(
                 f"neighbours missed, {name}, {bits} bit{'s' * (bits > 1)}",
                 f"{ours:.1%}",
                 "; ".join(f"{peer} {share:.1%}" for peer, share in peers.items()),
-                f"{ratio:.2f} of the best" + " but OPQ" * (len(descriptions) > 2),
+                f"{ratio:.2f} of the best of those",
                 judged(f"{target:g}", ratio <= target),
             )
 

@@ -74,21 +74,21 @@ def pairs_among(proposals: Iterable[Iterable[int]]) -> Pairs:
     return {(row, other) for row, others in enumerate(proposals) for other in others if row < other}
 
 
-def by_rensa(texts: list[str], threshold: float) -> Pairs:
-    hashes = rensa.RMinHash.from_token_sets(list(map(shingles, texts)), SLOTS, 0)
+def by_rensa(sets: list[list[str]], threshold: float) -> Pairs:
+    hashes = rensa.RMinHash.from_token_sets(sets, SLOTS, 0)
     index = rensa.RMinHashLSH(threshold, SLOTS, 32 if threshold < 0.7 else 16)
     index.insert_many(hashes)
     return pairs_among(index.query_all(hashes))
 
 
-def by_datasketch(texts: list[str], threshold: float) -> Pairs:
-    hashes, index = with_datasketch(map(shingles, texts)), datasketch.MinHashLSH(threshold, SLOTS)
+def by_datasketch(sets: list[list[str]], threshold: float) -> Pairs:
+    hashes, index = with_datasketch(sets), datasketch.MinHashLSH(threshold, SLOTS)
     for row, signature in enumerate(hashes):
         index.insert(row, signature, check_duplication=False)
     return pairs_among(map(index.query, hashes))
 
 
-PEERS: dict[str, Callable[[list[str], float], Pairs]] = {
+PEERS: dict[str, Callable[[list[list[str]], float], Pairs]] = {
     "`rensa`": by_rensa,
     "`datasketch`": by_datasketch,
 }
@@ -97,6 +97,7 @@ PEERS: dict[str, Callable[[list[str], float], Pairs]] = {
 def groups() -> None:
     texts = corpus(54_000, 2000)
     ours = timed(lambda: lowdim.near_duplicates(texts).groups).seconds
+    sets = list(map(shingles, texts))
 
     def grouped(pairs: Pairs) -> Any:
         ends = np.array(list(pairs)).T
@@ -105,14 +106,11 @@ def groups() -> None:
         )
 
     for (peer, find), target in zip(PEERS.items(), (5, 50), strict=True):
-        theirs = timed(lambda find=find: grouped(find(texts, 0.8)), 3, 5).seconds
-        faster(
-            f"{len(texts):,} raw texts to groups",
-            ours,
-            f"{peer}, with no exact check",
-            theirs,
-            target,
-        )
+        whole = timed(lambda find=find: grouped(find(list(map(shingles, texts)), 0.8)), 3, 5)
+        work, peer = f"{len(texts):,} raw texts to groups", f"{peer}, with no exact check"
+        faster(work, ours, f"{peer}, after shingling in Python", whole.seconds, target)
+        alone = timed(lambda find=find: grouped(find(sets, 0.8)), 3, 5)
+        faster("", ours, "the same, given its shingles for free", alone.seconds)
 
 
 def recall() -> None:
@@ -124,6 +122,7 @@ def recall() -> None:
     matrix = scipy.sparse.csr_array(
         (np.ones(sizes.sum()), np.concatenate(columns), np.append(0, np.cumsum(sizes)))
     )
+    sets = list(map(shingles, texts))
     shared = scipy.sparse.triu(matrix @ matrix.T, 1).tocoo()
     jaccard = shared.data / (sizes[shared.row] + sizes[shared.col] - shared.data)
     for threshold in (0.5, 0.8, 0.9):
@@ -135,7 +134,7 @@ def recall() -> None:
             name: f"{len(pairs & truth) / len(truth):.4f}, {len(pairs - truth):,} false"
             for name, pairs in {
                 "": ours,
-                **{peer: find(texts, threshold) for peer, find in PEERS.items()},
+                **{peer: find(sets, threshold) for peer, find in PEERS.items()},
             }.items()
         }
         is_met = ours <= truth and len(ours) >= 0.99 * len(truth)

@@ -125,6 +125,17 @@ struct Nodes {
         }
     }
 
+    // From the centre, and without its height.
+    float square_length(size_t node) const {
+        const NodeTail own = tail(node);
+        float square = own.own - own.height * own.height;
+        if constexpr (bits == 32) {
+            const auto value = [&](size_t i) { return read_unaligned<float>(lines[node] + 4 * i); };
+            square += sum_of(dimensions, [&](size_t i) { return value(i) * value(i); });
+        }
+        return square;
+    }
+
     void probe_of_node(size_t node, Probe& probe) const {
         const uint8_t* __restrict codes = lines.checked(node);
         const size_t size = code_bytes();

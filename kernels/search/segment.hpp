@@ -6,6 +6,7 @@
 
 #include "search/code_scorer.hpp"
 #include "search/graph_walk.hpp"
+#include "search/hardness.hpp"
 #include "search/postings.hpp"
 #include "search/rabitq.hpp"
 #include "search/screen.hpp"
@@ -16,8 +17,8 @@ namespace lowdim {
 // How searches for up to `count` neighbours walk a graph. calibration.py finds the numbers.
 struct WalkPlan {
     BeamSize beam;
-    size_t budget;       // of nodes to score; a walk that needs more gives way to the scan
-    float most_novelty;  // a query that is further out than this gives way to the scan
+    size_t budget;    // of nodes to score; a walk that needs more gives way to the scan
+    Hardness limits;  // and so does a query that is beyond any of these
 };
 
 struct Graph {
@@ -33,8 +34,8 @@ struct Graph {
 struct Trial {
     WalkPlan plan;
     Matrix<const uint32_t> starts, withheld;
-    Matrix<float>
-        outcomes;  // nodes scored and novelty. If these are asked for, nothing is scanned.
+    // The nodes scored, and then the hardness. If these are asked for, nothing is scanned.
+    Matrix<float> outcomes;
 };
 
 struct SearchParams {
@@ -126,10 +127,14 @@ class SegmentSearch {
             const size_t scored = walker.walk(nodes, graph.edges, probe, plan.budget, is_deleted);
             const bool is_done =
                 scored <= plan.budget && walker.beam.is_complete() && !rotated.is_unbounded(q);
-            const float novelty = is_done ? novelty_of(nodes, walker.beam) : INFINITY;
+            const Hardness hardness =
+                is_done ? hardness_of(nodes, walker.beam, rotated.matrix()[q], probe) : Hardness{};
             const bool is_reported = trial && trial->outcomes.rows;
-            if (is_reported) trial->outcomes[q][0] = float(scored), trial->outcomes[q][1] = novelty;
-            if (!is_done || !(novelty <= plan.most_novelty)) {
+            if (is_reported) {
+                trial->outcomes[q][0] = float(scored);
+                std::copy(hardness.begin(), hardness.end(), trial->outcomes[q] + 1);
+            }
+            if (!is_done || !is_within(hardness, plan.limits)) {
                 if (!is_reported) left.push_back(q);
                 continue;
             }
@@ -143,15 +148,6 @@ class SegmentSearch {
                 throw std::invalid_argument("The graph of the index is damaged.");
         }
         return left;
-    }
-
-    // How far the query is from the rows found, beside their distances from their own neighbours.
-    template <class Nodes>
-    static float novelty_of(const Nodes& nodes, const Beam& beam) {
-        float radii = 0, count = 0;
-        for (size_t at = 0; at < beam.size() && count < 10; ++at)
-            if (!beam.is_deleted(at)) radii += nodes.tail(beam.node(at)).radius, ++count;
-        return std::max(beam.last_distance(), 0.f) * count / std::max(radii, 1e-30f);
     }
 
     // Those whose estimate is so near the last one wanted that their errors could swap them.

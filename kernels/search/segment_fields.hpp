@@ -112,7 +112,12 @@ inline WalkPlan walk_plan_of(const Fields& fields) {
                         fields["least_beam"].as<size_t>(), fields["most_beam"].as<size_t>()};
     require(0 < beam.count && beam.count <= beam.least && beam.least <= beam.most &&
             beam.most < 1 << 20 && beam.margin >= 0);
-    return {beam, fields["budget"].as<size_t>(), fields["most_novelty"].as<float>()};
+    WalkPlan plan{beam, fields["budget"].as<size_t>(), {}};
+    const nb::tuple limits = fields["limits"].as<nb::tuple>();
+    require(limits.size() == plan.limits.size());
+    for (size_t sign = 0; sign < limits.size(); ++sign)
+        plan.limits[sign] = nb::cast<float>(limits[sign]);
+    return plan;
 }
 
 inline Graph graph_of(const Fields& fields, const Quantizer& quantizer, Owners& owners) {
@@ -138,7 +143,7 @@ inline Trial trial_of(const Fields& fields, size_t queries) {
                       fields["outcomes"].matrix<float>()};
     for (const size_t rows : {trial.starts.rows, trial.withheld.rows, trial.outcomes.rows})
         require(rows == 0 || rows == queries);
-    require(trial.outcomes.rows == 0 || trial.outcomes.columns == 2);
+    require(trial.outcomes.rows == 0 || trial.outcomes.columns == 1 + Hardness{}.size());
     return trial;
 }
 

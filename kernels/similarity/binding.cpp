@@ -2,6 +2,7 @@
 
 #include "common/python_keys.hpp"
 #include "similarity/candidate_pairs.hpp"
+#include "similarity/kept_rows.hpp"
 #include "similarity/minhash.hpp"
 #include "similarity/rare_elements.hpp"
 
@@ -103,11 +104,39 @@ void rarest_elements(Array1<const uint64_t> elements, Array2<const int64_t> span
     }
 }
 
-template <class Similarity>
-Packed check_band(const BandFields& fields, const Similarity& similarity, size_t rows,
-                  double threshold, const Parents& given) {
+// The rows, their lengths, and the most bits in which the marks of a match may differ.
+template <class Rows>
+using Vectors = std::tuple<Rows, Array1<const double>, size_t>;
+
+Jaccard similarity_of(const Sets& sets, size_t rows, double threshold) {
+    const auto& [starts, elements] = sets;
+    require_starts(starts, elements.size());
+    require(starts.size() == rows + 1);
+    return {starts.data(), elements.data(), threshold};
+}
+
+template <class T>
+DenseCosine<T> similarity_of(const Vectors<Array2<const T>>& vectors, size_t rows, double) {
+    const auto& [values, lengths, bits] = vectors;
+    require(lengths.size() == rows && values.shape(0) == rows);
+    return {{lengths.data(), bits}, view(values)};
+}
+
+template <class T>
+SparseCosine<T> similarity_of(const Vectors<Csr<T>>& vectors, size_t rows, double) {
+    const auto& [csr, lengths, bits] = vectors;
+    const SparseRows<T> values = view(csr);
+    require(lengths.size() == rows && values.rows == rows);
+    return {{lengths.data(), bits}, values};
+}
+
+template <class Items>
+Packed check_band(BandFields fields, Items items, double threshold, Parents given) {
     const auto& [entries, is_done, keys, marks] = fields;
-    require(keys.shape(0) == rows && is_done.size() == keys.shape(1) && marks.shape(0) == rows);
+    const size_t rows = keys.shape(0);
+    const auto similarity = similarity_of(items, rows, threshold);
+    using Similarity = std::decay_t<decltype(similarity)>;
+    require(is_done.size() == keys.shape(1) && marks.shape(0) == rows);
     require(marks.shape(1) == typename Similarity::RowMark{}.size());
     for (size_t i = 0, count = entries.size(); i < count; ++i)
         require((uint32_t(entries.data()[i]) & ~only_seeks) < rows);
@@ -122,33 +151,28 @@ Packed check_band(const BandFields& fields, const Similarity& similarity, size_t
     return pack(std::vector<Link>{});
 }
 
-Packed check_sets(BandFields band, Sets sets, double threshold, Parents parents) {
-    const auto& [starts, elements] = sets;
-    require_starts(starts, elements.size());
-    return check_band(band, Jaccard{starts.data(), elements.data(), threshold}, starts.size() - 1,
-                      threshold, parents);
+// `members` has the rows of some groups in turn, and `starts` where each group begins among them.
+template <class Items>
+void keep_rows(Array1<const int64_t> members, Array1<const int64_t> starts,
+               Array2<const uint32_t> keys, Array2<const uint64_t> marks, Items items,
+               double threshold, Array1<uint8_t> is_kept) {
+    const size_t rows = keys.shape(0);
+    const auto similarity = similarity_of(items, rows, threshold);
+    using Similarity = std::decay_t<decltype(similarity)>;
+    require(marks.shape(0) == rows && marks.shape(1) == typename Similarity::RowMark{}.size());
+    require(is_kept.size() == rows);
+    require_starts(starts, members.size());
+    require_below(members, rows);
+    const KeptRows<Similarity> kept(view(keys), view(marks), similarity, threshold);
+    for (size_t group = 0; group + 1 < starts.size(); ++group)
+        kept.choose(members.data() + starts(group), starts(group + 1) - starts(group),
+                    is_kept.data());
 }
 
-// The rows, their lengths, and the most bits in which the marks of a match may differ.
-template <class Rows>
-using Vectors = std::tuple<Rows, Array1<const double>, size_t>;
-
-template <class T>
-Packed check_dense(BandFields band, Vectors<Array2<const T>> vectors, double threshold,
-                   Parents parents) {
-    const auto& [rows, lengths, bits] = vectors;
-    require(lengths.size() == rows.shape(0));
-    return check_band(band, DenseCosine<T>{{lengths.data(), bits}, view(rows)}, lengths.size(),
-                      threshold, parents);
-}
-
-template <class T>
-Packed check_sparse(BandFields band, Vectors<Csr<T>> vectors, double threshold, Parents parents) {
-    const auto& [csr, lengths, bits] = vectors;
-    const SparseRows<T> rows = view(csr);
-    require(lengths.size() == rows.rows);
-    return check_band(band, SparseCosine<T>{{lengths.data(), bits}, rows}, rows.rows, threshold,
-                      parents);
+template <class... Items>
+void bind_checks(nb::module_& module) {
+    define(module, "check_band", check_band<Items>...);
+    define(module, "keep_rows", keep_rows<Items>...);
 }
 
 }  // namespace
@@ -162,8 +186,8 @@ void bind_similarity(nb::module_& module) {
     define(module, "mark_sets", mark_sets);
     define(module, "count_elements", count_elements);
     define(module, "rarest_elements", rarest_elements);
-    define(module, "check_band", check_sets, check_dense<float>, check_dense<double>,
-           check_sparse<float>, check_sparse<double>);
+    bind_checks<Sets, Vectors<Array2<const float>>, Vectors<Array2<const double>>,
+                Vectors<Csr<float>>, Vectors<Csr<double>>>(module);
 }
 
 }  // namespace lowdim

@@ -23,6 +23,8 @@ import lowdim
 from lowdim import Collection
 from tests.collection.model import FIELDS, WHERES, matches
 
+pytestmark = pytest.mark.filterwarnings("ignore:where compares", "ignore:No row has")
+
 
 def folder_bytes(path):
     return b"".join(file.read_bytes() for file in Path(path).iterdir())

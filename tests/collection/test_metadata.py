@@ -41,7 +41,7 @@ def test_values_come_back_as_they_went_in(rows):
 @given(st.lists(FIELDS, max_size=12), st.lists(WHERES, min_size=3, max_size=3))
 def test_filters_match_what_the_docs_say(rows, wheres):
     for where in wheres:
-        assert parsed(where)(Metadata.of(rows), len(rows)).tolist() == [
+        assert parsed(where).passes(Metadata.of(rows), len(rows)).tolist() == [
             matches(r, where) for r in rows
         ]
         assert parsed(where)(None, 1).tolist() == [matches({}, where)]

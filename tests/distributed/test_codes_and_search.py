@@ -94,7 +94,7 @@ def kill_a_worker_after_its_first_file(client):
 
     def arm(marker):
         from lowdim._core import atomic_writes
-        from lowdim.collection import folder
+        from lowdim.collection.containers import Containers
 
         def dying(function):
             def call(*arguments):
@@ -107,7 +107,7 @@ def kill_a_worker_after_its_first_file(client):
 
             return call
 
-        folder.write_file = dying(folder.write_file)
+        Containers.keep = dying(Containers.keep)
         atomic_writes.Drafts.__exit__ = dying(atomic_writes.Drafts.__exit__)
 
     client.wait_for_workers(2, 60)

@@ -21,6 +21,7 @@ from scipy.spatial.distance import cdist
 import lowdim
 from benchmarks.calibration.code_intervals import true_values
 from lowdim.search import calibration
+from lowdim.search.graph import NO_LIMITS
 
 
 def clustered(n, rng, d=32):
@@ -104,7 +105,7 @@ def test_that_recall_test_fails_for_the_least_walk(rng, walks_always, monkeypatc
     X, Q = separate_groups(rng)
     (index := lowdim.Index(X)).tune()
     (part,), plans = index._snapshot.parts, graphs(index)[0].plans
-    least = tuple(plan._replace(margin=0.0, most_novelty=1e30) for plan in plans)
+    least = tuple(plan._replace(margin=0.0, limits=NO_LIMITS) for plan in plans)
     segment = replace(part.segment, graph=replace(part.segment.graph, plans=least))
     index._snapshot = replace(index._snapshot, parts=(replace(part, segment=segment),))
     with pytest.raises(AssertionError):

@@ -195,6 +195,16 @@ def check_band(
     parents: tuple[Array | None],
     /,
 ) -> Array: ...
+def keep_rows(
+    members: Array,
+    starts: Array,
+    keys: Array,
+    marks: Array,
+    items: tuple[Any, ...],
+    threshold: float,
+    is_kept: Array,
+    /,
+) -> None: ...
 
 # Compression
 _CodeLayout: TypeAlias = tuple[Array, Array, int, int]

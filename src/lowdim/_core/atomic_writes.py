@@ -14,7 +14,9 @@ from lowdim._core.types import PathLike
 class Drafts:
     """Files that take their final names together, if the `with` block ends without an error."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_durable: bool = False) -> None:
+        """With `is_durable`, all are on the disk afterwards, so older files can then be deleted."""
+        self._is_durable = is_durable
         self._finished: list[tuple[Path, Path]] = []
         self._uploads: list[tuple[str, str]] = []
         self._temporaries = ExitStack()
@@ -28,6 +30,8 @@ class Drafts:
                 remote.upload(path, url)
             for draft, target in self._finished if error_type is None else ():
                 system.replace(draft, target)
+                if self._is_durable:
+                    system.sync_folder(target.parent)
         finally:
             self._temporaries.close()
             for draft, _target in self._finished:
@@ -63,8 +67,9 @@ class Drafts:
                     os.chmod(draft, stat.S_IMODE(mode) | stat.S_IWUSR)  # A secret stays one.
                 yield file
                 file.flush()
-                if mode is not None:
+                if mode is not None or self._is_durable:
                     system.sync_file(file.fileno())  # Even a power cut must not cost both versions.
+                if mode is not None:
                     os.chmod(draft if nameless is None else nameless, stat.S_IMODE(mode))
                 if nameless is not None:
                     system.give_name(nameless, draft)
@@ -79,6 +84,6 @@ class Drafts:
 
 
 @contextmanager
-def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    with Drafts() as drafts, drafts.open(path) as file:
+def atomic_write(path: PathLike, *, is_durable: bool = False) -> Iterator[BinaryIO]:
+    with Drafts(is_durable=is_durable) as drafts, drafts.open(path) as file:
         yield file

@@ -1,8 +1,9 @@
 """Errors and warnings. Each error is a ValueError, so callers need not know them."""
 
 import sys
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -50,10 +51,32 @@ class LowdimWarning(UserWarning):
     """A result was returned, but it is not all that was asked for."""
 
 
+_this_thread = threading.local()
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Takes this thread's warnings from lowdim. `catch_warnings` would take every thread's."""
+    before, messages = getattr(_this_thread, "messages", None), list[str]()
+    _this_thread.messages = messages
+    try:
+        yield messages
+    finally:
+        _this_thread.messages = before
+
+
 def warn(message: str, category: type[Warning] = LowdimWarning) -> None:
     """Warn, blaming the first caller outside lowdim."""
+    if (messages := getattr(_this_thread, "messages", None)) is not None:
+        messages.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lowdim":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once_each(messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages):
+        warn(message)

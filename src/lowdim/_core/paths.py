@@ -1,9 +1,9 @@
 """What users' paths mean, and whether a file is still the one that was seen."""
 
 import os
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from lowdim._core.types import PathLike
+PathLike: TypeAlias = str | os.PathLike[str]  # as in types.py, which would import NumPy
 
 
 def with_home(path: PathLike) -> str:

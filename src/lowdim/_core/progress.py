@@ -22,6 +22,8 @@ class Progress:
         self._label, self._total, self._unit = label, total, unit
         self._done = 0.0
         self._start = time.monotonic()
+        self._warmed_up: tuple[float, float] | None = None  # the time and the count then
+        self._thread = threading.get_ident()
         self._lock = threading.Lock()
         self._is_shown = False
         self._bar: Any = None
@@ -54,9 +56,17 @@ class Progress:
             self._bar.update(0, completed=self._done, total=self._total, rate=rate)
 
     def _warn_if_long(self, elapsed: float) -> None:
-        if not (self._advice and self._total and self._done and elapsed > _SURE_SECONDS):
+        """The first steps pay for cold caches, so the pace is taken from later ones.
+
+        Only the thread that began the job warns, as only its stack leads to the caller.
+        """
+        if not (self._advice and self._total) or elapsed < _QUIET_SECONDS:
             return
-        if (left := elapsed * (self._total / self._done - 1)) > _LONG_SECONDS:
+        self._warmed_up = self._warmed_up or (elapsed, self._done)
+        seconds, done = elapsed - self._warmed_up[0], self._done - self._warmed_up[1]
+        if seconds <= _SURE_SECONDS or not done or threading.get_ident() != self._thread:
+            return
+        if (left := (self._total - self._done) * seconds / done) > _LONG_SECONDS:
             advice, self._advice = self._advice, ""
             warn(f"{self._label} will take about {left / 60:,.0f} minutes more. {advice}")
 

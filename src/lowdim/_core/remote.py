@@ -8,18 +8,21 @@ import errno
 import io
 import os
 import re
+import shutil
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from typing import Any, BinaryIO
 
 from lowdim._core.messages import shown_path
+from lowdim._core.web import ReplacedError, WebFile, web_storage
 
 _PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "hf": "huggingface_hub"}
 _PACKAGES |= dict.fromkeys(("http", "https"), "aiohttp")
 _SCHEME = re.compile(r"([a-zA-Z][a-zA-Z0-9]+)://")
 _FIRST_BYTES, _MOST_BYTES = 1 << 18, 1 << 24  # for one request
+_VERSION_FIELDS = ("size", "generation", "blob_id", "xet_hash")  # in Google's storage and the Hub
 
 
 def is_url(path: object) -> bool:
@@ -35,6 +38,8 @@ def without_query(path: str) -> str:
 
 
 def _kind_of(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, ReplacedError) or type(error).__name__ == "FileExpired":
+        return errno.ESTALE, "The transfer failed, as the file was replaced while it was read"
     cause = error.__cause__ or error
     status = getattr(error, "status", None) or getattr(cause, "status", None)
     if isinstance(error, PermissionError) or status in (401, 403):
@@ -76,9 +81,10 @@ def _storage(url: str) -> tuple[Any, str]:
             "pip install '.[remote]'"
         ) from None
     with _explaining(url):
-        # Quoting a signed URL again would break its signature.
-        storage = kind(encoded=" " not in url and url.isascii()) if is_web(url) else kind()
-        return storage, url if is_web(url) else storage._strip_protocol(f"{scheme}://{rest}")
+        if is_web(url):
+            return web_storage(kind, url), url
+        storage = kind()
+        return storage, storage._strip_protocol(f"{scheme}://{rest}")
 
 
 def require_writable(url: str) -> None:
@@ -91,7 +97,19 @@ def upload(path: str, url: str) -> None:
     """An object appears only once all its parts have arrived."""
     storage, name = _storage(url)
     with _explaining(url):
-        storage.put_file(path, name)
+        if storage.async_impl:  # S3 and Google's storage complete an upload in a last request.
+            storage.put_file(path, name)
+            return
+        # fsspec's own copy closes the target after any error, and closing commits it.
+        target = storage.open(name, "wb")
+        try:
+            with open(path, "rb") as source:
+                shutil.copyfileobj(source, target, _MOST_BYTES)
+        except BaseException:
+            target.discard()
+            target.closed = True
+            raise
+        target.close()
 
 
 def delete(url: str) -> None:
@@ -118,32 +136,51 @@ def listing(url: str) -> list[str]:
     return [f"{scheme}://{each}" for each in dict.fromkeys(found) if not each.endswith("/")]
 
 
+class _StoredFile:
+    """One version of an object. S3 itself refuses further ranges of one that is replaced."""
+
+    def __init__(self, storage: Any, name: str) -> None:
+        self._storage, self._name = storage, name
+        storage.invalidate_cache(name)  # An earlier listing may have an older version's size.
+        self._file = storage.open(name, "rb", cache_type="none")
+        self.size: int | None = self._file.size
+        self._version = None if "s3" in storage.protocol else self._version_in(self._file.details)
+
+    @staticmethod
+    def _version_in(details: dict[str, Any]) -> list[Any]:
+        return [details.get(field) for field in _VERSION_FIELDS]
+
+    def read(self, start: int, size: int) -> bytes:
+        self._file.seek(start)
+        data = bytes(self._file.read(size))
+        if self._version is not None:
+            self._storage.invalidate_cache(self._name)
+            if self._version_in(self._storage.info(self._name)) != self._version:
+                raise ReplacedError
+        return data
+
+
 class RemoteFile:
-    """One version of one file: S3 refuses further ranges if the object is replaced meanwhile."""
+    """One version of one file. If it is replaced meanwhile, reading on is an error."""
 
     def __init__(self, url: str) -> None:
         self._url, self._lock = url, threading.Lock()
-        self._storage, self._name = _storage(url)
+        storage, name = _storage(url)
         with _explaining(url):
-            self._file = self._storage.open(self._name, "rb", cache_type="none")
-            self.size: int | None = self._file.size
-            if is_web(url) and self.size:
-                with self._streamed(headers={"Range": "bytes=0-0"}) as probe:
-                    self.size = self.size if len(probe.read(2) + probe.read(1)) == 1 else None
+            self._file = WebFile(storage, name) if is_web(url) else _StoredFile(storage, name)
+        self.size = self._file.size
 
     @property
     def has_ranges(self) -> bool:
         return self.size is not None
 
-    def _streamed(self, **options: Any) -> Any:
-        return self._storage.open(self._name, "rb", block_size=0, **options)
-
     def read_range(self, start: int, size: int) -> bytes:
+        size = min(size, (self.size or 0) - start)
         with self._lock, _explaining(self._url):
-            self._file.seek(start)
-            if len(data := self._file.read(size)) != min(size, (self.size or 0) - start):
+            data = self._file.read(start, size) if size > 0 else b""
+            if len(data) != size:
                 raise EOFError
-        return bytes(data)
+        return data
 
     def open(self) -> BinaryIO:
         return io.BufferedReader(_Ranges(self))
@@ -153,12 +190,11 @@ class RemoteFile:
             for start in range(0, self.size, _MOST_BYTES):
                 to.write(self.read_range(start, _MOST_BYTES))
             return
-        with _explaining(self._url):
-            stream = self._streamed()
-        with stream:
+        assert isinstance(self._file, WebFile)
+        with closing(self._file.stream()) as stream:
             while True:
                 with _explaining(self._url):
-                    data = stream.read(_MOST_BYTES)
+                    data = next(stream, b"")
                 if not to.write(data):
                     return
 

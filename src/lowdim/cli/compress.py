@@ -8,7 +8,7 @@ import typer
 
 from lowdim._core.messages import shown_path
 from lowdim.cli.console import UsageError, note, repeat_command, show
-from lowdim.cli.options import Files, GivenSeed, Json, Scheduler, count, is_share, reads
+from lowdim.cli.options import Files, Json, Scheduler, Seed, count, if_given, is_share, reads
 from lowdim.files.options import SUFFIXES, ReadOptions, names_folder
 
 _FIGURES = (
@@ -24,6 +24,7 @@ _FIGURES = (
 
 @reads()
 def compress(
+    context: typer.Context,
     files: Files,
     output: Annotated[
         str,
@@ -55,7 +56,7 @@ def compress(
             help="Use the codec of this compressed file, or a saved codec.",
         ),
     ] = None,
-    seed: GivenSeed = None,
+    seed: Seed = 0,
     report: Annotated[
         str | None,
         typer.Option(
@@ -92,7 +93,7 @@ def compress(
         )
     require_safe([None if scheduler else output, report], [*files, using])
     given = saved_codec(using) if using else None
-    if given and seed not in (None, given._quantizer.seed):
+    if given and if_given(context, "seed") not in (None, given._quantizer.seed):
         raise UsageError(f"--using fixes the codec, whose --seed is {given._quantizer.seed}.")
     joined = JoinedInputs.open(files, dataclasses.replace(reading, rereads=True))
     if scheduler:
@@ -105,7 +106,7 @@ def compress(
     if given and joined.nonzeros_per_row is None:
         joined.require_width(given.d, f"the codec in {using}")
         joined.match_columns(given._column_names, f"the codec in {using}")
-    request = Request(size, recall, not (no_fit or using), seed or 0)
+    request = Request(size, recall, not (no_fit or using), 0 if given else seed)
     with Drafts() as drafts:
         if scheduler:
             from lowdim.distributed._file_partitions import compress_parts

@@ -104,7 +104,7 @@ def dedup(
             "-o",
             "--output",
             metavar="OUT",
-            help="Write the file again, with the first of each group.",
+            help="Write the file again, without each row that is near an earlier kept one.",
         ),
     ] = None,
     threshold: Annotated[
@@ -163,11 +163,11 @@ def dedup(
             summaries = summarise_file(scheduler, shingler, file, reading, column)
         found = job.find_duplicates(corpus, shingler, threshold, summaries)
 
-    is_kept = found._leaders == np.arange(len(found._leaders))
+    is_kept = found.keep
     record: dict[str, Any] = {"rows": len(is_kept), "duplicates": int((~is_kept).sum())}
     summary = (
         f"{counted(len(found.groups), 'group')} among {counted(len(is_kept), records.noun)}; "
-        f"keeping the first of each drops {record['duplicates']:,}."
+        f"dropping each that is near an earlier kept one drops {record['duplicates']:,}."
     )
     if output:
         with Drafts() as drafts:

@@ -7,12 +7,13 @@ import typer
 
 from lowdim._core.messages import counted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import IDS_HELP, GivenSeed, Json, Scheduler, is_share, one_of, reads
+from lowdim.cli.options import IDS_HELP, Json, Scheduler, Seed, if_given, is_share, one_of, reads
 from lowdim.files.options import ReadOptions, names_folder
 
 
 @reads()
 def index(
+    context: typer.Context,
     output: Annotated[
         str,
         typer.Option(
@@ -30,19 +31,18 @@ def index(
         ),
     ] = None,
     metric: Annotated[
-        str | None,
-        one_of("--metric", ("l2", "cosine", "dot"), "What is near, by default l2", "METRIC"),
-    ] = None,
+        str, one_of("--metric", ("l2", "cosine", "dot"), "What is near", "METRIC")
+    ] = "l2",
     recall: Annotated[
-        float | None,
+        float,
         typer.Option(
             "--recall",
             callback=is_share,
             metavar="R",
-            help="The share of neighbours to find, by default 0.99; 1 is exact.",
+            help="The share of neighbours to find; 1 is exact.",
         ),
-    ] = None,
-    seed: GivenSeed = None,
+    ] = 0.99,
+    seed: Seed = 0,
     tune: Annotated[
         bool,
         typer.Option("--tune", help="Build a graph for quicker searches, at a sampled recall."),
@@ -84,6 +84,7 @@ def index(
         raise UsageError("With --scheduler workers write segments: give files, and -o DIR/.")
     from lowdim.jobs.indexing import Request, write_collection, write_index
 
+    metric, recall, seed = (if_given(context, name) for name in ("metric", "recall", "seed"))
     request = Request(
         output, files, reading, metric, recall, seed, is_change, remove, tune, queries
     )

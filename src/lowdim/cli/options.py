@@ -47,6 +47,12 @@ def count(*flags: str, help: str, least: int = 1) -> Any:
     return typer.Option(*flags, callback=check, metavar="N", help=help)
 
 
+def if_given(context: Any, name: str) -> Any:
+    """A flag's value, or None if it was left out. Even a default can contradict a saved setting."""
+    is_default = context.get_parameter_source(name).name == "DEFAULT"
+    return None if is_default else context.params[name]
+
+
 def eps_option(help: str) -> Any:
     return typer.Option("--eps", callback=is_fraction, metavar="E", help=help)
 
@@ -68,10 +74,6 @@ Delta = Annotated[
 ]
 Squared = Annotated[bool, typer.Option("--squared", help="Make eps bound squared distances.")]
 Seed = Annotated[int, count("--seed", help="The same seed gives the same result.", least=0)]
-# For a command that must tell a seed of 0 from none, as something saved may have another.
-GivenSeed = Annotated[
-    int | None, count("--seed", help="The same seed gives the same result; 0 by default.", least=0)
-]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 ReportPath = Annotated[
     str | None, typer.Option("--report", metavar="R.html", help="Write the check as a web page.")

@@ -15,14 +15,15 @@ from lowdim.cli.options import (
     Delta,
     Eps,
     Files,
-    GivenSeed,
     Json,
     K,
     OutputFormat,
     ReportPath,
     Scheduler,
+    Seed,
     Squared,
     count,
+    if_given,
     is_fraction,
     one_of,
     reads,
@@ -40,6 +41,7 @@ _NO_PROMISE = "This map was fitted to other rows, and promises nothing for these
 
 @reads()
 def reduce(
+    context: typer.Context,
     files: Files,
     output: Annotated[
         str,
@@ -58,7 +60,7 @@ def reduce(
     method: Annotated[str, one_of("--method", (*METHODS, "pca"), "The map", "METHOD")] = "auto",
     delta: Delta = 0.01,
     squared: Squared = False,
-    seed: GivenSeed = None,
+    seed: Seed = 0,
     check: Annotated[
         str, one_of("--check", ("sample", "all", "none"), "Which pairs to check", "PAIRS")
     ] = "sample",
@@ -146,9 +148,9 @@ def reduce(
     request = Request(eps, k, delta, method, squared)
     chosen, components = SavedMap.read(using) if using else None, None
     # A fitted map keeps no seed, so 0 cannot contradict it.
-    if chosen and seed not in (None, getattr(chosen.projection, "seed", 0)):
+    if chosen and if_given(context, "seed") not in (None, getattr(chosen.projection, "seed", 0)):
         raise UsageError(f"--using fixes the map, which was not made with --seed {seed}.")
-    seed = 0 if chosen else seed or 0
+    seed = 0 if chosen else seed
     if is_fitted:
         from lowdim.jobs.fit import covering_map, principal_map
 

@@ -156,9 +156,9 @@ class Change:
         snapshot = self.state.snapshot
         with Progress("Compacting", snapshot.n, "rows") as progress:
             for run in _runs(snapshot.parts, _most_rows(snapshot), keeps_graphs=True):
-                segment, alive = run[0].segment, run[0].alive
-                if segment.graph and alive is not None and not maintenance.needs_new_graph(run[0]):
-                    self._write(run, segment.only(alive))
-                elif len(run) > 1 or alive is not None:
+                has_deleted = run[0].alive is not None
+                if run[0].segment.graph and has_deleted:
+                    self._write(run, maintenance.without_deleted(run[0], snapshot.tuning))
+                elif len(run) > 1 or has_deleted:
                     self._merge(run)
                 progress.advance(sum(part.n for part in run))

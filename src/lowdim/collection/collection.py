@@ -371,7 +371,7 @@ class Collection:
     def tune(self, queries: Any = None) -> str:
         """Build neighbour graphs for searches without a filter, as `Index.tune` does.
 
-        The basis becomes "sampled". Later merges build graphs too, so some writes take longer.
+        The basis becomes "sampled". Later merges build graphs too, and so take longer.
 
         Parameters
         ----------

@@ -129,10 +129,8 @@ class Manifest:
         if self.path.is_symlink() or self.path.stat().st_nlink > 1:
             self._under_lock(Tables.head, "r+b", "EXCLUSIVE")
             copy = self.path.with_name(f"{self.path.name}.copy")
-            with atomic_write(copy) as file:
+            with atomic_write(copy, is_durable=True) as file:
                 file.write(self.path.read_bytes())
-                file.flush()
-                system.sync_file(file.fileno())
             shutil.copymode(self.path, copy)
             self._journal.unlink(missing_ok=True)
             system.replace(copy, self.path)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from lowdim._core.types import Array
 from lowdim.compression.allocation import size_limits
 from lowdim.compression.codec import Codec
 from lowdim.compression.drift import warn_of_drift
+from lowdim.compression.other_metrics import recalls_by_metric
 from lowdim.compression.recall import RecallMeter
 from lowdim.compression.report import CompressionReport, Recall
 from lowdim.compression.sampling import Sample, sample_of
@@ -218,4 +220,5 @@ def run(
         recall or later_recall,
         curve,
         len(kept.rows),
+        partial(recalls_by_metric, codec, kept.rows),
     )

@@ -15,6 +15,7 @@ from lowdim.checking import svg
 from lowdim.checking.figures import Figure, draw_with_matplotlib
 from lowdim.compression.codec import Codec
 from lowdim.compression.nearest_lists import NEIGHBOURS
+from lowdim.compression.other_metrics import METRIC_NAMES, Recalls, falls_short, shortfall_sentence
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, least_mean
 
 
@@ -60,14 +61,22 @@ class CompressionReport:
         recall: Recall | Callable[[], Recall | None] | None,
         curve: dict[int, float] | Callable[[], dict[int, float]],
         curve_rows: int,
+        by_metric: Recalls | Callable[[], Recalls] | None = None,
     ) -> None:
-        """The recall and the curve may be given as the work that finds them."""
+        """The recalls and the curve may be given as the work that finds them."""
+        self._given_by_metric = by_metric
         self._codec, self._rows, self._value_bytes, self._error = codec, rows, value_bytes, error
         self._given_recall, self._given_curve, self._curve_rows = recall, curve, curve_rows
 
     @cached_property
     def _recall(self) -> Recall | None:
         return self._given_recall() if callable(self._given_recall) else self._given_recall
+
+    @cached_property
+    def _by_metric(self) -> Recalls | None:
+        """In a sample. None if that was not measured."""
+        given = self._given_by_metric
+        return given() if callable(given) else given
 
     @property
     def _curve(self) -> dict[int, float]:
@@ -140,13 +149,20 @@ class CompressionReport:
         ]
         if not (recall := self._recall):
             return [*lines, "There are too few rows to measure a recall."]
+        by_metric = self._by_metric or {}
         among = "all the rows" if recall.among == self._rows else f"{recall.among:,} sampled rows"
         return [
             *lines,
             f"From the codes alone, {counted(recall.queries, 'held-out row')} found "
             f"{recall.mean:.1%} of their {min(NEIGHBOURS, recall.among - 1)} nearest among "
-            f"{among}. New rows like them find at least {math.floor(1e3 * recall.bound) / 10:g}%, "
-            f"with confidence {chance(SAMPLED_DELTA)} (sampled).",
+            f"{among}, by Euclidean distance. New rows like them find at least "
+            f"{math.floor(1e3 * recall.bound) / 10:g}%, with confidence {chance(SAMPLED_DELTA)} "
+            "(sampled).",
+            *(
+                shortfall_sentence(by_metric, each)
+                for each in by_metric
+                if falls_short(by_metric, each)
+            ),
         ]
 
     def __repr__(self) -> str:
@@ -160,6 +176,7 @@ class CompressionReport:
             "recall": self._recall,
             "curve": list(curve.items()),
             "curve_rows": self._curve_rows,
+            "by_metric": self._by_metric,
         }
 
     @classmethod
@@ -169,6 +186,9 @@ class CompressionReport:
             shares = [real_number("a recall", each) for each in saved["recall"][:2]]
             queries, among = (whole_number("a count", each) for each in saved["recall"][2:])
             recall = Recall(min(1, max(0, shares[0])), min(1, max(0, shares[1])), queries, among)
+        by_metric = saved.get("by_metric")
+        if by_metric:
+            by_metric = {name: real_number("a recall", by_metric[name]) for name in METRIC_NAMES}
         return cls(
             codec,
             rows,
@@ -177,6 +197,7 @@ class CompressionReport:
             recall,
             {whole_number("a size", x): real_number("a recall", y) for x, y in saved["curve"]},
             whole_number("curve_rows", saved["curve_rows"], 0),
+            None if by_metric is None else dict(by_metric),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -32,6 +32,15 @@ def _stack_vectors(part: Any, width: int, dtype: np.dtype[Any]) -> Array:
     return rows.dense(ALL).astype(dtype, copy=False)
 
 
+def _first_row(X: Any) -> Any:
+    """Computes the partitions only until one has a row."""
+    for partition in range(X.npartitions):
+        first = X.partitions[partition].compute().head(1)
+        if len(first):
+            return first
+    raise ValueError("X has no rows, so the width of its vectors is unknown.")
+
+
 def as_array(X: Any, column: str | None) -> Any:
     """A data frame gives its column of vectors, or else all its columns."""
     import dask.array as da  # The commands need no arrays, and this takes half a second.
@@ -42,9 +51,7 @@ def as_array(X: Any, column: str | None) -> Any:
         return X
     if not hasattr(X, "map_partitions") or not hasattr(X, "head"):
         raise TypeError(f"X must be a Dask array, series or data frame, not {type(X).__name__}.")
-    first = X.head(1, npartitions=-1)
-    if not len(first):
-        raise ValueError("X has no rows, so the width of its vectors is unknown.")
+    first = _first_row(X)
     if X.ndim == 2:
         names = (
             [column] if column else [name for name in first if np.ndim(first[name].iloc[0]) == 1]

@@ -16,7 +16,6 @@ import dask
 from lowdim._core import remote
 from lowdim._core.atomic_writes import Drafts, atomic_write
 from lowdim._core.container import parse_container
-from lowdim._core.errors import warn
 from lowdim._core.messages import listed, shown_path
 from lowdim._core.threads import as_dask_task
 from lowdim.collection.change import Change
@@ -28,7 +27,7 @@ from lowdim.compression.compressor import Request, encode_all, run
 from lowdim.compression.recall import RecallMeter
 from lowdim.compression.report import CompressionReport
 from lowdim.distributed._compressing import pass_on_workers
-from lowdim.distributed._files import connected, on_worker, shared_path, survey_files
+from lowdim.distributed._files import connected, shared_path, survey_files
 from lowdim.distributed._partitions import Partitions
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.transport.folders import PARTS_LIST, files_in, joined_path
@@ -88,7 +87,7 @@ def _write_part(
         unusual.append(encode_all(rows, codec, meter, keep))
         return codec, CompressionReport(codec, rows.n, rows.dtype.itemsize, error, None, {}, 0)
 
-    with Drafts() as drafts:
+    with Drafts(is_durable=True) as drafts:
         write_compressed(rows.joined, encode, paths[index], drafts)
     return unusual[0]
 
@@ -119,7 +118,7 @@ def compress_parts(
 
         _, report = run(input, request, given, partial(pass_on_workers, input), write)
     parts = [{"filename": name} for name, n in zip(names, input.sizes, strict=True) if n]
-    with atomic_write(joined_path(folder, PARTS_LIST)) as file:
+    with atomic_write(joined_path(folder, PARTS_LIST), is_durable=True) as file:
         file.write(json.dumps({"_data_files": parts}, indent=1).encode())
     for path in filter(_is_part, [*data, *others]):  # of earlier runs, finished or not
         with suppress(OSError):
@@ -133,19 +132,14 @@ def _survey_cells(held: dict[str, str], rows: Any, _: int) -> filling.Surveys:
 
 def _write_segments(
     path: Path, settings: bytes, firsts: list[int], readers: filling.Readers, rows: Any, index: int
-) -> list[tuple[list[tuple[Container, str]], list[str]]]:
+) -> list[tuple[Container, str]]:
     """Fills a draft of the collection that has this file's rows alone, and is never committed."""
     state = State.restored(parse_container(settings, "The collection's settings"))
     state = replace(state, snapshot=replace(state.snapshot, next_number=firsts[index]))
     change = Change(Containers(path), state, keeps_scale=True)
-    _, warnings = on_worker(filling.add_files, change, rows.joined, readers)
+    filling.add_files(change, rows.joined, readers)
     kind = change.state.snapshot.id_kind
-    return [
-        (
-            [(each.container, kind) for each in change.state.stored.values() if each.container],
-            warnings,
-        )
-    ]
+    return [(each.container, kind) for each in change.state.stored.values() if each.container]
 
 
 def add_files(address: str, change: Change, joined: JoinedInputs) -> filling.Readers:
@@ -165,9 +159,6 @@ def add_files(address: str, change: Change, joined: JoinedInputs) -> filling.Rea
         settings = change.state.settings_as_bytes()
         work = partial(_write_segments, change.containers.folder, settings, firsts, readers)
         written = input.fold_partitions(work, add)
-    for message in dict.fromkeys(message for _, messages in written for message in messages):
-        warn(message)
-    for segments, _ in written:
-        for container, kind in segments:
-            change.adopt(container, kind)
+    for container, kind in written:
+        change.adopt(container, kind)
     return readers

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import dask
 from dask.distributed import Client, KilledWorker
 
-from lowdim._core.errors import warn
+from lowdim._core.errors import collected_warnings, warn, warn_once_each
 from lowdim._core.remote import is_url
 from lowdim._core.threads import as_dask_task
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
@@ -73,13 +72,8 @@ def shared_path(path: str) -> str:
 
 def on_worker(work: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
     """The result, and the warnings that would otherwise stay in the worker's log."""
-    with (
-        as_dask_task(),
-        warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught,
-    ):
-        return work(*arguments), [
-            str(each.message) for each in caught or () if issubclass(each.category, UserWarning)
-        ]
+    with as_dask_task(), collected_warnings() as messages:
+        return work(*arguments), messages
 
 
 def _run_each(
@@ -95,9 +89,9 @@ def _run_each(
 
 def _sketch_file(
     kind: type[Any], fields: dict[str, Any], feed: Feed, path: str
-) -> tuple[Sketch, int]:
-    with as_dask_task():
-        return (part := kind(**fields)), feed.pour(path, part)
+) -> tuple[Sketch, tuple[int, list[str]]]:
+    part = kind(**fields)
+    return part, on_worker(feed.pour, path, part)
 
 
 def sketch_files(
@@ -108,12 +102,13 @@ def sketch_files(
         for path in paths
     ]
     with connected(address) as client:
-        total, counts = dask.compute(
+        total, outcomes = dask.compute(
             merged_as_tree([task[0] for task in tasks]),
             [task[1] for task in tasks],
             scheduler=client,
         )
-    return total, sum(counts)
+    warn_once_each(message for _, messages in outcomes for message in messages)
+    return total, sum(count for count, _ in outcomes)
 
 
 def summarise_file(

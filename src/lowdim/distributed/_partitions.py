@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
+from lowdim._core.errors import collected_warnings, warn_once_each
 from lowdim._core.gathering import Pile
 from lowdim._core.passes import Passes
 from lowdim._core.rows import Rows
@@ -21,9 +22,19 @@ Work = Callable[[Passes, int], Result]  # takes a partition's rows and its numbe
 _JOINED_AT_ONCE = 4
 
 
-def _joined(join: Callable[[Result, Result], Result], first: Result, *others: Result) -> Result:
+def _with_warnings(work: Work[Result], rows: Passes, index: int) -> tuple[Result, list[str]]:
+    """They would otherwise stay in the worker's log."""
+    with collected_warnings() as messages:
+        return work(rows, index), messages
+
+
+def _joined(
+    join: Callable[[Result, Result], Result], *parts: tuple[Result, list[str]]
+) -> tuple[Result, list[str]]:
     """Joining may change the first, which a task that is run again would still need."""
-    return reduce(join, others, copy.deepcopy(first))
+    first, *others = (result for result, _ in parts)
+    messages = dict.fromkeys(message for _, own in parts for message in own)
+    return reduce(join, others, copy.deepcopy(first)), list(messages)
 
 
 def _take(numbers: Array, edges: Array, rows: Passes, index: int) -> list[Rows]:
@@ -53,13 +64,16 @@ class Partitions(Passes):
         self, work: Work[Result], join: Callable[[Result, Result], Result], only: Any = None
     ) -> Result:
         """Joins the results of the partitions with rows, in their order, as a tree."""
-        shared = dask.delayed([work], traverse=False)[0]  # It travels once to each worker.
+        # It travels once to each worker.
+        shared = dask.delayed([partial(_with_warnings, work)], traverse=False)[0]
         chosen = np.flatnonzero(self.sizes) if only is None else only
         parts = self.tasks(shared, chosen.tolist())
         while len(parts) > 1:
             runs = spans(len(parts), _JOINED_AT_ONCE)
             parts = [dask.delayed(_joined)(join, *parts[run]) for run in runs]
-        found: Result = parts[0].compute(scheduler=self.scheduler)
+        found: Result
+        found, messages = parts[0].compute(scheduler=self.scheduler)
+        warn_once_each(messages)
         return found
 
     def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[Any, Result]]:

@@ -4,12 +4,14 @@ import numbers
 from typing import Any, TypeVar
 
 import dask
+from dask.utils import key_split
 
 from lowdim._core.threads import as_dask_task
 from lowdim.sketches.base import Sketch
 
 AnySketch = TypeVar("AnySketch", bound=Sketch)
 _FAN_IN = 4
+_UNLIKE_PARTITIONS = "weights must be one number, or a Dask collection with the partitions of keys."
 
 
 def recipe_of(sketch: Sketch) -> tuple[type[Any], dict[str, Any]]:
@@ -23,6 +25,56 @@ def _sketch_part(kind: type[Any], fields: dict[str, Any], keys: Any, weights: An
     with as_dask_task():
         part.update(keys, weights)
     return part
+
+
+def _sketch_frame(kind: type[Any], fields: dict[str, Any], frame: Any) -> Any:
+    return _sketch_part(kind, fields, frame["key"], frame["weight"])
+
+
+def _is_series(value: Any) -> bool:
+    return hasattr(value, "to_delayed") and hasattr(value, "to_frame") and value.ndim == 1
+
+
+def _by_position(keys: Any, weights: Any) -> Any:
+    if len(keys) != len(weights):
+        raise ValueError(_UNLIKE_PARTITIONS)
+    return keys.to_frame("key").assign(weight=weights.array)
+
+
+def _side_by_side(keys: Any, weights: Any) -> Any:
+    """As one frame. Apart, each would get a shuffle of its own, which orders the rows anew."""
+    import dask.dataframe as dd
+
+    if keys.npartitions != weights.npartitions:
+        raise ValueError(_UNLIKE_PARTITIONS)
+    example = _by_position(keys._meta, weights._meta)
+    return dd.map_partitions(_by_position, keys, weights, meta=example, align_dataframes=False)
+
+
+def _pairs(keys: Any, weights: Any) -> list[tuple[Any, Any]]:
+    """The keys of each partition, with their weights."""
+    key_parts = list(keys.to_delayed())
+    if isinstance(weights, numbers.Real):
+        return [(part, weights) for part in key_parts]
+    import dask.array as da
+
+    if isinstance(keys, da.Array) and getattr(weights, "shape", None) == keys.shape:
+        weights = da.asarray(weights).rechunk(keys.chunks)
+    weight_parts = list(weights.to_delayed()) if hasattr(weights, "to_delayed") else []
+    if len(weight_parts) != len(key_parts):
+        raise ValueError(_UNLIKE_PARTITIONS)
+    if any(map(_has_shuffle, (keys, weights))):
+        raise ValueError(
+            "keys and weights come from a shuffle, which may order each one's rows differently. "
+            "Give two series of one data frame, or persist that frame first."
+        )
+    return list(zip(key_parts, weight_parts, strict=True))
+
+
+def _has_shuffle(collection: Any) -> bool:
+    """Whether its graph has one of Dask's shuffles that gather rows as they happen to arrive."""
+    names = {key_split(key) for key in collection.__dask_graph__()}
+    return any(name.startswith(("diskshuffle", "p2pshuffle", "hashjoinp2p")) for name in names)
 
 
 def _add(*parts: Any) -> Any:
@@ -57,22 +109,12 @@ def sketch(empty: AnySketch, keys: Any, weights: Any = 1) -> AnySketch:
         raise TypeError(
             f"keys must be a 1-D Dask array, series or bag, not this {type(keys).__name__}."
         )
-    key_parts = list(keys.to_delayed())
-    if isinstance(weights, numbers.Real):
-        weight_parts = [weights] * len(key_parts)
+    if _is_series(keys) and _is_series(weights):
+        frames = _side_by_side(keys, weights).to_delayed()
+        parts = [dask.delayed(_sketch_frame)(*recipe_of(empty), frame) for frame in frames]
     else:
-        import dask.array as da
-
-        if isinstance(keys, da.Array) and getattr(weights, "shape", None) == keys.shape:
-            weights = da.asarray(weights).rechunk(keys.chunks)
-        weight_parts = list(weights.to_delayed()) if hasattr(weights, "to_delayed") else []
-    if len(weight_parts) != len(key_parts):
-        raise ValueError(
-            "weights must be one number, or a Dask collection with the partitions of keys."
-        )
-    parts = [
-        dask.delayed(_sketch_part)(*recipe_of(empty), *pair)
-        for pair in zip(key_parts, weight_parts, strict=True)
-    ]
+        parts = [
+            dask.delayed(_sketch_part)(*recipe_of(empty), *pair) for pair in _pairs(keys, weights)
+        ]
     total: Sketch = merged_as_tree(parts).compute()
     return empty + total

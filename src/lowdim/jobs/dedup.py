@@ -23,8 +23,13 @@ from lowdim.files.transport.streams import Input
 from lowdim.jobs.reduce import schema_of
 from lowdim.similarity.matching import Duplicates
 from lowdim.similarity.texts import Shingler, Summaries, in_batches, match_texts, summarise_all
+from lowdim.similarity.tokens import SAMPLE_ROWS, are_token_ids, as_words
 
 _LIST_OF_DECIMALS = re.compile(r"\[(?=.*\.)[-+\d.eE]+(?:, ?[-+\d.eE]+){7,}\]")
+
+
+def _is_token_list(value: Any) -> bool:
+    return isinstance(value, list) and set(map(type, value)) <= {int}
 
 
 def rereadable_input(path: str) -> Input:
@@ -39,7 +44,9 @@ def vector_options(input: Input, options: ReadOptions, column: str | None) -> Re
     if column:
         table = Columns(input, options, [column])
         batch = next(table.batches(), (None, 0))[0]
-        values = as_list(batch.columns[table.source.fields[0]][:100]) if batch else []
+        values = as_list(batch.columns[table.source.fields[0]][:SAMPLE_ROWS]) if batch else []
+        if all(isinstance(value, list) for value in values) and are_token_ids(values):
+            return None
         if values and all(
             isinstance(value, list)
             or (isinstance(value, str) and _LIST_OF_DECIMALS.fullmatch(value))
@@ -103,6 +110,7 @@ class Corpus:
             return
         for batch, first_row in source.batches():
             values = source.values(batch, first_row, 0)
+            values = [as_words(value) if _is_token_list(value) else value for value in values]
             for row in (
                 row for row, value in enumerate(values) if not isinstance(value, str | bytes)
             ):

@@ -3,31 +3,39 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.inputs import as_rows
 from lowdim._core.progress import Progress
 from lowdim._core.randomness import Purpose, numpy_generator
-from lowdim._core.rows import Rows
 from lowdim._core.types import Array
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
-from lowdim.search.finding import NO_NODES, Found, SearchParams, Trial, find, without_own
-from lowdim.search.graph import NO_NODE, Graph, WalkPlan
+from lowdim.search.finding import NO_NODES, SearchParams, Trial, find, room_for_outcomes
+from lowdim.search.graph import NO_LIMITS, Graph, WalkPlan
 from lowdim.search.graph_building import FOR_SEARCH, build_graph, distinct_rows
+from lowdim.search.hardness_limits import MOST_SCANNED, LimitChooser
 from lowdim.search.segment import Segment
 from lowdim.search.snapshot import Snapshot
+from lowdim.search.trial_queries import (
+    EACH_KIND,
+    TRUTH_MISSES,
+    QueryMaker,
+    TrialQueries,
+    recalls_of,
+    scan_for_truth,
+)
 
 FEWEST_ROWS, MOST_QUERIES = 8192, 20_000
 COUNTS = (3, 10, 30, 100)  # A search walks as for the next of these. For more, it scans.
 MARGINS = np.append(0, np.geomspace(0.005, 3, 95))
-# The scan that stands for the truth may lose this share of the misses that are allowed.
-_TRUTH_MISSES = 0.01
-_WIDEST_EXACT = 128  # A batch of queries scans narrower rows quicker than their binary codes.
-_HARD_QUERIES, _WITHHELD = 384, (30, 100, 300)
+_HARD_ROWS = 3 * EACH_KIND  # which serve as hard queries, and so not as usual ones
 _MOST_COST = 0.7  # of a walk, as a share of the scan's
 _FREE_COST = 1.08  # Safety that costs no more than this is taken.
+_HARD_MISSES = 2.5  # A hard kind of query may miss this many times as much as the recall allows.
+_MARGIN_STEP = 3  # in MARGINS, which widens a walk by about a fifth
 # More queries show the recall with less to spare. They pay where they are few beside the rows.
 _ROWS_PER_QUERY, _USUAL_COUNT = 128, 10
 
@@ -43,30 +51,7 @@ def fewest_queries(recall: float) -> int:
 
 def goal_for(recall: float) -> float:
     """The share of the scan's neighbours that a walk must find."""
-    return recall + _TRUTH_MISSES * (1 - recall)
-
-
-def scan_for_truth(
-    segment: Segment, queries: Rows, count: int, allowed: Array | None = None
-) -> Found:
-    quantizer, store = segment.quantizer, segment.rows
-    is_narrow = store.width <= _WIDEST_EXACT and not (store.is_sparse or store.has_estimates)
-    if is_narrow and quantizer.dimensions and queries.n >= _HARD_QUERIES:
-        segment = Segment.of(segment.source, segment.ids, None, 1, quantizer.seed)
-    widening = quantizer.widening(_TRUTH_MISSES * (1 - quantizer.recall))
-    return find(
-        Snapshot.of_segment(segment),
-        queries,
-        SearchParams(count, allowed=allowed, widening=widening),
-    )
-
-
-def recalls_of(found: tuple[Array, Array], truth: tuple[Array, Array], counts: range) -> Array:
-    """For each count and query. A row that ties with a true neighbour counts as one."""
-    (values, slots), (true_values, true_slots) = found, (each[:, : counts[-1]] for each in truth)
-    # An estimate from trellis codes can change in its last bit with the batch that its query is in.
-    values = np.where(slots == true_slots, true_values, values)
-    return np.array([np.mean(values[:, :k] <= true_values[:, k - 1 : k], axis=1) for k in counts])
+    return recall + TRUTH_MISSES * (1 - recall)
 
 
 def least_passing(passes: Callable[[float], bool | None], guess: float) -> int | None:
@@ -106,9 +91,9 @@ class Costs(NamedTuple):
             row,
         )
 
-    def plan(self, count: int, margin: float, most_novelty: float = math.inf) -> WalkPlan:
+    def plan(self, count: int, margin: float, limits: tuple[float, ...] = NO_LIMITS) -> WalkPlan:
         budget = int(self.scan / self.node) + 200 * count
-        return WalkPlan(count, margin, count + 4, 1000 + 20 * count, budget, most_novelty)
+        return WalkPlan(count, margin, count + 4, 1000 + 20 * count, budget, limits)
 
 
 def choose_precision(segment: Segment, slots: Array) -> int:
@@ -137,149 +122,96 @@ def choose_precision(segment: Segment, slots: Array) -> int:
 class _Walks(NamedTuple):
     recalls: Array  # for each count and query; 1 where the walk gave way to the scan
     costs: Array
-    novelties: Array
+    signs: Array  # of hardness, for each query; 0 where the walk gave way
 
 
 class _Option(NamedTuple):
-    hard_recall: float
+    hard_recall: float  # of the worst kind
     cost: float  # as a share of the scan's
     plan: WalkPlan
 
 
-class _Queries(NamedTuple):
-    """Queries whose neighbours are known."""
+class _Calibration:
+    def __init__(self, segment: Segment, graph: Graph, given: Array | None) -> None:
+        recall, size = segment.quantizer.recall, len(graph.edges)
+        self._goal, self._bearable = goal_for(recall), 1 - _HARD_MISSES * (1 - recall)
+        without_copies = replace(segment, graph=replace(graph, copies=graph.copies[:0]))
+        self._snapshot = Snapshot.of_segment(without_copies)
+        maker = QueryMaker(without_copies, graph, COUNTS[-1])
+        generator = numpy_generator(segment.quantizer.seed ^ 1, Purpose.TUNING)
+        self._wanted, self._are_given = wanted_queries(recall), given is not None
+        most = int(np.clip(size // _ROWS_PER_QUERY, self._wanted, 4 * self._wanted))
+        some = generator.choice(maker.slots, min(size, _HARD_ROWS + most), False)
+        self._usual = maker.own_rows(some[_HARD_ROWS:]) if given is None else maker.given(given)
+        self._hard = maker.hard(some[:_HARD_ROWS], generator)
+        probe = find(self._snapshot, self._usual.rows.take(np.arange(64)), SearchParams(COUNTS[0]))
+        self._costs = Costs.of(segment, graph, probe.measured / 64)
 
-    rows: Rows
-    withheld: Array
-    truth: tuple[Array, Array]
-
-    def first(self, n: int) -> "_Queries":
-        values, slots = self.truth
-        rows = self.rows.run(slice(0, min(n, self.rows.n)))
-        return _Queries(rows, self.withheld[:n], (values[:n], slots[:n]))
-
-    def walk(self, snapshot: Snapshot, costs: Costs, counts: range, margin: float) -> _Walks:
-        n, count = self.rows.n, counts[-1]
-        trial = Trial(
-            costs.plan(count, margin), NO_NODES, self.withheld, np.zeros((n, 2), np.float32)
-        )
-        found = find(snapshot, self.rows, SearchParams(count, may_walk=True), trial=trial)
-        values, slots = (each[:, :count].copy() for each in self.truth)
+    def _walk(self, queries: TrialQueries, counts: range, margin: float) -> _Walks:
+        n, count, costs = queries.rows.n, counts[-1], self._costs
+        trial = Trial(costs.plan(count, margin), NO_NODES, queries.withheld, room_for_outcomes(n))
+        found = find(self._snapshot, queries.rows, SearchParams(count, may_walk=True), trial=trial)
+        values, slots = (each[:, :count].copy() for each in queries.truth)
         is_done, lasts = found.counts == count, found.counts.cumsum()
         places = (lasts - count)[is_done, None] + np.arange(count)
         values[is_done], slots[is_done] = found.values[places], found.positions[places]
         spent = trial.outcomes[:, 0] * costs.node + found.measured / n * costs.row
         return _Walks(
-            recalls_of((values, slots), self.truth, counts),
-            spent + costs.scan * ~is_done,
-            np.where(is_done, trial.outcomes[:, 1], 0),
+            recalls_of((values, slots), queries.truth, counts),
+            np.where(is_done, spent, spent + costs.scan) / costs.scan,
+            np.where(is_done[:, None], trial.outcomes[:, 1:], 0),
         )
 
-
-class _Calibration:
-    """It sees each distinct row once. Copies only put a query's neighbours among fewer nodes."""
-
-    def __init__(self, segment: Segment, graph: Graph, given: Array | None) -> None:
-        recall, size = segment.quantizer.recall, len(graph.edges)
-        self._goal = goal_for(recall)
-        self._segment = replace(segment, graph=replace(graph, copies=graph.copies[:0]))
-        self._snapshot, self._nodes = (
-            Snapshot.of_segment(self._segment),
-            graph.node_of_each_row(segment.n),
+    def _guarded(
+        self, counts: range, margin: float, usual: _Walks, affordable: float, needed: float
+    ) -> _Option:
+        """Sends the queries that look hardest to the scan, as far as that is needed or cheap."""
+        hard = [self._walk(queries, counts, margin) for queries in self._hard]
+        chooser = LimitChooser(
+            usual.signs,
+            np.concatenate([each.signs for each in hard]),
+            np.concatenate([each.recalls[-1] for each in hard]).reshape(-1, EACH_KIND),
         )
-        slots = graph.nodes.tails["row"].astype(np.int64)
-        self._allowed = None if size == segment.n else np.bincount(slots, minlength=segment.n) > 0
-        generator = numpy_generator(segment.quantizer.seed ^ 1, Purpose.TUNING)
-        self._wanted = wanted_queries(recall)
-        most = int(np.clip(size // _ROWS_PER_QUERY, self._wanted, 4 * self._wanted))
-        some = generator.choice(slots, min(size, _HARD_QUERIES + most), False)
-        self._usual = self._usual_queries(some[_HARD_QUERIES:], given)
-        self._hard = self._hard_queries(some[:_HARD_QUERIES], size)
-        probe = find(self._snapshot, self._usual.rows.take(np.arange(64)), SearchParams(COUNTS[0]))
-        self._costs = Costs.of(segment, graph, probe.measured / 64)
+        limits = chooser.tightened(chooser.loosest, needed, MOST_SCANNED)
+        limits = chooser.tightened(limits, self._goal, affordable - usual.costs.mean())
+        plan = self._costs.plan(counts[-1], float(margin), tuple(limits.values.tolist()))
+        return _Option(float(limits.recalls.min()), usual.costs.mean() + limits.scanned, plan)
 
-    def _scan(self, rows: Rows, count: int) -> Found:
-        return scan_for_truth(self._segment, rows, count, self._allowed)
-
-    def _usual_queries(self, slots: Array, given: Array | None) -> _Queries:
-        if given is not None:
-            rows = as_rows(given, "queries")
-            return _Queries(rows, NO_NODES, self._scan(rows, COUNTS[-1]).lists(COUNTS[-1]))
-        rows = self._segment.rows.take(slots).rows()
-        truth = without_own(self._scan(rows, COUNTS[-1] + 1), slots, COUNTS[-1])
-        return _Queries(rows, self._nodes[slots, None], truth)
-
-    def _hard_queries(self, slots: Array, size: int) -> _Queries:
-        """Rows whose neighbourhood is withheld stand for queries from groups never indexed."""
-        rows, sizes = (
-            self._segment.rows.take(slots).rows(),
-            np.resize(np.minimum(_WITHHELD, size // 20), len(slots)),
-        )
-        values, near = without_own(
-            self._scan(rows, sizes.max() + COUNTS[-1] + 1), slots, sizes.max() + COUNTS[-1]
-        )
-        withheld = np.where(np.arange(near.shape[1]) < sizes[:, None], self._nodes[near], NO_NODE)
-        beyond = sizes[:, None] + np.arange(COUNTS[-1])
-        truth = np.take_along_axis(values, beyond, 1), np.take_along_axis(near, beyond, 1)
-        return _Queries(
-            rows, np.column_stack([self._nodes[slots], withheld]).astype(np.uint32), truth
-        )
-
-    def _guarded(self, counts: range, margin: float, usual: _Walks, affordable: float) -> _Option:
-        """Sends the most novel queries to the scan, as far as that is affordable and helps."""
-        hard = self._hard.walk(self._snapshot, self._costs, counts, margin)
-        spare = int(len(usual.costs) * max(0, affordable - usual.costs.mean()) / self._costs.scan)
-        # Each limit sends one more of the usual queries to the scan than the one before.
-        limits = np.sort(usual.novelties)[::-1][1 : len(usual.costs) // 20 + 2]
-        each, kinds = (
-            np.where(hard.novelties > limits[:, None], 1, hard.recalls[-1]),
-            len(_WITHHELD),
-        )
-        recalls = np.min([each[:, kind::kinds].mean(axis=1) for kind in range(kinds)], axis=0)
-        # The most novel of the usual queries are hard ones too, such as rows far from any group.
-        novel = np.argsort(-usual.novelties)[: max(40, len(usual.costs) // 50)]
-        each = np.where(usual.novelties[novel] > limits[:, None], 1, usual.recalls[-1, novel])
-        recalls = np.minimum(recalls, each.mean(axis=1) + (1 - self._goal))
-        # How many it takes to reach the goal, and to miss at most twice as much, or to come
-        # nearest.
-        to_goal, to_bearable = (
-            int(np.argmax(recalls >= min(wanted, recalls[-1] - (1 - self._goal) / 2)))
-            for wanted in (self._goal, 2 * self._goal - 1)
-        )
-        place = max(min(spare, to_goal), to_bearable)
-        cost = np.mean(usual.costs / self._costs.scan + (usual.novelties > limits[place]))
-        plan = self._costs.plan(counts[-1], margin, float(limits[place]))
-        return _Option(float(recalls[place]), float(cost), plan)
-
-    def plan(self, counts: range, guess: float) -> tuple[WalkPlan, float] | None:
-        """With the cost of a query as a share of the scan's. None if the scan is about as quick."""
-        tried: dict[float, _Walks] = {}
+    def plan(self, counts: range, guess: float) -> _Option | None:
+        """None if the scan is about as quick."""
         usual = self._usual if counts[-1] <= _USUAL_COUNT else self._usual.first(self._wanted)
 
+        @cache
         def walks(margin: float) -> _Walks:
-            if margin not in tried:
-                tried[margin] = usual.walk(self._snapshot, self._costs, counts, margin)
-            return tried[margin]
+            return self._walk(usual, counts, margin)
 
         def passes(margin: float) -> bool | None:
-            if walks(margin).costs.mean() > _MOST_COST * self._costs.scan:
+            if walks(margin).costs.mean() > _MOST_COST:
                 return None
             return all(
                 shows_mean(each, self._goal, SAMPLED_DELTA) for each in walks(margin).recalls
             )
 
-        if (least := least_passing(passes, guess)) is None:
+        least = least_passing(passes, guess)
+        if least is None:
             return None
-        # Safety that is nearly free can go to a wider walk, or to scanning more queries.
-        affordable, options = _FREE_COST * walks(MARGINS[least]).costs.mean(), list[_Option]()
-        for margin in MARGINS[least::2][:4].tolist():
-            if options and walks(margin).costs.mean() > affordable:
+        # Hard queries are helped by a wider walk or by scanning more, whichever is cheaper.
+        affordable = _FREE_COST * walks(MARGINS[least]).costs.mean()
+        safe: list[_Option] = []
+        for margin in MARGINS[least::_MARGIN_STEP].tolist():
+            most = min((_FREE_COST * each.cost for each in safe), default=_MOST_COST)
+            if walks(margin).costs.mean() > most:
                 break
-            options.append(self._guarded(counts, margin, walks(margin), affordable))
-        cheapest = min(option.cost for option in options)
-        free = [option for option in options if option.cost <= _FREE_COST * cheapest]
-        safest = max(free, key=lambda option: (option.hard_recall, option.plan.margin))
-        return safest.plan, safest.cost
+            option = self._guarded(counts, margin, walks(margin), affordable, self._bearable)
+            if option.hard_recall >= self._bearable and option.cost <= _MOST_COST * _FREE_COST:
+                safe.append(option)
+            if option.hard_recall >= self._goal and option.cost <= affordable:
+                break
+        if not safe and self._are_given:  # The queries to come are known not to be the hard ones.
+            return self._guarded(counts, MARGINS[least], walks(MARGINS[least]), affordable, 0)
+        cheapest = min((option.cost for option in safe), default=0)
+        free = [option for option in safe if option.cost <= _FREE_COST * cheapest]
+        return max(free, key=lambda option: option.hard_recall, default=None)
 
 
 def _obstacle(segment: Segment, queries: Array | None, distinct: int) -> str:
@@ -288,7 +220,7 @@ def _obstacle(segment: Segment, queries: Array | None, distinct: int) -> str:
     if distinct < FEWEST_ROWS:
         kind = "rows" if distinct == segment.n else "different rows"
         return f"a graph is no quicker than the scan for fewer than {FEWEST_ROWS:,} {kind}"
-    fewest, spare = fewest_queries(recall), distinct - _HARD_QUERIES
+    fewest, spare = fewest_queries(recall), distinct - _HARD_ROWS
     if fewest > MOST_QUERIES:
         return (
             f"the {MOST_QUERIES:,} queries that tuning tries at most are too few to show a recall "
@@ -323,15 +255,26 @@ def tuned(segment: Segment, queries: Array | None) -> Segment:
     graph = build_graph(segment, distinct, choose_precision(segment, distinct[0]), FOR_SEARCH)
     if graph is None:
         return left("the rows differ too much in size for a graph")
-    calibration, found = _Calibration(segment, graph, queries), list[tuple[WalkPlan, float]]()
+    return calibrated(replace(segment, graph=graph), queries)
+
+
+def calibrated(segment: Segment, queries: Array | None) -> Segment:
+    """With new plans for its graph, or without the graph if none is quicker than the scan."""
+    assert segment.graph
+    graph, found = segment.graph, list[_Option]()
+    calibration = _Calibration(segment, graph, queries)
     with Progress("Calibrating", len(COUNTS), "counts") as progress:
-        for least, most in zip((0, *COUNTS), COUNTS, strict=False):
-            guess = found[-1][0].margin if found else 0.15
-            if not (planned := calibration.plan(range(least + 1, most + 1), guess)):
+        for least, most in pairwise((0, *COUNTS)):
+            guess = found[-1].plan.margin if found else 0.15
+            option = calibration.plan(range(least + 1, most + 1), guess)
+            if option is None:
                 break
-            found.append(planned)
+            found.append(option)
             progress.advance(1)
     if not found:
-        return left(f"it is as quick on these rows as a graph with a recall of {recall:g}")
-    graph = replace(graph, plans=tuple(plan for plan, _ in found), cost=found[:2][-1][1])
+        recall = segment.quantizer.recall
+        reason = f"it is as quick on these rows as a graph with a recall of {recall:g}"
+        return replace(segment, graph=None, untuned_reason=reason)
+    plans, usual = tuple(option.plan for option in found), found[:2][-1]
+    graph = replace(graph, plans=plans, cost=float(usual.cost), dropped_before=graph.dropped)
     return replace(segment, graph=graph, untuned_reason="")

@@ -9,7 +9,8 @@ from lowdim._core.column_names import Names, in_order
 from lowdim._core.errors import RowError
 from lowdim._core.exact_rows import SMALLEST, require_in_range
 from lowdim._core.inputs import as_rows, as_table, is_instance
-from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
+from lowdim._core.randomness import Purpose, numpy_generator
+from lowdim._core.rows import ALL, HASHED_WIDTH, Rows, SparseRows
 from lowdim._core.stored_array import StoredArray
 from lowdim.search import naming
 from lowdim.search.postings import row_lengths
@@ -46,12 +47,30 @@ def checked_rows(X: Any, name: str, snapshot: Snapshot, names: Names) -> Rows:
     return rows
 
 
+def _warn_of_other_metric(X: Any, codec: Any, metric: str) -> None:
+    """A codec's recall is stated for Euclidean distance. X is the first rows, or their codes."""
+    from lowdim.compression import other_metrics
+
+    if metric == "l2":
+        return
+    if not is_compressed(X):
+        rows = as_rows(X)
+        some = np.arange(0, rows.n, max(1, rows.n // other_metrics.MOST_ROWS))
+        some = numpy_generator(0, Purpose.CODEC_SAMPLE).permutation(some)
+        recalls = other_metrics.recalls_by_metric(codec, rows.take(some).dense(ALL))
+    elif (recalls := X.report._by_metric) is None:
+        other_metrics.warn_if_unmeasured(codec, X.codes, metric)
+    other_metrics.warn_of_shortfall(recalls or {}, metric)
+
+
 def first_store(X: Any, metric: str) -> RowStore:
     """The rows that set an index's width and kind. A dense array is used in place."""
     if is_compressed(X):
         from lowdim.search.compressed_rows import CompressedStore  # It is slow to import.
 
-        return CompressedStore.starting_with(X.codec, metric, X.codes)
+        store = CompressedStore.starting_with(X.codec, metric, X.codes)
+        _warn_of_other_metric(X, X.codec, metric)
+        return store
     rows = as_table(X)
     if not rows.width:
         raise ValueError("X has no columns. For an empty index, give an array of shape (0, d).")
@@ -72,6 +91,10 @@ def later_store(
                 "its rows."
             )
         codes = X.codes.copy() if is_compressed(X) else np.atleast_2d(codec.encode(X))
+        if not snapshot.parts:
+            _warn_of_other_metric(
+                X if is_compressed(X) else codec._rows(X, "X"), codec, like.metric
+            )
         store: RowStore = (
             like.of_codes(StoredArray(codes))
             if snapshot.parts or keeps_scale

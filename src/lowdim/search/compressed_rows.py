@@ -188,6 +188,9 @@ class CompressedStore(RowStore):
     def content(self) -> Rows:
         return as_rows(self.codes.whole())
 
+    def content_of(self, rows: Rows) -> Rows:
+        return as_rows(self.space.codec._quantizer.encode(rows).codes)
+
     @property
     def _is_described(self) -> bool:
         lengths = self.lengths.unchecked

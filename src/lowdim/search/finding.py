@@ -13,14 +13,20 @@ from lowdim._core.progress import Progress
 from lowdim._core.rows import BLOCK_VALUES, Rows
 from lowdim._core.threads import even_spans, run_blocks, thread_count
 from lowdim._core.types import Array
-from lowdim.search.graph import WalkPlan
+from lowdim.search.graph import HARDNESS, WalkPlan
 from lowdim.search.row_store import WIDEST_DENSIFIED, Queries
 from lowdim.search.snapshot import SearchedSegment, Snapshot, as_bits
 
 FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.
 _SCANS_PER_COPY = 20
-_IF_SLOW = "A tuned index, a lower recall or a smaller count is quicker."
-NO_NODES, NO_OUTCOMES = np.empty((0, 1), np.uint32), np.empty((0, 2), np.float32)
+
+
+def room_for_outcomes(queries: int) -> Array:
+    """For each walk: how many nodes it scored, and then its signs of hardness."""
+    return np.zeros((queries, 1 + len(HARDNESS)), np.float32)
+
+
+NO_NODES, NO_OUTCOMES = np.empty((0, 1), np.uint32), room_for_outcomes(0)
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Trial(NamedTuple):
     plan: WalkPlan
     starts: Array = NO_NODES  # in place of the entry points
     withheld: Array = NO_NODES  # nodes that the walk may not visit
-    # Room for the nodes scored and the novelty. With it, a walk that fails gives no rows.
+    # With room for outcomes, a walk that fails gives no rows.
     outcomes: Array = NO_OUTCOMES
 
     def of(self, span: slice) -> "Trial":
@@ -99,8 +105,9 @@ def find(
     params: SearchParams,
     threads: int | None = None,
     trial: Trial | None = None,
+    advice: str = "",
 ) -> Found:
-    """The queries must have been checked."""
+    """The queries must have been checked. A user's search that proves slow gives the advice."""
     like = snapshot.like
     threads = None if threads is None else thread_count(threads)
     if not (snapshot.parts and queries.n):
@@ -127,7 +134,7 @@ def find(
         4 * BLOCK_VALUES // min(like.width, WIDEST_DENSIFIED if like.is_sparse else like.width),
     )
     blocks = even_spans(queries.n, most, least, threads)
-    with Progress("Searching", queries.n, "queries", _IF_SLOW) as progress:
+    with Progress("Searching", queries.n, "queries", advice) as progress:
         uses_blas = len(blocks) > 1 and like.has_estimates
         values, positions, counts, measured = zip(
             *run_blocks(search_block, blocks, threads, blas=uses_blas), strict=True
@@ -143,7 +150,10 @@ def nearest(
     """Values as users see them, and positions. A graph was not calibrated under any filter."""
     require_memory(48 * queries.n * count, "The result", "Search fewer queries at a time.")
     params = SearchParams(count, allowed=allowed, may_walk=allowed is None)
-    values, positions = find(snapshot, queries, params, threads).lists(count)
+    advice = "A lower recall or a smaller count is quicker."
+    if params.may_walk and not snapshot.tuning:
+        advice = "A tuned index, a lower recall or a smaller count is quicker."
+    values, positions = find(snapshot, queries, params, threads, advice=advice).lists(count)
     return snapshot.like.values_of(values), positions
 
 

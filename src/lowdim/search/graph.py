@@ -17,6 +17,9 @@ from lowdim.search.row_store import Selection
 NO_NODE = 2**32 - 1
 PRECISIONS = (4, 7, 32)
 _LINE = 64
+# The signs of a hard query that a walk reports, as kernels/search/hardness.hpp defines them.
+HARDNESS = ("novelty", "centrality", "spread", "blur", "distance")
+NO_LIMITS = (1e30,) * len(HARDNESS)
 NODE_TAIL = np.dtype(
     [*((name, "f4") for name in ("own", "scale", "height", "error", "radius")), ("row", "u4")]
 )
@@ -91,7 +94,7 @@ class WalkPlan(NamedTuple):
     least_beam: int
     most_beam: int
     budget: int  # of nodes to score; a walk that needs more gives way to the scan
-    most_novelty: float  # a query further from the rows, beside their own spacing, is scanned
+    limits: tuple[float, ...]  # on each sign of HARDNESS. A query beyond any of them is scanned.
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,8 @@ class Graph:
     row_length: float  # for the dot metric; else 0
     plans: tuple[WalkPlan, ...] = ()
     cost: float = 1  # of a query, as a share of a scan's
-    dropped: int = 0  # rows, since the plans were calibrated
+    dropped: int = 0  # rows, since it was built
+    dropped_before: int = 0  # those of them that were gone when the plans were calibrated
 
     def node_of_each_row(self, n: int) -> Array:
         found, rows = np.full(n, NO_NODE, np.uint32), self.nodes.tails["row"]

@@ -38,16 +38,20 @@ FOR_NEIGHBOURS = Effort(10, 6, 16, (), 32, False)
 _THINNING, _COARSE_EDGES, _FINE_EDGES, _SLACK = 5, 12, 28, 1.25
 
 
-def distinct_rows(segment: Segment) -> tuple[Array, Array]:
-    """The first slot with each content, ascending, and each row's place among those."""
+def row_hashes(segment: Segment) -> Array:
     store = segment.rows
 
     def hashes(span: slice) -> Array:
         return content_hashes(store.take(span).content())
 
-    found = np.concatenate(run_blocks(hashes, spans(store.n, 4 * segment.quantizer.block_rows)))
+    return np.concatenate(run_blocks(hashes, spans(store.n, 4 * segment.quantizer.block_rows)))
+
+
+def distinct_rows(segment: Segment) -> tuple[Array, Array]:
+    """The first slot with each content, ascending, and each row's place among those."""
+    found = row_hashes(segment)
     if np.diff(np.sort(found)).all():
-        return np.arange(store.n), np.arange(store.n)
+        return np.arange(segment.n), np.arange(segment.n)
     _, firsts, places = np.unique(found, return_index=True, return_inverse=True)
     return np.sort(firsts), np.argsort(np.argsort(firsts))[places]
 

@@ -211,9 +211,9 @@ class Index(Saveable):
     def tune(self, queries: Any = None) -> str:
         """Build a neighbour graph for searches to walk, where that is quicker at the same recall.
 
-        The basis becomes "sampled": the recall then holds on average over queries like those that
-        were tried, with confidence 0.99. A query that is unlike them all is scanned. Later rows get
-        graphs of their own once they are many.
+        The basis becomes "sampled": the recall then holds on average over queries like those
+        that were tried, with confidence 0.99. A query that is unlike them all is scanned. Later
+        rows get graphs of their own once they are many.
 
         Parameters
         ----------
@@ -295,9 +295,8 @@ class Index(Saveable):
         if math.isnan(radius) or (radius < 0 and self.metric != "dot"):
             raise ValueError(f"radius must be a distance of at least 0, not {radius}.")
         allowed = None if among is None else naming.allowed_positions(snapshot, among)
-        found = find(
-            snapshot, queries, SearchParams(0, snapshot.like.limit_for(radius), allowed), threads
-        )
+        params = SearchParams(0, snapshot.like.limit_for(radius), allowed)
+        found = find(snapshot, queries, params, threads, advice="A smaller radius is quicker.")
         values, ids = snapshot.like.values_of(found.values), snapshot.ids_at(found.positions)
         edges = np.append(0, np.cumsum(found.counts)).tolist()
         parts = [slice(*edges[query : query + 2]) for query in range(queries.n)]

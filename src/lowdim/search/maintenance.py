@@ -16,6 +16,8 @@ from lowdim.search.snapshot import Part, Snapshot, Tuning
 _TIER, _SMALL_ROWS = 7, 4096
 _MOST_DELETED = 1 / 4
 _MOST_MENDED = 1 / 32  # With more of its rows dropped than this, a graph is built again.
+# Dropped rows that are under this share of the allowed misses cannot show in a trial's recall.
+_TRACE = 0.1
 _TOLD_BYTES = 1 << 20
 
 
@@ -76,17 +78,51 @@ def maintain(snapshot: Snapshot, *, has_new_part: bool = False) -> Snapshot:
     return snapshot
 
 
-def needs_new_graph(part: Part) -> bool:
-    """Whether dropping its deleted rows would take its graph too far from what was calibrated."""
+def _needs_new_graph(part: Part) -> bool:
+    """Whether its graph is beyond mending once the deleted rows are dropped."""
     graph, deleted = part.segment.graph, part.segment.n - part.n
-    return graph is not None and graph.dropped + deleted > _MOST_MENDED * part.segment.n
+    if graph is None or part.alive is None:
+        return False
+    if graph.dropped + deleted > _MOST_MENDED * part.segment.n:
+        return True
+    if not graph.row_length:
+        return False
+    # For inner products, the longest row sets every node's height, and so all their distances.
+    living = graph.node_of_each_row(part.segment.n)[part.alive]
+    return bool(graph.nodes.tails["height"][living].min() > 0)
+
+
+def _needs_calibrating(part: Part) -> bool:
+    """Whether dropping its deleted rows changes its codes, or more than a trace of its edges."""
+    segment, graph = part.segment, part.segment.graph
+    if graph is None or part.alive is None:
+        return False
+    dropped = graph.dropped - graph.dropped_before + segment.n - part.n
+    is_trace = dropped <= _TRACE * (1 - segment.quantizer.recall) * segment.n
+    return not (is_trace and segment.keeps_centre(part.alive))
+
+
+def without_deleted(part: Part, tuning: Tuning | None) -> Segment:
+    """Its living rows alone, with plans that hold for whatever graph they then have."""
+    if _needs_new_graph(part):
+        return with_graph(merged([part]).gathered(), tuning)
+    segment = part.segment if part.alive is None else part.segment.only(part.alive)
+    if not (segment.graph and _needs_calibrating(part)):
+        return segment
+    from lowdim.search.calibration import calibrated
+
+    return calibrated(segment.gathered(), tuning.queries if tuning else None)
 
 
 def ready_to_save(snapshot: Snapshot) -> Snapshot:
-    for at, part in enumerate(snapshot.parts):
-        if needs_new_graph(part):
-            snapshot = _rewritten(snapshot, slice(at, at + 1))
-    return snapshot
+    """With the slow part of dropping deleted rows done, so that the next save need not."""
+    parts = [
+        Part(without_deleted(part, snapshot.tuning).gathered())
+        if _needs_new_graph(part) or _needs_calibrating(part)
+        else part
+        for part in snapshot.parts
+    ]
+    return snapshot if parts == list(snapshot.parts) else replace(snapshot, parts=tuple(parts))
 
 
 def tune(snapshot: Snapshot, queries: Array | None) -> Snapshot:
@@ -104,9 +140,10 @@ def describe_tuning(snapshot: Snapshot) -> str:
     """A sentence on how the largest segment is searched, and why."""
     if not snapshot.tuning:
         return "Searches scan all the rows."
+    later = "" if snapshot.recall == 1 else " The basis is sampled, as later rows may get a graph."
     if not snapshot.parts:
-        return "The scan stays, as there are no rows."
+        return f"The scan stays, as there are no rows.{later}"
     segment = max(snapshot.parts, key=lambda part: part.n).segment
     if segment.graph:
         return f"A query walks a graph, at about {segment.graph.cost:.0%} of the cost of a scan."
-    return f"The scan stays, as {segment.untuned_reason}."
+    return f"The scan stays, as {segment.untuned_reason}.{later}"

@@ -55,6 +55,11 @@ class RowStore(ABC):
         """The rows as they are stored, for telling copies."""
         return self.rows()
 
+    def content_of(self, rows: Rows) -> Rows:
+        """Other rows as they would be stored here."""
+        dtype = self.rows().dtype
+        return exact_store(rows, self.metric, self.width, self.is_sparse, dtype).rows()
+
     def describe(self) -> None:  # noqa: B027
         """Completes any arrays that `to_quantize` has not filled in on its way."""
 

@@ -10,7 +10,7 @@ from lowdim._core.container import Contents
 from lowdim._core.stored_array import Pieces, StoredArray
 from lowdim._core.types import Array
 from lowdim.search.binary_codes import BinaryCodes
-from lowdim.search.graph import PRECISIONS, Graph, Nodes, WalkPlan
+from lowdim.search.graph import NO_LIMITS, PRECISIONS, Graph, Nodes, WalkPlan
 from lowdim.search.ids import KINDS, NUMBERS, TEXTUAL, Ids
 from lowdim.search.rabitq import BLOCK_ROWS, Quantizer, has_centre, quantized_metric
 from lowdim.search.row_store import METRICS, DenseStore, RowStore, Selection, SparseStore
@@ -66,9 +66,12 @@ def saved_segment(segment: Segment) -> Saved:
     if segment.centre_slots is not None:
         arrays["centre_slots"] = segment.centre_slots
     if graph:
-        names = ("row_length", "plans", "cost", "dropped")
-        fields["graph"] = {"bits": graph.nodes.bits} | {
-            name: getattr(graph, name) for name in names
+        names = ("row_length", "cost", "dropped", "dropped_before")
+        fields["graph"] = {name: getattr(graph, name) for name in names}
+        fields["graph"] |= {
+            "bits": graph.nodes.bits,
+            "plans": [[*plan[:-1], plan.limits[0]] for plan in graph.plans],
+            "further_limits": [plan.limits[1:] for plan in graph.plans],
         }
         arrays |= {"entries": graph.entries, "copies": graph.copies}
         arrays["nodes"] = graph.nodes.lines.pieces().read_by_row(_PAGE_BYTES)
@@ -101,11 +104,14 @@ def restored_quantizer(contents: Contents, snapshot: Snapshot) -> Quantizer:
     )
 
 
-def _restored_plan(*values: Any) -> WalkPlan:
-    plan = WalkPlan(*values)
+def _restored_plan(values: Any, further_limits: Any) -> WalkPlan:
+    *sizes, most_novelty = values
+    plan = WalkPlan._make([*sizes, (most_novelty, *further_limits)])
+    if len(plan.limits) != len(NO_LIMITS):
+        raise ValueError("its graph has limits of no known kind")
     for size in (plan.neighbours, plan.least_beam, plan.most_beam, plan.budget):
         whole_number("a plan's size", size, 1, 2**40)
-    if not all(0 <= real_number("a limit", x) < 1e38 for x in (plan.margin, plan.most_novelty)):
+    if not all(0 <= real_number("a limit", x) < 1e38 for x in (plan.margin, *plan.limits)):
         raise ValueError("its graph's limits are out of range")
     return plan
 
@@ -114,7 +120,8 @@ def _restored_graph(contents: Contents, quantizer: Quantizer) -> Graph:
     fields, lines = contents.fields["graph"], contents.stored("nodes", (None, None), np.uint8)
     if fields["bits"] not in PRECISIONS or not len(lines) or quantizer.recall == 1:
         raise ValueError("its graph is of no known kind")
-    plans = tuple(_restored_plan(*plan) for plan in fields["plans"])
+    further = fields.get("further_limits", [NO_LIMITS[1:]] * len(fields["plans"]))
+    plans = tuple(_restored_plan(*each) for each in zip(fields["plans"], further, strict=True))
     return Graph(
         Nodes(int(fields["bits"]), quantizer.dimensions or quantizer.width, lines),
         contents.stored("edges", (len(lines), None), np.uint32),
@@ -124,6 +131,7 @@ def _restored_graph(contents: Contents, quantizer: Quantizer) -> Graph:
         plans,
         real_number("cost", fields["cost"]),
         whole_number("dropped", fields["dropped"], 0),
+        whole_number("dropped_before", fields.get("dropped_before", 0), 0),
     )
 
 

@@ -63,11 +63,17 @@ class Segment:
         """With its rows in one store, so that it can be searched."""
         return replace(self, source=Selection([(self.source.gathered(), None)]))
 
+    def keeps_centre(self, is_kept: Array) -> bool:
+        """Whether all the rows that gave its centre and scale are among these."""
+        return self.centre_slots is not None and bool(is_kept[self.centre_slots].all())
+
     def only(self, is_kept: Array) -> "Segment":
-        """Holding nothing of the other rows, with its graph mended. The rows are not copied."""
+        """Holding nothing of the other rows. The rows are not copied.
+
+        Its graph is mended, and keeps its plans. `maintenance.without_deleted` says when it may.
+        """
         graph, sample = self.graph and self.graph.only(is_kept), self.centre_slots
-        loses_longest = graph and graph.row_length and graph.nodes.tails["height"].min() > 0
-        if sample is not None and is_kept[sample].all() and not loses_longest:
+        if self.keeps_centre(is_kept):
             sample, codes = (is_kept.cumsum() - 1)[sample], self.codes.only(np.flatnonzero(is_kept))
             return Segment(
                 *_joined([(self, is_kept)]),

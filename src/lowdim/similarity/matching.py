@@ -10,7 +10,7 @@ from lowdim._core.memory import require_memory
 from lowdim._core.messages import counted
 from lowdim._core.native import kernels
 from lowdim._core.progress import Progress
-from lowdim._core.threads import run_blocks, thread_count
+from lowdim._core.threads import even_spans, run_blocks, thread_count
 from lowdim._core.types import Array
 from lowdim.similarity.buckets import band_entries, entries_for_crowds
 
@@ -33,6 +33,9 @@ class Duplicates:
     groups : list of ndarray
         The rows that similar pairs link, directly or through others. Each group ascends, and the
         groups are in order of their first rows.
+    keep : bool ndarray of shape (n,)
+        Which rows to keep. One is dropped only if it is near an earlier row that is kept, so a
+        group that is a chain keeps more than its first.
     pairs : int64 ndarray of shape (m, 2)
         Every pair found at or above the threshold, with i < j, in order. Built when first read:
         a group of n copies has n(n-1)/2.
@@ -57,20 +60,25 @@ class Duplicates:
         self._originals, self._candidates, self._screen = originals, candidates, screen
         self._keys, self._items, self._threshold = keys, items, threshold
 
+    def _marked_items(self) -> tuple[Array, Any]:
+        """The candidates' marks, and their sets or vectors, as the kernels take them."""
+        n, items = len(self._keys), self._items
+        if items[1].dtype == np.uint64:
+            marks = np.empty((n, SET_MARK_WORDS), np.uint64)
+            kernels.mark_sets(items, marks)
+            return marks, items
+        marks, bits = self._screen or (np.zeros((n, VECTOR_MARK_WORDS), np.uint64), 0)
+        return marks, (*items, bits)
+
     def _checker(self) -> tuple[int, Callable[[int, Array, Array | None], Array]]:
         """How many steps there are, and check(step, which steps are done, union-find or None).
 
         A step is a band, or after those some buckets of rare elements. It lists their links, or
         joins their groups.
         """
-        keys, items, rare = self._keys, self._items, []
+        keys, (marks, items), rare = self._keys, self._marked_items(), []
         if items[1].dtype == np.uint64:
-            marks = np.empty((len(keys), SET_MARK_WORDS), np.uint64)
-            kernels.mark_sets(items, marks)
             rare = entries_for_crowds(keys, items, self._threshold)
-        else:
-            marks, bits = self._screen or (np.zeros((len(keys), VECTOR_MARK_WORDS), np.uint64), 0)
-            items = (*items, bits)
 
         def check(step: int, is_done: Array, parents: Array | None) -> Array:
             done = is_done[:bands].astype(np.uint32)
@@ -110,6 +118,31 @@ class Duplicates:
             first_copies(connected_components(graph, directed=False)[1])
         ]
         return np.where(self._originals < 0, leaders, leaders[self._originals])
+
+    def _kept_candidates(self) -> Array:
+        leaders, is_kept = self._leaders[self._candidates], np.ones(len(self._keys), bool)
+        sizes = np.bincount(leaders)[leaders]
+        is_kept[(sizes == 2) & (leaders != self._candidates)] = False  # The two are near.
+        members = np.flatnonzero(sizes > 2)
+        members = members[np.argsort(leaders[members], kind="stable")]
+        starts = np.flatnonzero(np.diff(leaders[members], prepend=-1, append=-1))
+        marks, items = self._marked_items()
+
+        def choose(groups: slice) -> None:
+            edges = starts[groups.start : groups.stop + 1]
+            rows, flags = members[edges[0] : edges[-1]], is_kept.view(np.uint8)
+            kernels.keep_rows(
+                rows, edges - edges[0], self._keys, marks, items, self._threshold, flags
+            )
+
+        run_blocks(choose, even_spans(max(0, len(starts) - 1), 4096, 1))
+        return is_kept
+
+    @cached_property
+    def keep(self) -> Array:
+        is_kept = (self._originals < 0) | (self._originals == np.arange(len(self._originals)))
+        is_kept[self._candidates] = self._kept_candidates()
+        return np.asarray(is_kept)
 
     @cached_property
     def groups(self) -> list[Array]:

@@ -11,6 +11,7 @@ from lowdim._core.inputs import as_table, is_sparse
 from lowdim._core.utf8 import decoded
 from lowdim.similarity.matching import Duplicates
 from lowdim.similarity.texts import Shingler, match_texts, summarise_all
+from lowdim.similarity.tokens import SAMPLE_ROWS, are_token_ids, as_words
 from lowdim.similarity.vectors import match_vectors
 
 
@@ -86,6 +87,11 @@ def near_duplicates(
     if is_sparse(texts) or len(getattr(texts, "shape", ())) == 2:
         return match_vectors(as_table(texts), threshold, recall, seed)
     items = _as_list(texts)
+    sample = items[:SAMPLE_ROWS]
+    if all(isinstance(item, list | tuple | np.ndarray) for item in sample) and are_token_ids(
+        sample
+    ):
+        items = list(map(as_words, items))
     if items and isinstance(items[0], Mapping | list | tuple | np.ndarray):
         return match_vectors(as_table(items), threshold, recall, seed)
     shingler = Shingler.plan(threshold, recall, length, characters, seed)

@@ -16,6 +16,7 @@ from lowdim.similarity.banding import Banding, bands_needed
 from lowdim.similarity.buckets import candidate_rows
 from lowdim.similarity.matching import VECTOR_MARK_WORDS, Duplicates, first_copies
 from lowdim.similarity.simhash import SimHash
+from lowdim.similarity.tokens import warn_of_token_ids
 
 # Rough nanoseconds: a bit or an exact check for each stored value; a row in a band; a pair's marks.
 _BIT_COST, _SPARSE_BIT_COST, _CHECK_COST, _SORT_COST, _MARK_COST = 0.027, 1.0, 0.5, 70, 2
@@ -98,6 +99,7 @@ def _keys_and_marks(rows: Rows, banding: Banding, seed: int) -> tuple[Array, Arr
 
 def match_vectors(rows: Rows, threshold: float, recall: float, seed: int) -> Duplicates:
     require_in_range(rows)
+    warn_of_token_ids(rows)
     lengths, digests = _measure(rows)
     originals = np.where(lengths == 0, -1, first_copies(digests))
     distinct = np.flatnonzero(originals == np.arange(rows.n))

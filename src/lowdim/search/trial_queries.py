@@ -1,0 +1,119 @@
+"""The queries on which a graph is calibrated, with their true neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.inputs import as_rows
+from lowdim._core.rows import ALL, Rows
+from lowdim._core.sample_split import content_hashes
+from lowdim._core.types import Array
+from lowdim.search.finding import Found, SearchParams, find
+from lowdim.search.graph import NO_NODE, Graph
+from lowdim.search.graph_building import row_hashes
+from lowdim.search.segment import Segment
+from lowdim.search.snapshot import Snapshot
+
+# The scan that stands for the truth may lose this share of the misses that are allowed.
+TRUTH_MISSES = 0.01
+_WIDEST_EXACT, _FEWEST_EXACT = 128, 128  # So many queries scan such rows quicker than their codes.
+EACH_KIND = 192  # hard queries. Their mean recall then has an error of about 0.005.
+_WITHHELD = (30, 100, 300)  # from a small group to a large one
+_AVERAGED = (2, 4, 16)  # Means of more rows than that all lie near the centre, and are alike.
+HARD_KINDS = len(_WITHHELD) + len(_AVERAGED) + 2
+
+
+def scan_for_truth(
+    segment: Segment, queries: Rows, count: int, allowed: Array | None = None
+) -> Found:
+    quantizer, store = segment.quantizer, segment.rows
+    is_narrow = store.width <= _WIDEST_EXACT and not (store.is_sparse or store.has_estimates)
+    if is_narrow and quantizer.dimensions and queries.n >= _FEWEST_EXACT:
+        segment = Segment.of(segment.source, segment.ids, None, 1, quantizer.seed)
+    widening = quantizer.widening(TRUTH_MISSES * (1 - quantizer.recall))
+    params = SearchParams(count, allowed=allowed, widening=widening)
+    return find(Snapshot.of_segment(segment), queries, params)
+
+
+class TrialQueries(NamedTuple):
+    rows: Rows
+    withheld: Array  # for each, the nodes that its walk may not visit, padded with NO_NODE
+    truth: tuple[Array, Array]  # the values and slots of its nearest other rows
+
+    def first(self, n: int) -> "TrialQueries":
+        values, slots = self.truth
+        rows = self.rows.run(slice(0, min(n, self.rows.n)))
+        return TrialQueries(rows, self.withheld[:n], (values[:n], slots[:n]))
+
+
+class QueryMaker:
+    """It sees each distinct row once. Copies only put a query's neighbours among fewer nodes."""
+
+    def __init__(self, segment: Segment, graph: Graph, count: int) -> None:
+        """`count` is how many neighbours each query needs."""
+        self._segment, self._graph, self._count = segment, graph, count
+        self._nodes = graph.node_of_each_row(segment.n)
+        self.slots = graph.nodes.tails["row"].astype(np.int64)  # of each node
+        self._allowed = None
+        if len(self.slots) < segment.n:
+            self._allowed = np.bincount(self.slots, minlength=segment.n) > 0
+
+    def _rows_at(self, slots: Array) -> Array:
+        return self._segment.rows.take(slots).rows().dense(ALL)
+
+    def _with_truth(self, rows: Array, own_nodes: Array, nearest: Array) -> TrialQueries:
+        """Withholds each query's own node, unless that is NO_NODE, and so many nearest others."""
+        queries, length = as_rows(rows, "queries"), int(nearest.max()) + self._count + 1
+        values, slots = scan_for_truth(self._segment, queries, length, self._allowed).lists(length)
+        others = np.argsort(self._nodes[slots] == own_nodes[:, None], axis=1, kind="stable")
+        values, slots = (np.take_along_axis(each, others, 1) for each in (values, slots))
+        is_withheld = np.arange(nearest.max()) < nearest[:, None]
+        withheld = np.where(is_withheld, self._nodes[slots[:, : nearest.max()]], NO_NODE)
+        beyond = nearest[:, None] + np.arange(self._count)
+        return TrialQueries(
+            queries,
+            np.column_stack([own_nodes, withheld]).astype(np.uint32),
+            (np.take_along_axis(values, beyond, 1), np.take_along_axis(slots, beyond, 1)),
+        )
+
+    def own_rows(self, slots: Array) -> TrialQueries:
+        return self._with_truth(self._rows_at(slots), self._nodes[slots], np.zeros_like(slots))
+
+    def given(self, queries: Array) -> TrialQueries:
+        """One that is a row of the index must not find itself, which a new query could not."""
+        held = row_hashes(self._segment)
+        order, wanted = np.argsort(held), self._hashes_as_stored(queries)
+        slots = order.take(held.searchsorted(wanted, sorter=order), mode="clip")
+        own_nodes = np.where(held[slots] == wanted, self._nodes[slots], NO_NODE)
+        return self._with_truth(queries, own_nodes, np.zeros_like(slots))
+
+    def _hashes_as_stored(self, queries: Array) -> Array:
+        return content_hashes(self._segment.rows.take(slice(0)).content_of(as_rows(queries)))
+
+    def hard(self, slots: Array, generator: np.random.Generator) -> list[TrialQueries]:
+        """Kinds of query that walks serve badly, each EACH_KIND long. `slots` are random rows."""
+        # Rows whose neighbourhood is withheld stand for queries from groups never indexed.
+        sizes = np.minimum(_WITHHELD, len(self.slots) // 20).repeat(EACH_KIND)
+        some = slots[: len(sizes)]
+        apart = self._with_truth(self._rows_at(some), self._nodes[some], sizes)
+        # A mean of rows, such as a user's profile, lies between their groups.
+        means = [self._means(size, generator) for size in _AVERAGED]
+        # Outliers have few edges that lead to them. Near-copies differ less than their codes err.
+        tails = self._graph.nodes.tails
+        blur = tails["error"].astype(float) ** 2 / np.maximum(tails["radius"], 1e-30)
+        nodes = np.concatenate([np.argsort(each)[-EACH_KIND:] for each in (tails["radius"], blur)])
+        rows = np.concatenate([*means, self._rows_at(self.slots[nodes])])
+        own_nodes = np.append(np.full(len(rows) - len(nodes), NO_NODE), nodes)
+        return [apart, self._with_truth(rows, own_nodes, np.zeros(len(rows), np.int64))]
+
+    def _means(self, size: int, generator: np.random.Generator) -> Array:
+        picks = generator.choice(self.slots, (size, EACH_KIND))
+        return np.asarray(sum(self._rows_at(each) / size for each in picks))
+
+
+def recalls_of(found: tuple[Array, Array], truth: tuple[Array, Array], counts: range) -> Array:
+    """For each count and query. A row that ties with a true neighbour counts as one."""
+    (values, slots), (true_values, true_slots) = found, (each[:, : counts[-1]] for each in truth)
+    # An estimate from trellis codes can change in its last bit with the batch that its query is in.
+    values = np.where(slots == true_slots, true_values, values)
+    return np.array([np.mean(values[:, :k] <= true_values[:, k - 1 : k], axis=1) for k in counts])

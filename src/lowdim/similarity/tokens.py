@@ -1,0 +1,48 @@
+"""Token ids are compared as the words of a text. As vectors, any two would have a high cosine."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.errors import warn
+from lowdim._core.rows import ALL, Rows, SparseRows
+
+SAMPLE_ROWS = 100
+_LEAST_LARGEST, _LEAST_MEDIAN = 256, 100  # Pixels stay below the one, and counts below the other.
+_MOST_CORRELATION = 0.5  # between one value and the next. Measurements are smoother than that.
+_FEWEST_TOKENS = 8
+
+
+def are_token_ids(rows: Sequence[Any]) -> bool:
+    """From some rows, each a list or an array. Padding with 0 is passed over."""
+    arrays = [np.asarray(row) for row in rows if len(row)]
+    if not arrays or any(each.ndim != 1 or each.dtype.kind not in "iu" for each in arrays):
+        return False
+    if len(set(map(len, rows))) > 1:
+        return True  # Vectors are all of one length.
+    values = np.concatenate(arrays).astype(float)
+    values = values[values != 0]
+    if len(arrays[0]) < _FEWEST_TOKENS or len(values) < _FEWEST_TOKENS or values.min() < 0:
+        return False
+    if values.max() < _LEAST_LARGEST or np.median(values) < _LEAST_MEDIAN:
+        return False
+    gaps = values - values.mean()
+    return bool(gaps[1:] @ gaps[:-1] < _MOST_CORRELATION * (gaps @ gaps))
+
+
+def as_words(tokens: Any) -> str:
+    return " ".join(map(str, tokens.tolist() if isinstance(tokens, np.ndarray) else tokens))
+
+
+def warn_of_token_ids(rows: Rows) -> None:
+    """For rows that were given as vectors, which may be what they are."""
+    if isinstance(rows, SparseRows) or not rows.n:
+        return
+    sample = rows.run(slice(0, min(rows.n, SAMPLE_ROWS))).dense(ALL)
+    if abs(sample).max(initial=0) < 2**53 and (sample == np.rint(sample)).all():
+        if are_token_ids(list(sample.astype(np.int64))):
+            warn(
+                "These rows look like token ids, but are compared as vectors, by which unrelated "
+                "documents are alike. Give token ids as lists of integers, or with --column."
+            )
