@@ -2,6 +2,7 @@
 
 import base64
 import json
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -290,3 +291,17 @@ def test_tables_from_r_pandas_and_scipy(here):
         lowdim.read("x.csv", vector="1:10")
     scipy.io.mmwrite("x.mtx", scipy.sparse.coo_array(counts := (X > 0).astype("u4")))
     assert_read("x.mtx", counts)
+
+
+def test_rows_beside_a_query_and_typed_arrays_are_not_passed_over(here, rng):
+    X = rng.normal(size=(40, 12)).round(5)
+    results = [{"id": row, "embedding": vector} for row, vector in enumerate(X.tolist())]
+    Path("x.json").write_text(json.dumps({"vector": X[0].tolist(), "results": results}))
+    with pytest.raises(ValueError, match="--vector 'results' or --vector 'vector'"):
+        lowdim.read("x.json")
+    assert np.array_equal(lowdim.read("x.json", vector="results").vectors, X)
+    assert np.array_equal(lowdim.read("x.json", vector="vector").vectors, X[:1])
+    tensors = [{"out": {"dims": [1, 12], "data": dict(enumerate(row))}} for row in X.tolist()]
+    Path("y.json").write_text(json.dumps(tensors))
+    with pytest.raises(ValueError, match="'out'"):
+        lowdim.read("y.json")

@@ -86,3 +86,28 @@ def test_langchains_indexing_keeps_it_in_step(here):
         time.sleep(0.05)  # LangChain tells runs apart by a clock, which is coarse on Windows.
         index(map(Document, texts), records, store, cleanup="full", key_encoder="sha256")
     assert texts_of(store.similarity_search("0")) == ["2", "3"]
+
+
+def test_it_takes_back_its_own_ids(here):
+    with Collection("numbered") as db:
+        db.add([[1, 0], [0, 1]], ids=[1, 2], metadata={"text": ["0", "90"]})
+    given = LowdimVectorStore.from_texts(["0", "90"], Angles(), ids=[1, 2], path="given")
+    for store in (LowdimVectorStore(Angles(), "numbered", text_key="text"), given):
+        assert store.add_texts(["91"], ids=["2"]) == ["2"]
+        ids = [1, store.similarity_search("90", 1)[0].id, "absent"]
+        assert texts_of(store.get_by_ids(ids)) == ["0", "91"]
+        assert store.delete(ids) and len(store.collection) == 0
+    assert len(set(given.add_documents([Document("1", id=""), Document("2", id="")]))) == 2
+
+
+def test_a_text_under_another_key_is_not_silently_empty(here):
+    Collection("db").add([1, 0], metadata={"body": "0"})
+    with pytest.warns(match="Give text_key, such as 'body'"):
+        LowdimVectorStore(Angles(), "db").similarity_search("0")
+
+
+@pytest.mark.parametrize("kind", ["similarity", "mmr"])
+def test_options_that_other_stores_take(here, kind):
+    options = {"fetch_k": 9, "score_threshold": 0.9}
+    retriever = store_of("db").as_retriever(search_type=kind, search_kwargs=options)
+    assert texts_of(retriever.invoke("0")) == ["0", "1"]

@@ -44,7 +44,7 @@ _PATIENCE_SECONDS = 120  # A commit takes milliseconds, so a longer lock is anot
 _POLL_SECONDS = 0.0005  # short beside a commit
 
 _all: "weakref.WeakSet[Manifest]" = weakref.WeakSet()
-_all_lock = threading.Lock()
+_all_lock = threading.RLock()
 _paused: list["Manifest"] = []
 
 
@@ -57,6 +57,7 @@ def _before_fork() -> None:
 
 
 def _after_fork() -> None:
+    """The thread that forked has the same identity in the child, so it owns the locks there too."""
     while _paused:
         _paused.pop()._turn.release()
     _all_lock.release()

@@ -1,11 +1,14 @@
 """URLs, against an S3 server and a web server that these tests start on loopback."""
 
+import gc
 import gzip
 import io
 import os
+import socket
 import threading
 import traceback
 import zipfile
+from contextlib import nullcontext
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -35,7 +38,12 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self, has_body=True):
         path, _, query = self.path.partition("?")
-        _, manner, name = path.split("/")
+        manner, name = path.split("/")[-2:]  # A proxy is asked for a whole URL.
+        if manner == "moved":
+            self.send_response(302)
+            self.send_header("Location", f"/signed/{name}?sig={SECRET}%2F")
+            self.send_header("Content-Length", "0")
+            return self.end_headers()
         is_refused = manner == "signed" and not (has_body and query == f"sig={SECRET}%2F")
         if is_refused or manner == "failing" or not Path(name).exists():
             return self.send_error(403 if is_refused else 503 if manner == "failing" else 404)
@@ -45,6 +53,8 @@ class Handler(BaseHTTPRequestHandler):
             first, last = map(int, asked.removeprefix("bytes=").split("-"))
             data, status = data[first : last + 1], 206
         self.send_response(status)
+        if manner in ("ETag", "Last-Modified"):
+            self.send_header(manner, f'"{Path(name).read_bytes()[0]}"')
         if asked:
             self.send_header("Content-Range", f"bytes {first}-{first + len(data) - 1}/{size}")
         if first + len(data) > 400_000 and manner == "short":
@@ -94,7 +104,12 @@ def write(name):
 )
 def test_a_url_reads_as_its_file(here, web, suffix):
     write(name := f"x.{suffix}")
-    for url in (f"ranges/{name}", f"plain/{name}", f"signed/{name}?sig={SECRET}%2F"):
+    for url in (
+        f"ranges/{name}",
+        f"plain/{name}",
+        f"signed/{name}?sig={SECRET}%2F",
+        f"moved/{name}",
+    ):
         found = lowdim.read(f"{web}/{url}")
         assert np.array_equal(found.vectors, lowdim.read(name).vectors)
         assert SECRET not in repr(found)
@@ -225,3 +240,69 @@ def test_an_object_that_is_replaced_meanwhile_is_an_error(s3):
     s3.pipe("data/changing", b"b" * 99)
     with pytest.raises(OSError, match="transfer failed"):
         file.read_range(5, 5)
+
+
+@pytest.mark.parametrize(("manner", "size"), [("ETag", 99), ("Last-Modified", 99), ("ranges", 98)])
+def test_so_is_a_web_file(here, web, manner, size):
+    from lowdim._core.remote import RemoteFile
+
+    Path("x").write_bytes(b"a" * 99)
+    file = RemoteFile(f"{web}/{manner}/x")
+    assert file.read_range(5, 2) == b"aa"
+    Path("x").write_bytes(b"b" * size)
+    with pytest.raises(OSError, match="replaced while it was read"):
+        file.read_range(7, 2)
+
+
+def test_an_object_that_another_program_replaced_is_read_anew(s3, here):
+    other = type(s3)(skip_instance_cache=True)
+    for rows in (1, 2):
+        other.pipe("data/stale/x.jsonl", b'{"vector": [1, 0]}\n' * rows)
+        assert len(lowdim.read("s3://data/stale").vectors) == rows
+        lowdim.Hadamard(9, rows).save("map"), other.put("map", "data/maps/map")
+        assert lowdim.load("s3://data/maps/map").k == rows
+        s3.ls("data/maps")  # That is kept, by the client that lowdim shares.
+
+
+def test_the_environments_proxy_is_used_and_a_download_has_no_time_limit(here, web, monkeypatch):
+    from lowdim._core import remote
+
+    write("x.npy")
+    for name in ("no_proxy", "NO_PROXY", "HTTP_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("http_proxy", web)
+    with socket.socket() as closed:  # Nothing listens on it.
+        closed.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{closed.getsockname()[1]}/ranges/x.npy"
+        assert np.array_equal(lowdim.read(url).vectors, X)
+    assert remote._storage(url)[0]._session.timeout.total is None
+
+
+def test_an_interrupted_upload_commits_nothing(here, monkeypatch):
+    from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+
+    from lowdim._core import remote
+
+    committed = []
+
+    class File(AbstractBufferedFile):
+        def write(self, data):
+            if self.loc and is_interrupted:
+                raise KeyboardInterrupt
+            return super().write(data)
+
+        def _upload_chunk(self, final=False):
+            committed.extend([self.loc] if final else [])
+
+    class Hub(AbstractFileSystem):
+        def _open(self, path, mode, **_):
+            return File(self, path, mode)
+
+    monkeypatch.setattr(remote, "_storage", lambda url: (Hub(), "x"))
+    monkeypatch.setattr(remote, "_MOST_BYTES", 10)
+    Path("x").write_bytes(bytes(25))
+    for is_interrupted in (True, False):
+        with pytest.raises(KeyboardInterrupt) if is_interrupted else nullcontext():
+            remote.upload("x", "hf://x")
+        gc.collect()
+    assert committed == [25]
