@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info
 
 SUITES = (
     "projection",
+    "reducing",
     "files",
     "estimators",
     "tightening",

@@ -2,6 +2,7 @@
 #include "checking/distance_ratios.hpp"
 #include "checking/distances.hpp"
 #include "checking/nearest_rows.hpp"
+#include "checking/neighbourhoods.hpp"
 #include "common/array_views.hpp"
 
 namespace lowdim {
@@ -75,6 +76,46 @@ size_t screen(GramFields<T> before, GramFields<T> after, Array1<const T> marks, 
                         view(unsure));
 }
 
+// A Gram matrix; for each of its sides, the lengths above their inverses; and room for distances.
+template <class T>
+using SideFields = std::tuple<GramFields<T>, Array2<const T>, Array2<const T>, Array2<T>>;
+
+template <class T>
+TileSide<T> tile_side(const SideFields<T>& fields, size_t rows, size_t columns) {
+    const auto& [products, first, second, distances] = fields;
+    require(first.shape(0) == 2 && first.shape(1) == rows);
+    require(second.shape(0) == 2 && second.shape(1) == columns);
+    require(distances.shape(0) == rows && distances.shape(1) == columns);
+    return {gram_tile(products, rows, columns),
+            view(first)[0],
+            view(first)[1],
+            view(second)[0],
+            view(second)[1],
+            view(distances)};
+}
+
+template <class T>
+double cosines(SideFields<T> before, SideFields<T> after, double record, double tolerance,
+               bool diagonal, Array2<uint8_t> unsure) {
+    const size_t rows = unsure.shape(0), columns = unsure.shape(1);
+    require(columns > 0);
+    return compare_cosines(tile_side(before, rows, columns), tile_side(after, rows, columns),
+                           T(record), T(tolerance), diagonal, view(unsure));
+}
+
+template <class T>
+void offer_tile(Array2<const T> keys, Array2<const T> others, size_t first_row, size_t first_column,
+                Array2<float> kept_keys, Array2<float> kept_others, Array1<float> limits) {
+    const size_t n = limits.size();
+    require(keys.shape(0) == others.shape(0) && keys.shape(1) == others.shape(1));
+    require(first_row <= n && keys.shape(0) <= n - first_row);
+    require(first_column <= n && keys.shape(1) <= n - first_column);
+    require(kept_keys.size() == n * NearestLists::size && kept_others.size() == kept_keys.size());
+    const NearestLists lists{kept_keys.data(), kept_others.data(), limits.data()};
+    keep_nearest(view(keys), view(others), first_row == first_column, lists.from(first_row),
+                 lists.from(first_column));
+}
+
 template <class T>
 void round_table(Array2<const T> rows, ByteTableFieldsOf<uint16_t, float> fields) {
     const auto table = byte_table_of(fields, rows.shape(1));
@@ -103,6 +144,8 @@ void bind_checking(nb::module_& module) {
            gram<double, double>);
     define(module, "fill_byte_table", round_table<float>, round_table<double>);
     define(module, "insert_nearest", nearest);
+    define(module, "compare_cosines", cosines<float>, cosines<double>);
+    define(module, "keep_nearest", offer_tile<float>, offer_tile<double>);
     define(module, "screen_pairs", screen<float>, screen<double>);
 }
 

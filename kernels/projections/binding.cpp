@@ -4,6 +4,7 @@
 #include "projections/hadamard.hpp"
 #include "projections/matrix_products.hpp"
 #include "projections/sparse.hpp"
+#include "projections/tall_sparse.hpp"
 
 namespace lowdim {
 namespace {
@@ -115,6 +116,13 @@ void nonzeros(Array2<const T> in, Array1<Index> columns, Array1<T> values) {
     list_nonzeros(view(in), columns.data(), values.data(), values.size());
 }
 
+template <class T>
+void add_tall(SparseFields fields, Array2<const T> in, uint64_t first_row, Array2<T> sums) {
+    const SparseMap map = sparse_map(fields);
+    require(sums.shape(0) == map.k && sums.shape(1) == in.shape(1) && in.shape(1) > 0);
+    add_rows_to_bands(map, view(in), first_row, view(sums));
+}
+
 void orthonormalize_rows(Array2<double> matrix) { orthonormalize(view(matrix)); }
 
 }  // namespace
@@ -129,6 +137,7 @@ void bind_projections(nb::module_& module) {
     define(module, "sparse_project", scatter_csr<float>, scatter_csr<double>, scatter_array<float>,
            scatter_array<double>);
     define(module, "sparse_adjoint", gather<float>, gather<double>);
+    define(module, "add_rows_to_bands", add_tall<float>, add_tall<double>);
     define(module, "sparse_entries", list_sparse);
     define(module, "multiply", multiply_array<float>, multiply_array<double>, multiply_csr<float>,
            multiply_csr<double>);

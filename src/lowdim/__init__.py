@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lowdim import estimators as estimators
     from lowdim import geometry as geometry
     from lowdim import random_projection as random_projection
+    from lowdim._core.stacked_rows import hstack
     from lowdim._loading import load
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from lowdim.compression.report import CompressionReport
     from lowdim.files.reading import Dataset, read
     from lowdim.fitting.principal.pca import PrincipalComponents, pca
-    from lowdim.fitting.tightening.tighten import tighten
     from lowdim.planning.plan import Plan, plan
     from lowdim.projections.base import Projection
     from lowdim.projections.gaussian import Gaussian
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from lowdim.projections.sparse import Sparse
     from lowdim.projections.subspace import Subspace
     from lowdim.reduction.reduce import Reduction, reduce
+    from lowdim.reduction.tighten import tighten
     from lowdim.search.index import Index
     from lowdim.similarity.lsh import LSH
     from lowdim.similarity.matching import Duplicates
@@ -73,6 +74,7 @@ __all__ = [
     "Sparse",
     "Subspace",
     "compress",
+    "hstack",
     "load",
     "near_duplicates",
     "pca",
@@ -105,12 +107,13 @@ _HOMES = {
     "SimHash": "lowdim.similarity.simhash:SimHash",
     "Sparse": "lowdim.projections.sparse:Sparse",
     "Subspace": "lowdim.projections.subspace:Subspace",
+    "hstack": "lowdim._core.stacked_rows:hstack",
     "load": "lowdim._loading:load",
     "near_duplicates": "lowdim.similarity.near_duplicates:near_duplicates",
     "plan": "lowdim.planning.plan:plan",
     "read": "lowdim.files.reading:read",
     "reduce": "lowdim.reduction.reduce:reduce",
-    "tighten": "lowdim.fitting.tightening.tighten:tighten",
+    "tighten": "lowdim.reduction.tighten:tighten",
     "verify": "lowdim.checking.verify:verify",
     "Codec": "lowdim.compression.codec:Codec",
     "Collection": "lowdim.collection.collection:Collection",

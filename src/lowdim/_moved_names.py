@@ -8,8 +8,9 @@ from lowdim._lazy_imports import resolve
 
 _MOVED = {
     "lowdim.files.streams": {"FileError": "lowdim.files.transport.streams"},
+    "lowdim.fitting.tightening.tighten": {"tighten": "lowdim.reduction.tighten"},
     "lowdim.reduction.tightening": {},
-    "lowdim.reduction.tightening.tighten": {"tighten": "lowdim.fitting.tightening.tighten"},
+    "lowdim.reduction.tightening.tighten": {"tighten": "lowdim.reduction.tighten"},
 }
 
 

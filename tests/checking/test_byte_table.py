@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lowdim.compression.nearest_lists import NearestSearch
+from lowdim.checking.nearest_lists import NearestSearch
 
 
 @pytest.mark.parametrize("d", [1, 31, 128, 129, 700])

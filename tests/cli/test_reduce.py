@@ -217,3 +217,37 @@ def test_control_characters_never_reach_the_terminal(cli):
     for line in ("inspect in.csv", "reduce in.csv -o out.npy -k 1", "inspect in.csv --ids z"):
         ran = cli(line)
         assert "\x1b" not in ran.out + ran.err and r"\x1b[2Jx" in ran.out + ran.err
+
+
+def test_a_map_saved_from_python_keeps_its_plan(cli, X):
+    result = lowdim.reduce(X, 0.5, n=1000)
+    assert result.plan == lowdim.plan(1000, 0.5, d=400, method="auto")
+    result.projection.save("first")
+    lowdim.load("first").save("map")
+    ran = cli("reduce in.npy -o out.npy --using map")
+    assert "among 1,000 points within 50%" in " ".join(ran.out.split()) and "warning" not in ran.err
+    assert "--delta 0.2" in cli("reduce in.npy -o out.npy --using map --delta 0.2").err
+    lowdim.reduce(X, 0.5).projection.save("map")
+    assert "now 240, with the 120 before" in cli("reduce in.npy -o out.npy --using map").err
+    with pytest.raises(ValueError, match="X alone has 120"):
+        lowdim.reduce(X, 0.5, n=100)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
+def test_a_text_column_gives_the_rows_of_a_text_file(cli, here, suffix):
+    texts = [f"Red fox,\nnumber {row} of {row % 7}" for row in range(40)] + [None]
+    Path("in.txt").write_text("".join((text or "").replace("\n", " ") + "\n" for text in texts))
+    frame = pd.DataFrame({"id": [f"d{row}" for row in range(41)], "body": texts, "year": 2000})
+    frame.to_csv("in.csv", index=False), frame.to_parquet("in.parquet")
+    frame.to_json("in.jsonl", orient="records", lines=True)
+    assert cli("reduce in.txt -o lines.npy -k 16 --save map").status == 0
+    assert cli(f"reduce in.{suffix} --column body -o out.parquet --using map").status == 0
+    found = pd.read_parquet("out.parquet")
+    assert found.id.tolist() == frame.id.tolist() and "year" in found
+    np.testing.assert_array_equal(np.stack(found.vector), np.load("lines.npy"))
+
+
+def test_a_map_of_words_warns_of_numbered_columns(cli, X):
+    Path("in.txt").write_text("red fox\nblue fox\n")
+    cli("reduce in.txt -o out.npy -k 16 --save map")
+    assert "made for words" in cli("reduce in.npy -o out.npy --using map").err

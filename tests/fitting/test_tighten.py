@@ -4,7 +4,7 @@ import scipy.sparse
 
 import lowdim
 from lowdim.fitting.tightening import frame
-from lowdim.fitting.tightening import tighten as module
+from lowdim.reduction import tighten as module
 
 
 def decaying(rng, n, d):

@@ -151,5 +151,7 @@ def test_tensors(rng, dtype):
     assert lowdim.reduce(tensor, 0.6).report.ok and lowdim.tighten(tensor, 0.3).report.ok
     assert lowdim.Index(tensor).search(tensor[4:6], 1)[1].tolist() == [[4], [5]]
     assert lowdim.near_duplicates(tensor[[0, 1, 0]]).pairs.tolist() == [[0, 2]]
+    parts = lowdim.hstack({"weight": tensor[:, :150].reshape(30, 10, 15), "bias": tensor[:, 150:]})
+    np.testing.assert_array_equal(f(parts), f(tensor))
     with pytest.raises(TypeError, match="dense CPU tensor"):
         f(tensor.to_sparse())

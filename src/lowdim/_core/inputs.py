@@ -154,12 +154,22 @@ def _from_frame(frame: Any, name: str) -> Rows:
     return FrameRows(name, frame, FLOAT64 if FLOAT64 in widths else FLOAT32)
 
 
-def _from_tensor(tensor: Any, name: str) -> Rows:
-    if tensor.device.type != "cpu" or str(tensor.layout) != "torch.strided":
+def as_numbers(X: Any, name: str) -> Any:
+    """An array of any shape; or a tensor, if NumPy lacks its type."""
+    if not is_instance(X, "torch", "Tensor"):
+        if is_instance(X, "numpy.ma", "MaskedArray") and np.ma.is_masked(X):
+            raise ValueError(f"{name} has a masked value. Drop the row or fill in the value.")
+        return np.asarray(X)
+    if X.device.type != "cpu" or str(X.layout) != "torch.strided":
         raise TypeError(f"{name} must be a dense CPU tensor. Call .cpu() or .to_dense() first.")
-    tensor = tensor.detach()
-    if not (tensor.is_floating_point() and tensor.element_size() <= 2):
-        return _from_array(tensor.numpy(), name)
+    tensor = X.detach()
+    return tensor if tensor.is_floating_point() and tensor.element_size() <= 2 else tensor.numpy()
+
+
+def _from_tensor(given: Any, name: str) -> Rows:
+    tensor = as_numbers(given, name)
+    if isinstance(tensor, np.ndarray):
+        return _from_array(tensor, name)
     _require_one_or_two_axes(tensor, name)
     if tensor.ndim == 1:
         return _single(TensorRows(name, tensor[None], FLOAT32))

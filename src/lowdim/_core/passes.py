@@ -55,6 +55,12 @@ class Passes(Folds):
     ) -> Result:
         return reduce(join, (result for _, result in self.map(work, label)))
 
+    def in_parts(
+        self, work: Callable[["Passes"], Result], join: Callable[[Result, Result], Result]
+    ) -> Result:
+        """For work that learns as it goes: it gets all the rows that one process can reach."""
+        return work(self)
+
 
 def finite_sample(passes: Passes, numbers: Array) -> Rows:
     rows = passes.take(numbers)

@@ -36,6 +36,7 @@ class Purpose(enum.IntEnum):
     PRINCIPAL_DIRECTIONS = 22
     TUNING = 23
     COVERAGE_SAMPLE = 24
+    RECALL_SAMPLE = 25
 
 
 def random_words(key: int, count: int, column: int = 0) -> Array:

@@ -94,6 +94,11 @@ class Rows(ABC):
     def spans(self, values: int = BLOCK_VALUES, most_rows: int | None = None) -> list[slice]:
         """Runs of rows that store at most this many values, or are one row long."""
 
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """What the rows take as they are held, which may be less than they take as `dtype`."""
+
     def run(self, rows: slice) -> "Rows":
         """Consecutive rows, as rows of their own."""
         block = self.block(rows)
@@ -143,6 +148,11 @@ class DenseRows(Rows):
         self.source = array
 
     @property
+    def nbytes(self) -> int:
+        value_type = getattr(self.source, "dtype", self.dtype)
+        return self.n * self.width * int(getattr(value_type, "itemsize", self.dtype.itemsize))
+
+    @property
     def needs_no_copy(self) -> bool:
         source = self.source
         is_array = isinstance(source, np.ndarray)
@@ -183,6 +193,10 @@ class FrameRows(DenseRows):
     def _select(self, rows: slice | Array, columns: slice) -> Array:
         return np.asarray(self.source.iloc[rows, columns].to_numpy(self.dtype, na_value=np.nan))
 
+    @property
+    def nbytes(self) -> int:
+        return int(self.source.memory_usage(index=False).sum())
+
 
 class TensorRows(DenseRows):
     """A PyTorch tensor of a type that NumPy lacks, such as bfloat16."""
@@ -196,6 +210,11 @@ class SparseRows(Rows):
         super().__init__(name, len(csr.starts) - 1, width, dtype)
         self.source = csr
         self.nonzeros = int(csr.starts[-1])
+
+    @property
+    def nbytes(self) -> int:
+        starts, columns, values = self.source
+        return int(starts.nbytes + self.nonzeros * (columns.itemsize + values.itemsize))
 
     def block(self, rows: slice) -> Csr:
         first, stop, _ = rows.indices(self.n)

@@ -16,7 +16,8 @@ from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import Block, Rows
 from lowdim._core.threads import run_blocks, spans, thread_count
 from lowdim._core.types import Array
-from lowdim.checking.points import Points, exact_distances
+from lowdim.checking.neighbourhoods import Neighbourhoods
+from lowdim.checking.points import Gram, Points, SquaredDistances, exact_distances
 
 PAIR = np.dtype([("i", "i8"), ("j", "i8"), ("ratio", "f8"), ("before", "f8"), ("after", "f8")])
 
@@ -28,6 +29,7 @@ _MOST_SINGLE_PRECISION_TERMS = 20_000
 # Ratios this close count as tied for worst; otherwise an isometry would have every pair measured.
 _TIE = 1e-10
 _LONGEST_WAVE = 128
+_MEASURED_AT_ONCE = 1 << 17
 
 # A bin is a float32 squared ratio without its low bits: 2,048 an octave, from 1/256 to 256.
 _DROPPED_BITS, _BINS_PER_OCTAVE, _BINS = 12, 2048, 16 * 2048
@@ -68,6 +70,8 @@ class Tally:
     extremes: Array = field(default_factory=lambda: np.empty(0, PAIR))
     typical: Array = field(default_factory=lambda: np.empty(0, PAIR))  # a sample, for plots
     rounding: float = 0  # about how far storing the longest reduced row moves it
+    recall: float | None = None
+    cosine_error: float | None = None
 
 
 class _Blocks(NamedTuple):
@@ -78,21 +82,21 @@ class _Blocks(NamedTuple):
     first_after: Block
     second_after: Block
 
-    def measure(self, i: Array, j: Array) -> Array:
-        """Exact ratios, numbered within the blocks. Identical rows are left out."""
+    def distances(self, i: Array, j: Array) -> tuple[SquaredDistances, SquaredDistances]:
+        """Exactly, before and after, of rows that are numbered within the blocks."""
         before = exact_distances(self.first_before, self.second_before, i, j)
-        after = exact_distances(self.first_after, self.second_after, i, j)
-        pairs = np.empty(len(i), PAIR)
-        pairs["i"], pairs["j"], pairs["before"], pairs["after"] = (
-            i,
-            j,
-            before.plain(),
-            after.plain(),
-        )
-        with np.errstate(all="ignore"):
-            root = np.sqrt(after.values / before.values)
-            pairs["ratio"] = np.ldexp(root, after.exponents - before.exponents)
-        return pairs[before.values > 0]
+        return before, exact_distances(self.first_after, self.second_after, i, j)
+
+
+def _as_pairs(i: Array, j: Array, before: SquaredDistances, after: SquaredDistances) -> Array:
+    """Identical rows are left out."""
+    pairs = np.empty(len(i), PAIR)
+    pairs["i"], pairs["j"] = i, j
+    pairs["before"], pairs["after"] = before.plain(), after.plain()
+    with np.errstate(all="ignore"):
+        root = np.sqrt(after.values / before.values)
+        pairs["ratio"] = np.ldexp(root, after.exponents - before.exponents)
+    return pairs[before.values > 0]
 
 
 class AllPairs:
@@ -105,7 +109,9 @@ class AllPairs:
         limits: tuple[float, float],
         keep: int = 10,
         progress: Progress | None = None,
+        neighbourhoods: Neighbourhoods | None = None,
     ) -> None:
+        self._neighbourhoods = neighbourhoods
         self._before, self._after, self._limits, self._keep = before, after, limits, keep
         self._n = before.rows.n
         self._block_rows = min(_TILE_ROWS, before.block_rows, after.block_rows)
@@ -162,9 +168,9 @@ class AllPairs:
         i, j = np.triu_indices(count, 1)
         picked = generator.permutation(len(i))[: _SAMPLE_PAIRS * (1 if self._keep <= 10 else 4)]
         before, after = self._before.chosen(chosen), self._after.chosen(chosen)
-        pairs = _Blocks(before, before, after, after).measure(i[picked], j[picked])
-        pairs["i"], pairs["j"] = chosen[pairs["i"]], chosen[pairs["j"]]
-        return pairs
+        i, j = i[picked], j[picked]
+        exact = _Blocks(before, before, after, after).distances(i, j)
+        return _as_pairs(chosen[i], chosen[j], *exact)
 
     def _check_tile(self, tile: tuple[slice, slice]) -> tuple[Tally, bool]:
         first, second = tile
@@ -178,28 +184,42 @@ class AllPairs:
 
         needed_double = self._skip_single
         if not needed_double:
-            tally, unsure = self._screen(tile, blocks, np.float32)
+            tally, unsure, grams = self._screen(tile, blocks, np.float32)
             needed_double = len(unsure) > _TOO_UNSURE * count
         if needed_double:
-            tally, unsure = self._screen(tile, blocks, np.float64)
+            tally, unsure, grams = self._screen(tile, blocks, np.float64)
+        watch = self._neighbourhoods
+        if watch:
+            distances, unsure_cosines = watch.screen(first, second, *grams)
 
-        for run in spans(len(unsure), 1 << 17):
-            pairs = blocks.measure(*np.divmod(unsure[run], columns))
-            pairs["i"] += first.start
-            pairs["j"] += second.start
+        def measure(places: Array) -> Array:
+            i, j = np.divmod(places, columns)
+            before, after = blocks.distances(i, j)
+            if watch:
+                exact = before.plain(self._before.exponent), after.plain(self._after.exponent)
+                watch.correct(distances, i, j, *exact)
+            return _as_pairs(i + first.start, j + second.start, before, after)
+
+        for run in spans(len(unsure), _MEASURED_AT_ONCE):
+            pairs = measure(unsure[run])
             ratios, (low, high) = pairs["ratio"], self._limits
             tally.identical += run.stop - run.start - len(pairs)
             tally.violations += int(np.count_nonzero((ratios < low) | (ratios > high)))
             tally.histogram += _histogram_of(ratios)
             tally.extremes = extremes(np.concatenate([tally.extremes, pairs]), self._keep)
+        if watch:
+            for run in spans(len(unsure_cosines), _MEASURED_AT_ONCE):
+                measure(unsure_cosines[run])
+            watch.add(distances)
         if self._progress:
             self._progress.advance(count)
         return tally, needed_double
 
     def _screen(
         self, tile: tuple[slice, slice], blocks: _Blocks, dtype: type[np.floating[Any]]
-    ) -> tuple[Tally, Array]:
-        """The tally of the pairs that inner products settle, and the flat index of the rest."""
+    ) -> tuple[Tally, Array, tuple[Gram, Gram]]:
+        """The tally of the pairs that inner products settle, the flat index of the rest, and those
+        products."""
         with np.errstate(over="ignore", under="ignore"):
             marks = np.ldexp([*self._limits, *self._records], self._shift // 2) ** 2
             marks = np.append(marks, 0 if dtype is np.float32 else 2 * _TIE).astype(dtype)
@@ -210,11 +230,15 @@ class AllPairs:
         tally.violations = kernels.screen_pairs(
             before, after, marks, tile[0] == tile[1], histogram, unsure
         )
-        return tally, np.flatnonzero(unsure.view(bool))
+        return tally, np.flatnonzero(unsure.view(bool)), (before, after)
 
 
 def compare(before: Rows, after: Rows, limits: tuple[float, float]) -> Tally:
     if before.n < 2:
         before.largest_magnitude(), after.largest_magnitude()
         return Tally()
-    return AllPairs(Points(before), Points(after), limits).run()
+    sides = Points(before), Points(after)
+    watch = Neighbourhoods(*sides)
+    tally = AllPairs(*sides, limits, neighbourhoods=watch).run()
+    tally.recall, tally.cosine_error = watch.recall(), watch.cosine_error
+    return tally

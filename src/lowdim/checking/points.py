@@ -7,6 +7,7 @@ import numpy as np
 
 from lowdim._core.native import kernels
 from lowdim._core.rows import BLOCK_VALUES, Block, Csr, Rows, SparseRows
+from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 
 _VALUES_PER_BLOCK = 4 * BLOCK_VALUES
@@ -29,9 +30,10 @@ class SquaredDistances(NamedTuple):
     values: Array
     exponents: Array
 
-    def plain(self) -> Array:
+    def plain(self, exponent: int = 0) -> Array:
+        """In units of 2**exponent."""
         with np.errstate(over="ignore", under="ignore"):
-            return np.asarray(np.ldexp(np.sqrt(self.values), self.exponents))
+            return np.asarray(np.ldexp(np.sqrt(self.values), self.exponents - exponent))
 
 
 def exact_distances(first: Block, second: Block, i: Array, j: Array) -> SquaredDistances:
@@ -40,6 +42,16 @@ def exact_distances(first: Block, second: Block, i: Array, j: Array) -> SquaredD
     pairs = (np.ascontiguousarray(i, np.int64), np.ascontiguousarray(j, np.int64), *found)
     kernels.squared_distances(first, second, pairs)
     return found
+
+
+def exact_lengths(block: Block) -> SquaredDistances:
+    """Sparse rows are canonical."""
+    if isinstance(block, Csr):
+        count = len(block.starts) - 1
+        origin: Block = Csr(np.zeros(2, np.int64), block.columns[:0], block.values[:0])
+    else:
+        count, origin = len(block), np.zeros((1, block.shape[1]), block.dtype)
+    return exact_distances(block, origin, np.arange(count), np.zeros(count, np.int64))
 
 
 class Points:
@@ -70,6 +82,12 @@ class Points:
 
     def block(self, span: slice) -> Block:
         return self._read(self.rows, span)
+
+    def lengths(self) -> Array:
+        """Of the rows, scaled but not centred."""
+        parts = spans(self.rows.n, min(self.block_rows, max(256, self.rows.n // 8)))
+        found = run_blocks(lambda span: exact_lengths(self.block(span)), parts)
+        return np.concatenate([each.plain(self.exponent) for each in found])
 
     def chosen(self, indices: Array) -> Block:
         return self._read(self.rows.take(indices), slice(0, len(indices)))

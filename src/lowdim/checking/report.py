@@ -1,19 +1,21 @@
 """What a check found."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from lowdim._core.eps_limits import distortion_of, error_of, ratio_limits
-from lowdim._core.messages import counted, percent
+from lowdim._core.messages import byte_size, counted, percent
 from lowdim._core.types import Array
 from lowdim.checking import svg
 from lowdim.checking.figures import draw_with_matplotlib, figures
+from lowdim.checking.neighbourhoods import NEIGHBOURS
 from lowdim.checking.pairs import Tally
 
 
 @dataclass(frozen=True)
 class Report:
-    """How the distances between points changed. It prints as a plain sentence.
+    """How the distances between points changed. It prints in plain words.
 
     Attributes
     ----------
@@ -35,6 +37,14 @@ class Report:
         The extremes of distance after / distance before; 1 if there are no pairs.
     worst_pair : (int, int) or None
         The rows whose ratio is furthest from 1.
+    recall : float or None
+        The share of each checked row's ten nearest, among the checked rows, that are still so.
+        Among more rows it is usually lower. None with fewer than two rows.
+    cosine_error : float or None
+        The largest change in the cosine of a checked pair, to within 0.001. Rows that were all
+        zeros have none.
+    bytes_before, bytes_after : int or None
+        What all the rows take in memory, and not only the checked ones.
     """
 
     eps: float | None
@@ -48,6 +58,10 @@ class Report:
     max_ratio: float
     worst_pair: tuple[int, int] | None
     _tally: Tally = field(repr=False, compare=False)
+    recall: float | None = None
+    cosine_error: float | None = None
+    bytes_before: int | None = None
+    bytes_after: int | None = None
 
     @property
     def ok(self) -> bool | None:
@@ -76,9 +90,44 @@ class Report:
         return f"<div>{''.join(map(svg.draw, figures(self._tally, self._limits)))}</div>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self}</p>{self._figures_as_svg()}"
+        return f"<p>{' '.join(self._sentences())}</p>{self._figures_as_svg()}"
 
     def __str__(self) -> str:
+        return "\n".join(self._sentences())
+
+    def _sentences(self) -> list[str]:
+        return list(filter(None, [self._of_distances(), self._of_neighbours(), self._of_size()]))
+
+    @property
+    def _has_recall(self) -> bool:
+        """With no more rows than that, all the others are a row's nearest whatever happens."""
+        return self.recall is not None and self.pairs > 0 and self.rows > NEIGHBOURS + 1
+
+    def _of_neighbours(self) -> str:
+        if self.cosine_error is None or not self.pairs:
+            return ""
+        cosines = f"cosine changed by more than {shown_change(self.cosine_error)}."
+        if self.recall is None or not self._has_recall:
+            return f"No {cosines}"
+        return (
+            f"Among those {self.rows:,} rows, {shown_share(self.recall)} of each one's ten nearest "
+            f"were kept, and no {cosines}"
+        )
+
+    def _of_size(self) -> str:
+        before, after = self.bytes_before, self.bytes_after
+        if not before or not after:
+            return ""
+        change = "no smaller"
+        if after < before:
+            change = f"{before / after:,.1f} times smaller"
+        elif after > before:
+            change = f"{after / before:,.1f} times larger"
+        if change.startswith("1.0 "):
+            change = "about the same"
+        return f"The rows went from {byte_size(before)} to {byte_size(after)}: {change}."
+
+    def _of_distances(self) -> str:
         scope = counted(self.rows, "row")
         if not self.exhaustive:
             scope = f"a sample of {scope}"
@@ -98,6 +147,15 @@ class Report:
         return f"{self.violations:,} of {checked} {verb} outside {bound}: {ratios}.{apart}"
 
 
+def shown_share(share: float) -> str:
+    """Rounded down, so that a loss never reads as 100%."""
+    return f"{math.floor(1000 * share + 1e-9) / 10:g}%"
+
+
+def shown_change(change: float) -> str:
+    return f"{max(1, math.ceil(1000 * change - 1e-9)) / 1000:g}"
+
+
 def worst_first(tally: Tally, squared: bool) -> Array:
     errors = [-error_of(ratio, squared) for ratio in tally.extremes["ratio"].tolist()]
     return tally.extremes[sorted(range(len(errors)), key=errors.__getitem__)]
@@ -114,12 +172,34 @@ def advise(report: Report) -> str:
     )
 
 
-def summarise(tally: Tally, rows: int, total_rows: int, eps: float | None, squared: bool) -> Report:
+def advise_if_no_smaller(report: Report | None, is_sparse: bool) -> str:
+    if not (report and report.bytes_before and (report.bytes_after or 0) >= report.bytes_before):
+        return ""
+    if is_sparse:
+        return (
+            "The result is no smaller than the sparse rows. To search them, an Index takes them "
+            "as they are, and loses no neighbour to a projection."
+        )
+    return (
+        "The result is no smaller than the input. For dense rows such as embeddings, compress "
+        "saves far more: it keeps every dimension, in a few bits each."
+    )
+
+
+class Whole(NamedTuple):
+    """The data from which the checked rows were drawn."""
+
+    n: int
+    bytes_before: int
+    bytes_after: int
+
+
+def summarise(tally: Tally, rows: int, whole: Whole, eps: float | None, squared: bool) -> Report:
     worst, ratios = worst_first(tally, squared), tally.extremes["ratio"]
     return Report(
         eps=eps,
         squared=squared,
-        exhaustive=rows == total_rows,
+        exhaustive=rows == whole.n,
         rows=rows,
         pairs=rows * (rows - 1) // 2 - tally.identical,
         identical_pairs=tally.identical,
@@ -128,4 +208,8 @@ def summarise(tally: Tally, rows: int, total_rows: int, eps: float | None, squar
         max_ratio=float(ratios[-1]) if len(ratios) else 1.0,
         worst_pair=(int(worst["i"][0]), int(worst["j"][0])) if len(worst) else None,
         _tally=tally,
+        recall=tally.recall,
+        cosine_error=tally.cosine_error,
+        bytes_before=whole.bytes_before,
+        bytes_after=whole.bytes_after,
     )

@@ -12,7 +12,7 @@ from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import Rows
 from lowdim._core.types import Array
 from lowdim.checking.pairs import compare
-from lowdim.checking.report import Report, summarise
+from lowdim.checking.report import Report, Whole, summarise
 
 SAMPLE_ROWS = 2000
 
@@ -70,19 +70,20 @@ def sample_numbers(n: int, seed: int) -> Array:
 def check_rows(
     before: Rows, after: Rows, eps: float | None, squared: bool, check: str, seed: int = 0
 ) -> Report:
+    whole = Whole(before.n, before.nbytes, after.nbytes)
     if check == "all" or before.n <= SAMPLE_ROWS:
-        return check_sample(before, after, None, before.n, eps, squared)
+        return check_sample(before, after, None, whole, eps, squared)
     chosen = sample_numbers(before.n, seed)
-    return check_sample(before.take(chosen), after.take(chosen), chosen, before.n, eps, squared)
+    return check_sample(before.take(chosen), after.take(chosen), chosen, whole, eps, squared)
 
 
 def check_sample(
-    before: Rows, after: Rows, numbers: Array | None, n: int, eps: float | None, squared: bool
+    before: Rows, after: Rows, numbers: Array | None, whole: Whole, eps: float | None, squared: bool
 ) -> Report:
-    """Checks all pairs of rows that stand at ascending `numbers` among n."""
+    """Checks all pairs of rows that stand at ascending `numbers` in the whole."""
     tally = compare(before, after, (0, math.inf) if eps is None else ratio_limits(eps, squared))
     if numbers is not None:
         tally.extremes, tally.typical = tally.extremes.copy(), tally.typical.copy()
         for pairs in (tally.extremes, tally.typical):
             pairs["i"], pairs["j"] = numbers[pairs["i"]], numbers[pairs["j"]]
-    return summarise(tally, before.n, n, eps, squared)
+    return summarise(tally, before.n, whole, eps, squared)

@@ -22,12 +22,18 @@ def report_record(report: "Report", ids: Mapping[int, Any]) -> dict[str, Any]:
 
 
 def report_lines(report: "Report", ids: Mapping[int, Any]) -> list[str]:
+    distances, *others = report._sentences()
     if report.ok or not report.worst_pair:
-        return [str(report)]
+        return [distances, *others]
     names = (
         f"row {row}" + (f" ({quoted(ids[row])})" if row in ids else "") for row in report.worst_pair
     )
-    return [str(report), f"The worst pair is {' and '.join(names)}."]
+    return [distances, f"The worst pair is {' and '.join(names)}.", *others]
+
+
+def in_commands(advice: str) -> str:
+    """Names the commands in place of the Python calls."""
+    return advice.replace("compress", "lowdim compress").replace("an Index", "lowdim index")
 
 
 def write_page(

@@ -28,13 +28,14 @@ from lowdim.cli.options import (
     one_of,
     reads,
 )
-from lowdim.cli.outcome import report_lines, report_record, write_page
+from lowdim.cli.outcome import in_commands, report_lines, report_record, write_page
 from lowdim.files.options import WRITERS, ReadOptions, names_folder
 
 if TYPE_CHECKING:
     from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.fitting.principal.pca import Fit
     from lowdim.jobs.reduce import Outcome, Output
+    from lowdim.jobs.saved_map import SavedMap
 
 _NO_PROMISE = "This map was fitted to other rows, and promises nothing for these."
 
@@ -54,6 +55,15 @@ def reduce(
     ],
     eps: Eps = None,
     k: K = None,
+    recall: Annotated[
+        float | None,
+        typer.Option(
+            "--recall",
+            callback=is_fraction,
+            metavar="R",
+            help="Instead: the fewest dimensions that keep this share of new rows' ten nearest.",
+        ),
+    ] = None,
     n: Annotated[
         int | None, count("-n", help="Plan for this many rows, counting later ones.")
     ] = None,
@@ -86,6 +96,10 @@ def reduce(
         str | None,
         typer.Option("--using", metavar="P", help="Put these rows in a saved projection's space."),
     ] = None,
+    column: Annotated[
+        str | None,
+        typer.Option("--column", metavar="TEXT", help="A table's texts, whose words are counted."),
+    ] = None,
     report: ReportPath = None,
     to: OutputFormat = None,
     scheduler: Scheduler = None,
@@ -95,10 +109,17 @@ def reduce(
 ) -> None:
     """Plan, project and check: shrink the vectors in files.
 
-    Without --eps or -k, every distance is kept within 10%. Ids and other columns come along.
+    By default every distance is kept within 10%. Ids and other columns come along.
     """
     if eps is not None and k is not None:
         raise UsageError("Give --eps or -k, and not both.")
+    if recall and (eps or k or n or squared or tighten or using):
+        raise UsageError(
+            "--recall chooses the dimensions by measuring these rows, so it takes no --eps, -k, "
+            "-n, --squared, --tighten or --using."
+        )
+    if column and (reading.vector or reading.transpose):
+        raise UsageError("--column counts words, so it takes no --vector or --transpose.")
     if using and (save or eps or k or n or method != "auto"):
         raise UsageError("--using fixes the map, so it takes no --save, --eps, -k, -n or --method.")
     if tighten and (k or n or using or method != "auto" or (check == "none" and not coverage)):
@@ -108,8 +129,8 @@ def reduce(
         )
     if coverage and not tighten:
         raise UsageError("--coverage needs --tighten.")
-    if method == "pca" and (n or not k):
-        raise UsageError("--method pca promises no eps, so it needs -k and takes no -n.")
+    if method == "pca" and (n or not (k or recall)):
+        raise UsageError("--method pca promises no eps, so it needs -k or --recall, and no -n.")
     if scheduler and (tighten or check == "all" or not names_folder(output)):
         raise UsageError(
             "With --scheduler each worker writes its own output: give -o DIR/, and neither "
@@ -122,11 +143,13 @@ def reduce(
     from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import open_output, require_safe
     from lowdim.jobs.reduce import choose_map, require_fit, run_job, run_tightening
-    from lowdim.jobs.report_page import components_section
+    from lowdim.jobs.report_page import components_section, recall_section
     from lowdim.jobs.saved_map import SavedMap, fingerprint
     from lowdim.planning.method_choice import Request
 
-    is_fitted = bool(coverage) or method == "pca"
+    is_fitted = bool(coverage or recall) or method == "pca"
+    if column:
+        reading = dataclasses.replace(reading, fields=(column,), counts_words=True)
     joined = JoinedInputs.open(files, dataclasses.replace(reading, rereads=is_fitted))
     outputs = _outputs(joined, output, to)
     require_safe([*(each.destination.path for each in outputs), save, report], [*files, using])
@@ -147,14 +170,17 @@ def reduce(
 
     request = Request(eps, k, delta, method, squared)
     chosen, components = SavedMap.read(using) if using else None, None
-    # A fitted map keeps no seed, so 0 cannot contradict it.
-    if chosen and if_given(context, "seed") not in (None, getattr(chosen.projection, "seed", 0)):
-        raise UsageError(f"--using fixes the map, which was not made with --seed {seed}.")
-    seed = 0 if chosen else seed
+    if chosen:
+        _require_agreement(context, chosen)
+        seed = 0
+    section = ""
     if is_fitted:
-        from lowdim.jobs.fit import covering_map, principal_map
+        from lowdim.jobs.fit import covering_map, principal_map, recall_map
 
-        if coverage:
+        if recall:
+            chosen, curves = recall_map(joined, request, recall, seed, with_curves=bool(report))
+            section = recall_section(curves, chosen.projection.k, recall)
+        elif coverage:
             chosen = covering_map(joined, request, coverage, seed)
         else:
             chosen = SavedMap((components := principal_map(joined, k or 1, seed)).projection)
@@ -174,7 +200,7 @@ def reduce(
             with open_output(save, drafts) as file:
                 SavedMap(outcome.projection, outcome.plan, outcome.rows, columns).write(file)
         if report and outcome.report:
-            more = {"drift": outcome.drift}
+            more = {"drift": outcome.drift, "section": section, "advice": _advice(joined, outcome)}
             if components and (sample := outcome.checked):
                 more["section"] = components_section(components, sample.after, sample.labels)
             write_page(
@@ -197,6 +223,26 @@ def reduce(
     )
     if outcome.has_failed:
         raise typer.Exit(CHECK_FAILED)
+
+
+def _require_agreement(context: typer.Context, saved: "SavedMap") -> None:
+    fixed = {"seed": getattr(saved.projection, "seed", 0)}  # A fitted map keeps no seed.
+    if saved.plan:
+        fixed |= {"delta": saved.plan.delta, "squared": saved.plan.squared}
+    for name, value in fixed.items():
+        given = if_given(context, name)
+        if given not in (None, value):
+            flag = f"--{name}" if given is True else f"--{name} {given}"
+            raise UsageError(f"--using fixes the map, which was not made with {flag}.")
+
+
+def _advice(joined: "JoinedInputs", outcome: "Outcome") -> str:
+    from lowdim.reduction.reduce import advise_on_size
+
+    is_sparse = joined.nonzeros_per_row is not None
+    return in_commands(
+        advise_on_size(outcome.report, joined.width, outcome.projection.k, is_sparse)
+    )
 
 
 def _outputs(joined: "JoinedInputs", output: str, format: str | None) -> "list[Output]":
@@ -242,7 +288,7 @@ def _summarise(
     written: list[str | None],
 ) -> None:
     from lowdim.checking.report import advise
-    from lowdim.reduction.reduce import advise_compressing, basis_of
+    from lowdim.reduction.reduce import basis_of
 
     report, promised, k = outcome.report, outcome.plan, outcome.projection.k
     names = listed([each.destination.name for each in outputs], 3)
@@ -256,8 +302,8 @@ def _summarise(
         lines.append("For a map that also holds for new rows, add --coverage 0.99.")
     elif report and report.ok is False and not outcome.has_failed:
         lines.insert(-1, "The promise allows a few rows to have a distance outside.")
-    if advice := advise_compressing(joined.width, k, joined.nonzeros_per_row is not None):
-        lines.append(advice.replace("compress", "lowdim compress"))
+    if advice := _advice(joined, outcome):
+        lines.append(advice)
     record = {
         "rows": outcome.rows,
         "k": k,

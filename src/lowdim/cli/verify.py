@@ -7,7 +7,7 @@ import typer
 from lowdim._core.messages import quoted
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import Eps, File, Json, ReportPath, Squared, one_of, reads
-from lowdim.cli.outcome import exit_if_failed, report_lines, report_record, write_page
+from lowdim.cli.outcome import exit_if_failed, in_commands, report_lines, report_record, write_page
 from lowdim.files.options import ReadOptions
 
 
@@ -30,6 +30,7 @@ def verify(
     if file == reduced == "-":
         raise UsageError("Only one of FILE and REDUCED can be standard input.")
     from lowdim._core.atomic_writes import Drafts
+    from lowdim.checking.report import advise_if_no_smaller
     from lowdim.checking.verify import verify
     from lowdim.files.joined_inputs import JoinedInputs
     from lowdim.files.transport.output import require_safe
@@ -55,8 +56,10 @@ def verify(
 
     found = verify(before.rows, after.rows, eps, squared=squared, check=check)
     ids = dict(enumerate(before.ids))
+    advice = in_commands(advise_if_no_smaller(found, sides[0].nonzeros_per_row is not None))
     if report:
         with Drafts() as drafts:
-            write_page(report, drafts, found, None, ids, described)
-    show(report_lines(found, ids), report_record(found, ids), as_json, written=[report])
+            write_page(report, drafts, found, None, ids, described, advice=advice)
+    lines = [*report_lines(found, ids), advice] if advice else report_lines(found, ids)
+    show(lines, report_record(found, ids), as_json, written=[report])
     exit_if_failed(found)

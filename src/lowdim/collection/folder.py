@@ -123,6 +123,7 @@ class Folder:
 
     def read(self, known: State | None = None) -> State:
         """The last commit. Only what `known` lacks, or what has changed on disk, is opened."""
+        has_failed = False
         while True:
             stamp = self.require_manifest()
             if known and known.commit and known.commit.stamp == stamp:
@@ -131,9 +132,10 @@ class Folder:
             try:
                 state = self._read_anew(known, stamp)
             except (OSError, ValueError):
-                if self.manifest_stamp() == stamp:
+                if has_failed and self.manifest_stamp() == stamp:
                     raise
-                continue  # The fault may be only that the folder was swapped meanwhile.
+                has_failed = True
+                continue  # The folder may only have been swapped meanwhile, and even back.
             if self._has_manifest(stamp):
                 return state
 

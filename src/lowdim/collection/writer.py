@@ -38,7 +38,13 @@ def as_sole_writer(
         if made is None:
             folder.require_manifest()  # A lock must not be left in a folder of something else.
         place = folder.resolved()
-        with open(place / WRITER_LOCK, "ab", buffering=0) as lock:
+        try:
+            lock = open(place / WRITER_LOCK, "ab", buffering=0)  # noqa: SIM115
+        except FileNotFoundError:
+            if place.exists() and not folder.exists():
+                raise
+            continue  # The folder is being swapped.
+        with lock:
             close_in_children(lock)
             try:
                 system.lock_file(lock)
@@ -93,8 +99,7 @@ class Writer:
 
     def _is_cause_of(self, error: Exception) -> bool:
         """A folder that went away explains a missing file better than that file's own error."""
-        is_about_a_file = isinstance(error, FileNotFoundError | CorruptionError)
-        return is_about_a_file and not self.is_in_place()
+        return isinstance(error, OSError | CorruptionError) and not self.is_in_place()
 
     def _end_creating(self, made: list[Path]) -> None:
         """Leaves nothing behind if the first commit never came."""

@@ -11,8 +11,8 @@ import numpy as np
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows
 from lowdim._core.types import Array
+from lowdim.checking.neighbourhoods import NEIGHBOURS
 from lowdim.compression.codec import Codec
-from lowdim.compression.nearest_lists import NEIGHBOURS
 from lowdim.compression.trellis_quantizer import lengths_of
 
 Recalls: TypeAlias = dict[str, float]  # by metric; empty if the rows give no cause to measure

@@ -7,8 +7,9 @@ import numpy as np
 from lowdim._core.inputs import as_rows
 from lowdim._core.sample_split import content_hashes
 from lowdim._core.types import Array
+from lowdim.checking.nearest_lists import Frame, Lists, NearestSearch
+from lowdim.checking.neighbourhoods import NEIGHBOURS
 from lowdim.checking.points import exact_distances
-from lowdim.compression.nearest_lists import NEIGHBOURS, Frame, Lists, NearestSearch
 from lowdim.compression.sampling import Sample
 from lowdim.compression.trellis_quantizer import TrellisQuantizer
 

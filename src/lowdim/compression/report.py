@@ -13,8 +13,8 @@ from lowdim._core.messages import byte_size, chance, counted
 from lowdim._core.types import Array
 from lowdim.checking import svg
 from lowdim.checking.figures import Figure, draw_with_matplotlib
+from lowdim.checking.neighbourhoods import NEIGHBOURS
 from lowdim.compression.codec import Codec
-from lowdim.compression.nearest_lists import NEIGHBOURS
 from lowdim.compression.other_metrics import METRIC_NAMES, Recalls, falls_short, shortfall_sentence
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, least_mean
 

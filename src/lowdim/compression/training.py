@@ -9,12 +9,12 @@ from lowdim._core.column_names import Names
 from lowdim._core.inputs import as_rows
 from lowdim._core.passes import MemoryPasses
 from lowdim._core.types import Array
+from lowdim.checking.nearest_lists import Frame, Lists, NearestSearch
 from lowdim.clustering.kmeans import fit_kmeans
 from lowdim.clustering.spaces import space_of
 from lowdim.compression.allocation import allocate
 from lowdim.compression.codec import Codec, for_blocks
 from lowdim.compression.drift import UsualErrors
-from lowdim.compression.nearest_lists import Frame, Lists, NearestSearch
 from lowdim.compression.rotation import Basis
 from lowdim.compression.trellis_quantizer import Anchors, TrellisQuantizer, lengths_of
 from lowdim.fitting.principal.directions import principal_directions

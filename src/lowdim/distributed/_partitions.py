@@ -42,6 +42,10 @@ def _take(numbers: Array, edges: Array, rows: Passes, index: int) -> list[Rows]:
     return [rows.take(inside - edges[index])]
 
 
+def _on_part(work: Callable[[Passes], Result], rows: Passes, _: int) -> Result:
+    return work(rows)
+
+
 def _map(work: Callable[[Rows], Result], rows: Passes, _: int) -> list[tuple[None, Result]]:
     return [(None, result) for _, result in rows.map(work, "")]
 
@@ -79,6 +83,11 @@ class Partitions(Passes):
     def map(self, work: Callable[[Rows], Result], label: str) -> Iterator[tuple[Any, Result]]:
         """All the results come to this process, so they should be small."""
         yield from self.fold_partitions(partial(_map, work), add)
+
+    def in_parts(
+        self, work: Callable[[Passes], Result], join: Callable[[Result, Result], Result]
+    ) -> Result:
+        return self.fold_partitions(partial(_on_part, work), join)
 
     def take(self, numbers: Array) -> Rows:
         ascending, edges = np.sort(numbers), self.edges

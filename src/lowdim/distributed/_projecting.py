@@ -8,19 +8,26 @@ import numpy as np
 
 from lowdim._core.arguments import choice
 from lowdim._core.column_names import in_order, names_of
-from lowdim._core.errors import RowError, warn
+from lowdim._core.errors import RowError
 from lowdim._core.inputs import as_rows, float_type
 from lowdim._core.rows import SparseRows
 from lowdim._core.threads import as_dask_task
 from lowdim._core.types import Array
-from lowdim.checking.report import advise
+from lowdim.checking.report import Whole
 from lowdim.checking.verify import check_sample, sample_numbers
 from lowdim.compression.codec import Codec
 from lowdim.distributed._chunks import Chunks, as_array, chunk_rows, sample_of
 from lowdim.fitting.principal.pca import PrincipalComponents, fit_pca
 from lowdim.planning.method_choice import Request, Shape, checked_eps
+from lowdim.planning.plan import keep_plan
 from lowdim.projections.base import Projection
-from lowdim.reduction.reduce import Reduction
+from lowdim.reduction.reduce import (
+    Reduction,
+    advise_on_size,
+    map_for_recall,
+    planned_map,
+    warn_if_failed,
+)
 
 
 class _Job(NamedTuple):
@@ -90,11 +97,13 @@ def reduce(
     check: str = "sample",
     seed: int = 0,
     column: str | None = None,
+    recall: float | None = None,
+    n: int | None = None,
 ) -> Any:
     """Plan for all the rows, project them lazily, and check a sample from across all chunks now.
 
     The arguments are those of `lowdim.reduce` and of `project`, but `check` is "sample" or "none".
-    `method` may also be "pca", with `k`: that takes a few passes over X now.
+    `method` may also be "pca", with `k`. That takes a few passes over X now, and so does `recall`.
 
     Returns
     -------
@@ -105,28 +114,37 @@ def reduce(
     X = as_array(X, column)
     if math.isnan(X.shape[0]):
         X = X.copy().compute_chunk_sizes()
-    n, d = map(int, X.shape)
-    numbers = sample_numbers(n, seed)
+    count, d = map(int, X.shape)
+    numbers = sample_numbers(count, seed)
     sample = sample_of(X, numbers if check == "sample" else numbers[:: max(1, len(numbers) // 8)])
+    is_sparse = isinstance(sample, SparseRows)
     per_row = sample.nonzeros / max(1, sample.n) if isinstance(sample, SparseRows) else None
+    # Only a pass would tell what all the sparse rows take.
+    bytes_before = round(sample.nbytes * count / sample.n) if is_sparse else int(X.nbytes)
     names = names if names and len(names) == d and not column else None
-    if method == "pca":
-        if k is None or eps is not None:
+    request, report = Request(eps, k, delta, method, squared), None
+    if recall is not None:
+        f, promised = map_for_recall(Chunks(X, names, is_sparse), recall, request, n, seed)
+    elif method == "pca":
+        if k is None or eps is not None or n is not None:
             raise ValueError('method="pca" promises no eps, so give it k alone.')
-        fit = fit_pca(Chunks(X, names, per_row is not None), k, seed=seed)
+        fit = fit_pca(Chunks(X, names, is_sparse), k, seed=seed)
         kept = (sample, numbers) if check == "sample" else None
-        return PrincipalComponents(project(fit.projection, X), fit, kept)
-    promised = Request(eps, k, delta, method, squared).plan_for(Shape(n, d, per_row))
-    f, report = promised.projection(seed=seed), None
+        return PrincipalComponents(project(fit.projection, X), fit, kept, bytes_before)
+    else:
+        f, promised = planned_map(request, Shape(count, d, per_row), n, seed)
     f._column_names = names
+    keep_plan(f, promised, count)
+    points = project(f, X)
     if check == "sample":
         try:
             after = as_rows(f(sample))
         except RowError as error:
             raise RowError("X", int(numbers[error.row]), error.problem) from None
-        report = check_sample(
-            sample, after, numbers, n, checked_eps(promised, sample.dtype), squared
+        whole, bound = (
+            Whole(count, bytes_before, points.nbytes),
+            checked_eps(promised, sample.dtype),
         )
-        if not report.ok:
-            warn(f"The check failed. {report} {advise(report)}")
-    return Reduction(project(f, X), f, promised, report)
+        report = check_sample(sample, after, numbers, whole, bound, squared)
+        warn_if_failed(report)
+    return Reduction(points, f, promised, report, advise_on_size(report, d, f.k, is_sparse))

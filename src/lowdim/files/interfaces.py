@@ -63,7 +63,7 @@ def batch_rows(width: int) -> int:
 class Source(ABC):
     """One input file, whose layout is known once it is opened."""
 
-    layout_needs_survey: ClassVar[bool] = False  # whether later rows can add to the layout
+    layout_needs_survey = False  # whether later rows can add to the layout
 
     def __init__(self, input: Input, options: ReadOptions) -> None:
         self.input, self.options = input, options

@@ -70,6 +70,8 @@ def open_source(input: Input, options: ReadOptions) -> Source:
     if isinstance(input.given_path, Shard):
         found = input.given_path.columns()
         source.constants = {name: found[name] for name in found if name not in source.columns}
+    if options.counts_words:
+        source = resolve("lowdim.files.text_column:TextColumnSource")(source)
     return source
 
 

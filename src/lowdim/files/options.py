@@ -85,6 +85,7 @@ class ReadOptions:
     sheet: str | None = None
     # For commands that want these columns of a table, and no vector.
     fields: tuple[str, ...] = ()
+    counts_words: bool = False  # whether the one field is texts, whose word counts are the rows
     # For commands that read more than once, so that a pipe goes to a temporary file first.
     rereads: bool = False
     guesses_ids: bool = True  # whether a column that looks like ids is taken for them

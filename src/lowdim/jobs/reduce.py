@@ -24,7 +24,7 @@ from lowdim.jobs.rows_to_check import Checked, EveryRow, SampledRows, Witness
 from lowdim.jobs.saved_map import SavedMap, fingerprint
 from lowdim.planning.method_choice import DEFAULT_EPS, Request, Shape, checked_eps
 from lowdim.planning.plan import Plan, plan_of
-from lowdim.planning.promises import ROTATIONS
+from lowdim.planning.promises import BASES, ROTATIONS
 from lowdim.projections.base import Projection
 
 # With k given and n unknown, n only sets how many non-zeros a sparse map has.
@@ -69,6 +69,14 @@ def choose_map(joined: JoinedInputs, request: Request, n: int | None, seed: int)
 
 def require_fit(joined: JoinedInputs, saved: SavedMap, name: str) -> None:
     joined.require_width(saved.projection.d, f"the projection in {name}")
+    was_named = (saved.plan or saved.projection).d is None
+    is_known = saved.plan is not None or saved.projection.method not in BASES
+    if is_known and was_named != (joined.width == HASHED_WIDTH):
+        kinds = ["numbered columns", "words or named features"]
+        warn(
+            f"{name} was made for {kinds[was_named]}, and {joined.name} has {kinds[not was_named]}"
+            ". Unless they are the same dimensions, the rows are not in the same space."
+        )
     columns = fingerprint(joined.dimension_names)
     if saved.projection._column_names:
         joined.match_columns(saved.projection._column_names, f"the projection in {name}")
@@ -84,6 +92,8 @@ def _promise_after(saved: SavedMap, rows: int, request: Request) -> Plan | None:
     before, total = saved.plan, saved.rows + rows
     if before is None or before.coverage:
         return plan_of(saved.projection, total, request.delta, request.squared)
+    if before.recall is not None:
+        return before
     if before.basis == "certified":
         return None if saved.rows else before
     if 0 < before.n >= total:
@@ -206,7 +216,7 @@ def run_tightening(
     joined: JoinedInputs, outputs: Sequence[Output], drafts: Drafts, request: Request, seed: int
 ) -> Outcome:
     """Unlike run_job this needs all the rows at once, and writes the very points it certified."""
-    from lowdim.fitting.tightening.tighten import tighten
+    from lowdim.reduction.tighten import tighten
 
     rows, columns, ids = joined.gather()
     result = tighten(rows, request.eps or DEFAULT_EPS, squared=request.squared, seed=seed)

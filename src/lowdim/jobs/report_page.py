@@ -4,25 +4,32 @@ import html
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lowdim._core.eps_limits import error_of
-from lowdim._core.messages import chance, percent, printable
+from lowdim._core.messages import byte_size, chance, percent, printable
 from lowdim._core.types import Array
 from lowdim.checking import svg
-from lowdim.checking.report import Report, worst_first
+from lowdim.checking.figures import Figure
+from lowdim.checking.report import Report, shown_change, shown_share, worst_first
 from lowdim.planning.plan import Plan
 from lowdim.reduction.reduce import basis_of
 
 if TYPE_CHECKING:
     from lowdim.compression.report import CompressionReport
     from lowdim.fitting.principal.pca import Fit
+    from lowdim.fitting.recall_search import Curve
 
 _WORST_PAIRS = 10
+# What a reader would still call survival, whatever bound was asked for.
+_MOST_ERROR, _LEAST_RECALL = 0.5, 0.9
 _STYLE = """
 :root { color-scheme: light dark }
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 900px; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem; margin-bottom: .6rem } h2 { font-size: 1.1rem; margin: 2rem 0 .5rem }
 .verdict { border-left: 5px solid #888; background: #8881; padding: .7rem 1rem; margin: 0 }
 .kept { border-color: #2f9e6b } .broken { border-color: #d1342b } .outside { color: #d1342b }
+.mixed { border-color: #e0a020 }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .3rem .8rem .3rem 0; border-bottom: 1px solid #8884 }
 td { overflow-wrap: anywhere } .note { opacity: .75; font-size: .9rem }
@@ -45,7 +52,7 @@ def _table(header: Iterable[str], rows: Iterable[tuple[bool, Iterable[object]]])
 
 def _comparison(report: Report, plan: Plan | None) -> str:
     low, high = report._limits or (None, None)
-    promised = None if plan and plan.coverage else plan  # A coverage promises nothing of a pair.
+    promised = None if plan and plan.basis == "sampled" else plan  # That is not about each pair.
 
     def limit(word: str, value: float | None) -> str:
         return "" if value is None else f"{word} {value:.4f}"
@@ -68,6 +75,15 @@ def _comparison(report: Report, plan: Plan | None) -> str:
         if plan and plan.coverage:
             odds = f"for at most {percent(1 - plan.coverage)} of new rows"
         rows.append(["Pairs outside eps", odds, f"{report.violations:,} of {report.pairs:,}"])
+    if report.recall is not None and report._has_recall:
+        kept = f"{shown_share(report.recall)}, among the {report.rows:,} checked rows"
+        wanted = f"{shown_share(plan.recall)}, among all {plan.n:,}" if plan and plan.recall else ""
+        rows.append(["Ten nearest kept", wanted, kept])
+    if report.cosine_error is not None:
+        rows.append(["Largest change in a cosine", "", shown_change(report.cosine_error)])
+    if report.bytes_before and report.bytes_after:
+        sizes = f"from {byte_size(report.bytes_before)} to {byte_size(report.bytes_after)}"
+        rows.append(["Size of the rows", "", sizes])
     if promised:
         rows.append(
             ["Basis", promised.basis, "failed" if not report.ok else basis_of(promised, report)]
@@ -89,6 +105,29 @@ def _worst_pairs(report: Report, ids: Mapping[int, Any]) -> str:
     return _table(("First", "Second", "Before", "After", "Ratio"), rows)
 
 
+def _verdict(report: Report, promised: Plan | None, drift: str) -> tuple[str, str]:
+    """The heading, and the style that goes with it."""
+    if promised and promised.recall is not None:
+        title = f"New rows keep at least {shown_share(promised.recall)} of their ten nearest"
+        return title, "kept" if promised.recall >= 1 - _MOST_ERROR else "broken"
+    is_sampled = bool(promised and promised.coverage)
+    if drift or (report.ok is False and not is_sampled):
+        return "Some distances did not survive", "broken"
+    if not report.pairs:
+        return "There are no distances to check", ""
+    error = max(1 - report.min_ratio, report.max_ratio - 1)
+    title, mood = "The distances survived", "kept"
+    if error > _MOST_ERROR and not is_sampled:
+        title, mood = f"Distances changed by up to {100 * error:,.0f}%", "broken"
+    elif report.ok is None:
+        title, mood = f"Distances changed by at most {percent(error)}", ""
+    if report.recall is not None and report._has_recall and report.recall < _LEAST_RECALL:
+        joining = "and" if mood == "broken" else "but"
+        title += f", {joining} {1 - report.recall:.0%} of the nearest neighbours were lost"
+        return title, "broken" if mood == "broken" else "mixed"
+    return f"{title}, as promised" if is_sampled else title, mood
+
+
 def render_page(
     report: Report,
     promised: Plan | None,
@@ -97,20 +136,13 @@ def render_page(
     command: str,
     section: str = "",
     drift: str = "",
+    advice: str = "",
 ) -> bytes:
     """`ids` names rows by their number; `reading` says what was read; `section` is HTML."""
-    is_sampled = bool(promised and promised.coverage)
-    title, mood = {
-        True: ("The distances survived", "kept"),
-        False: ("Some distances did not survive", "broken"),
-        None: ("How the distances changed", ""),
-    }[not drift if is_sampled else report.ok]
-    title = "The distances survived, as promised" if is_sampled and not drift else title
-    body = [
-        f"<h1>{title}</h1>",
-        f'<p class="verdict {mood}">{_text(report)} {_text(drift)}</p>',
-        section,
-    ]
+    is_sampled = bool(promised and promised.basis == "sampled")
+    title, mood = _verdict(report, promised, drift)
+    sentences = "<br>".join(map(_text, filter(None, [*report._sentences(), drift, advice])))
+    body = [f"<h1>{title}</h1>", f'<p class="verdict {mood}">{sentences}</p>', section]
     if promised:
         body.append(f"<p>{_text(promised)}</p>")
     if report.pairs:
@@ -138,6 +170,20 @@ def components_section(fit: "Fit", points: Array, labels: list[Any]) -> str:
     return (
         f"<h2>Components</h2><p>{fit.summary()}</p><div>{''.join(map(svg.draw, figures))}</div>"
         f'<p class="note">{key}</p>'
+    )
+
+
+def recall_section(curves: "Mapping[str, Curve]", k: int, wanted: float) -> str:
+    drawn, right = [], 1.04 * max((curve.sizes[-1] for curve in curves.values()), default=1)
+    band = [(0.0, wanted), (0.0, 1.02), (right, 1.02), (right, wanted)]
+    for name, curve in curves.items():
+        sizes, labels = np.array(curve.sizes), (f"A {name} map", "dimensions", "recall")
+        points = sizes, np.array(curve.recalls), sizes == k
+        drawn.append(svg.draw(Figure(*labels, (0, right), (0, 1.02), *points, band, is_curve=True)))
+    return (
+        f"<h2>Recall and dimensions</h2><div>{''.join(drawn)}</div>"
+        f'<p class="note">The mean for some held-out rows, among all the rows. Red is the {k:,} '
+        "dimensions that were chosen, and green the recall that was asked for.</p>"
     )
 
 

@@ -10,8 +10,8 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.rows import ALL, Rows
 from lowdim._core.types import Array
-from lowdim.checking.report import Report
-from lowdim.checking.verify import SAMPLE_ROWS, check_rows, check_sample, sample_numbers
+from lowdim.checking.report import Report, Whole
+from lowdim.checking.verify import SAMPLE_ROWS, check_sample, sample_numbers
 from lowdim.files.interfaces import as_list
 
 _SAMPLE_BYTES = 1 << 26
@@ -28,9 +28,16 @@ class Checked(NamedTuple):
 
 class Witness(ABC):
     def __init__(self, is_sparse: bool) -> None:
-        self.n, self._is_sparse = 0, is_sparse
+        self.whole, self._is_sparse = Whole(0, 0, 0), is_sparse
         self._ids: dict[int, Any] = {}
         self._labels: dict[int, Any] = {}
+
+    @property
+    def n(self) -> int:
+        return self.whole.n
+
+    def _count(self, *more: int) -> None:
+        self.whole = Whole(*(so_far + new for so_far, new in zip(self.whole, more, strict=True)))
 
     @abstractmethod
     def add(self, before: Rows, after: Array, ids: Any, labels: Any = None) -> None:
@@ -57,11 +64,12 @@ class EveryRow(Witness):
             pile.append(side)
         for kept, column in ((self._ids, ids), (self._labels, labels)):
             kept.update(enumerate(() if column is None else as_list(column), self.n))
-        self.n += before.n
+        self._count(before.n, before.nbytes, after.nbytes)
 
     def check(self, eps: float | None, squared: bool) -> Checked:
         before, after = [pile.finish(width) for pile, width in self._piles] or [_NO_ROWS] * 2
-        report, some = check_rows(before, after, eps, squared, "all"), sample_numbers(self.n, 0)
+        report = check_sample(before, after, None, self.whole, eps, squared)
+        some = sample_numbers(self.n, 0)
         labels = list(map(self._labels.get, some.tolist()))
         return Checked(report, self._ids, before.take(some), after.take(some).dense(ALL), labels)
 
@@ -104,7 +112,7 @@ class SampledRows(Witness):
                 for row in chosen.tolist() if column is not None else ():
                     value = column[row]
                     kept[self.n + row] = value if isinstance(column, list) else value.as_py()
-        self.n += before.n
+        self._count(before.n, before.nbytes, after.nbytes)
         if self._held > 1.75 * self._size:
             self._thin_out()
 
@@ -113,7 +121,8 @@ class SampledRows(Witness):
         self._parts += [part._replace(numbers=part.numbers + self.n) for part in later._parts]
         self._ids |= {number + self.n: name for number, name in later._ids.items()}
         self._labels |= {number + self.n: name for number, name in later._labels.items()}
-        self._held, self.n = self._held + later._held, self.n + later.n
+        self._held += later._held
+        self._count(*later.whole)
         self._thin_out()
 
     def _thin_out(self) -> None:
@@ -137,5 +146,5 @@ class SampledRows(Witness):
         while self._parts:
             pile.append(self._parts.pop(0).before)
         before, labels = pile.finish(first.width), list(map(self._labels.get, numbers.tolist()))
-        report = check_sample(before, after, numbers, self.n, eps, squared)
+        report = check_sample(before, after, numbers, self.whole, eps, squared)
         return Checked(report, self._ids, before, after.dense(ALL), labels)

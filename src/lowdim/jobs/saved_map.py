@@ -1,6 +1,5 @@
 """A projection saved with the plan that it was made for, so that later rows can be held to it."""
 
-import dataclasses
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from lowdim._core.container import open_container, write_container
 from lowdim._core.native import kernels
 from lowdim._core.utf8 import encoded
 from lowdim._loading import restore
-from lowdim.planning.plan import Plan
+from lowdim.planning.plan import Plan, keep_plan
 from lowdim.projections.base import Projection
 
 
@@ -22,16 +21,14 @@ def fingerprint(names: list[str] | None) -> int | None:
 
 class SavedMap(NamedTuple):
     projection: Projection
-    plan: Plan | None = None  # None if it has none, or was saved from Python
+    plan: Plan | None = None
     rows: int = 0  # how many were projected with it then
     columns: int | None = None  # their fingerprint, which is all that older files have
 
     def write(self, file: BinaryIO) -> None:
-        fields, arrays = self.projection._saved()
         if self.plan:
-            plan = dataclasses.asdict(self.plan)
-            fields |= {"use": {"plan": plan, "rows": self.rows, "columns": self.columns}}
-        write_container(file, self.projection._kind, fields, arrays)
+            keep_plan(self.projection, self.plan, self.rows, self.columns)
+        write_container(file, self.projection._kind, *self.projection._saved())
 
     @classmethod
     def read(cls, path: str) -> "SavedMap":
@@ -41,7 +38,7 @@ class SavedMap(NamedTuple):
             raise ValueError(
                 f"{path} holds a saved {type(projection).__name__}, and not a projection."
             )
-        if (use := contents.fields.get("use")) is None:
+        if (use := projection._use) is None:
             return cls(projection)
         try:
             return cls(projection, Plan(**use["plan"]), int(use["rows"]), use["columns"])

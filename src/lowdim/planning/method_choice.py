@@ -9,10 +9,9 @@ from lowdim._core.arguments import choice
 from lowdim._core.errors import warn
 from lowdim._core.messages import counted, round_up
 from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
-from lowdim.planning.plan import Plan, plan
+from lowdim.planning.plan import METHODS, Plan, plan, usual_method
 from lowdim.planning.promises import BASES, ROTATIONS
 
-METHODS = ("auto", *BASES)
 DEFAULT_EPS = 0.1
 # Filling in and rotating one column takes about as long as this many sparse additions.
 _ADDITIONS_PER_COLUMN = 2
@@ -77,15 +76,11 @@ class Request:
     def fastest(self, shape: Shape) -> Plan:
         """The plan of the quickest method whose promise holds, whatever `method` is."""
         sparse = self._plan(shape, "sparse")
-        if shape.d is None:
-            return sparse
-        if self.k is not None and self.k > shape.d:
-            return self._plan(shape, "gaussian")
         # On narrow rows a rotation also needs clearly fewer dimensions.
-        if shape.nonzeros_per_row is not None and shape.d > 4 * sparse.k:
+        if shape.d and shape.nonzeros_per_row is not None and shape.d > 4 * sparse.k:
             if shape.nonzeros_per_row * (sparse.nonzeros or 1) < _ADDITIONS_PER_COLUMN * shape.d:
                 return sparse
-        return self._plan(shape, "hadamard")
+        return self._plan(shape, usual_method(shape.d, self.k))
 
     def _explain_no_reduction(self, shape: Shape, chosen: Plan) -> str:
         d = chosen.d or 0
@@ -104,6 +99,8 @@ class Request:
         return text
 
 
-def checked_eps(promised: Plan, dtype: np.dtype[Any]) -> float:
+def checked_eps(promised: Plan, dtype: np.dtype[Any]) -> float | None:
     """The bound to check. A rotation promises an eps of 0, which rounding alone would break."""
+    if promised.recall is not None:
+        return None
     return promised.eps or (1e-3 if dtype == np.float32 else 1e-9)

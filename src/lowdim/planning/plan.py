@@ -1,6 +1,6 @@
 """The public face of planning."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from lowdim._core.arguments import choice, flag, fraction, whole_number
 from lowdim._core.eps_limits import Band, distortion_of, ratio_limits
@@ -19,6 +19,7 @@ _MAPS: dict[str, type[RandomProjection]] = {
     kind._kind: kind for kind in (Gaussian, Sign, Orthogonal, Hadamard)
 }
 _SMALLEST_EPS = 1e-12
+METHODS = ("auto", *BASES)
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Plan:
     coverage : float or None
         For the basis "sampled", the promise is this instead: with confidence 1 - delta, this share
         of new rows have all their distances to the n reference rows within eps.
+    recall : float or None
+        Or it is this: with confidence 1 - delta, new rows keep this share of their ten nearest
+        among the n rows, on average. Then eps is 1, as nothing is promised of a distance.
     """
 
     n: int
@@ -49,6 +53,7 @@ class Plan:
     basis: str
     nonzeros: int | None = None
     coverage: float | None = None
+    recall: float | None = None
 
     @property
     def min_ratio(self) -> float:
@@ -67,8 +72,8 @@ class Plan:
 
     def projection(self, *, seed: int = 0) -> RandomProjection:
         """The map that keeps this promise, if the points do not depend on `seed`."""
-        if self.method not in BASES:
-            raise ValueError("A tightened map is fitted to its data. Use the result's projection.")
+        if self.method not in BASES or self.recall is not None:
+            raise ValueError("This map was fitted to its data. Use the result's projection.")
         if self.method == "sparse":
             return Sparse(self.d, self.k, seed=seed, nonzeros=self.nonzeros)
         if self.d is None and self.method in ROTATIONS:
@@ -84,6 +89,12 @@ class Plan:
         if self.basis == "certified":
             claim = f"keeps every {distances} within {percent(self.eps)}"
             return f"{subject} {claim} (certified, for those points alone)."
+        if self.recall is not None:
+            return (
+                f"{subject}{nonzeros} keeps at least {100 * self.recall:.10g}% of new rows' ten "
+                f"nearest among these {self.n:,} rows, with confidence {chance(self.delta)} "
+                "(sampled)."
+            )
         if self.coverage:
             return (
                 f"{subject} keeps all {'squared ' * self.squared}distances to {self.n:,} reference "
@@ -103,6 +114,21 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return f"<p>{self}</p>"
+
+
+def usual_method(d: int | None, k: int | None) -> str:
+    """The quickest for dense rows, or for named features if d is None."""
+    if d is None:
+        return "sparse"
+    return "gaussian" if k is not None and k > d else "hadamard"
+
+
+def keep_plan(f: Projection, promised: Plan, rows: int, columns: int | None = None) -> None:
+    """It is saved with the map, so that later rows are counted with these and held to it."""
+    fields = asdict(promised)
+    if promised.recall is None:
+        del fields["recall"]  # Earlier releases can then read it.
+    f._use = {"plan": fields, "rows": rows, "columns": columns}
 
 
 def plan(
@@ -129,7 +155,8 @@ def plan(
         Dimensions in. "orthogonal" needs it, and "hadamard" plans a smaller k with it.
     delta : float in (0, 1), default 0.01
         The chance that any pair at all breaks the bound.
-    method : {"gaussian", "sign", "sparse", "orthogonal", "hadamard"}, default "gaussian"
+    method : {"gaussian", "sign", "sparse", "orthogonal", "hadamard", "auto"}, default "gaussian"
+        "auto" is `reduce`'s choice for dense rows of d columns, or without d for named features.
     squared : bool, default False
         Whether eps bounds squared distances.
 
@@ -147,7 +174,10 @@ def plan(
     n = whole_number("n", n, 0)
     d = None if d is None else whole_number("d", d, 1, COLUMN_LIMIT)
     delta, squared = fraction("delta", delta), flag("squared", squared)
-    method = choice("method", method, BASES)
+    method = choice("method", method, METHODS)
+    k = None if k is None else whole_number("k", k, 1, 10**30)
+    if method == "auto":
+        method = usual_method(d, k)
     if (eps is None) == (k is None):
         given = "neither" if eps is None else f"both (eps={eps!r}, k={k!r})"
         raise ValueError(f"Give either eps or k, and the plan finds the other; got {given}.")
@@ -161,7 +191,6 @@ def plan(
             raise ValueError(f"eps={eps} is lost in rounding. Give at least {_SMALLEST_EPS}.")
         k = promise.least_k(Band.of(eps, squared))
     else:
-        k = whole_number("k", k, 1, 10**30)
         if method in ROTATIONS and d is not None and k > d:
             raise ValueError(f"The {method} method cannot give k={k} from d={d}. Lower k.")
         eps = promise.least_eps(k, squared)

@@ -35,6 +35,12 @@ def least_mean(values: Array, delta: float) -> float:
     return low
 
 
+def fewest_values(mean: float, delta: float) -> int:
+    """That could show this mean, if all of them were 1."""
+    gain = math.log1p(float(_STAKES.max()) * (1 / mean - 1))
+    return math.ceil(math.log(len(_STAKES) / delta) / gain) + 1
+
+
 def allowed_failures(trials: int, rate: float, delta: float = SAMPLED_DELTA) -> int:
     """The most that still show a failure rate below this one (Clopper and Pearson), or -1."""
     return int(np.sum(special.bdtr(np.arange(int(trials * rate) + 1), trials, rate) <= delta)) - 1

@@ -9,13 +9,14 @@ import numpy as np
 from lowdim._core.arguments import valid_seed, whole_number
 from lowdim._core.column_names import Names, in_order, restored_names, saved_names
 from lowdim._core.container import Contents, Saveable
-from lowdim._core.inputs import as_rows
+from lowdim._core.inputs import FLOAT64, as_rows
 from lowdim._core.memory import allocate
 from lowdim._core.rows import HASHED_WIDTH, DenseRows, Rows
 from lowdim._core.stored_array import Pieces
 from lowdim._core.threads import spans, thread_count
 from lowdim._core.types import Array
 from lowdim.projections.coverage import Coverage
+from lowdim.projections.operator import Transposed, as_operand, by_columns
 
 COLUMN_LIMIT = 2**63
 MAX_K = 2**28
@@ -32,10 +33,16 @@ class Projection(Saveable):
         Columns out.
     method : str
         The name of this kind of map.
+    shape, dtype, T
+        As a matrix it is k x d, and float64. `f @ A` and `f.T @ B` are its products, and f(X) is
+        `X @ f.T`. SciPy's `aslinearoperator` takes both.
     """
+
+    __array_ufunc__ = None  # so that NumPy leaves `Y @ f` to this class
 
     _column_names: Names = None  # of the table that it was made for
     _coverage: Coverage | None = None
+    _use: dict[str, Any] | None = None  # its plan and the rows so far, as planning records them
 
     def __init__(self, d: int | None, k: int) -> None:
         self._d = None if d is None else whole_number("d", d, 1, COLUMN_LIMIT)
@@ -52,6 +59,18 @@ class Projection(Saveable):
     @property
     def method(self) -> str:
         return self._kind
+
+    @property
+    def shape(self) -> tuple[int, int | None]:
+        return self._k, self._d
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return FLOAT64
+
+    @property
+    def _is_centred(self) -> bool:
+        return False
 
     @abstractmethod
     def _apply(self, rows: Rows, first_column: int, out: Array, threads: int) -> None:
@@ -138,6 +157,45 @@ class Projection(Saveable):
         self._apply_adjoint(rows, out, thread_count(threads))
         return out[0] if rows.is_single else out
 
+    def matmat(self, A: Any) -> Array:
+        """`f @ A`, for a dense or sparse A of shape (d, m) or (d,)."""
+        self._require_linear()
+        return self._times(as_operand(A, "A", self._d, "f @ A"))
+
+    def rmatmat(self, B: Any) -> Array:
+        """`f.T @ B`, for a dense or sparse B of shape (k, m) or (k,)."""
+        self._require_linear()
+        return by_columns(self.adjoint, as_operand(B, "B", self._k, "f.T @ B"))
+
+    def matvec(self, x: Any) -> Array:
+        """`f @ x`."""
+        return self.matmat(x)
+
+    def rmatvec(self, y: Any) -> Array:
+        """`f.T @ y`."""
+        return self.rmatmat(y)
+
+    def __matmul__(self, A: Any) -> Array:
+        return self.matmat(A)
+
+    def __rmatmul__(self, Y: Any) -> Array:
+        self._require_linear()
+        return self.adjoint(Y)
+
+    @property
+    def T(self) -> Any:
+        return Transposed(self)
+
+    def _times(self, A: Rows) -> Array:
+        return by_columns(self, A)
+
+    def _require_linear(self) -> None:
+        if self._is_centred:
+            raise ValueError(
+                "This map centres its rows first, so it is not linear and is no matrix. Call it on "
+                "the rows, fit it with center=False, or use matrix() for its linear part."
+            )
+
     def matrix(self) -> Array:
         """The map as a new float64 array of shape (k, d), so that f(X) is `X @ f.matrix().T`."""
         shape = (self._k, self._known_width("matrix"))
@@ -155,6 +213,8 @@ class Projection(Saveable):
             self._saved_fields() | saved_names(self._column_names),
             self._saved_arrays(),
         )
+        if self._use:
+            fields["use"] = self._use
         if not self._coverage:
             return fields, arrays
         return fields | self._coverage.fields, {**arrays, **self._coverage.arrays}
@@ -162,6 +222,7 @@ class Projection(Saveable):
     def _with_saved_use(self, contents: Contents) -> Self:
         self._column_names = restored_names(contents.fields)
         self._coverage = Coverage.restore(contents)
+        self._use = contents.fields.get("use")
         return self
 
     def _known_width(self, action: str) -> int:

@@ -41,6 +41,10 @@ class Principal(Fitted):
         if not np.isfinite(centre).all():
             raise ValueError("its centre is not finite")
 
+    @cached_property
+    def _is_centred(self) -> bool:
+        return bool(self._centre.any())
+
     def _own_table(self, table: Array) -> Array:
         return np.ascontiguousarray(table)
 

@@ -4,15 +4,22 @@ import math
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from lowdim._core.arguments import whole_number
+from lowdim._core.memory import allocate
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key
-from lowdim._core.rows import Rows, SparseRows
+from lowdim._core.rows import BLOCK_VALUES, Rows, SparseRows, all_finite
+from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import Array
 from lowdim.projections.base import RandomProjection
 from lowdim.projections.blocks import lift, project_dense, project_sparse
 
 _ADDITIONS_PER_BLOCK = 1 << 23
+_FEWEST_STREAMED_COLUMNS, _FEWEST_STRIP_COLUMNS = 2, 64
+# Each part of a tall matrix has sums of its own, so it must be long enough to repay adding them.
+_FEWEST_PART_ROWS, _ROWS_PER_OUTPUT = 1 << 15, 24
 
 
 class Sparse(RandomProjection):
@@ -70,6 +77,35 @@ class Sparse(RandomProjection):
             project_dense(
                 kernel, rows, first_column, out, threads, part_columns=1 << 16, cost=self._nonzeros
             )
+
+    def _times(self, A: Rows) -> Array:
+        if A.is_single or isinstance(A, SparseRows) or A.width < _FEWEST_STREAMED_COLUMNS:
+            return super()._times(A)
+        out = allocate((self._k, A.width), A.dtype, "The result", "Pass fewer columns at a time.")
+        for columns in spans(A.width, max(_FEWEST_STRIP_COLUMNS, 4 * BLOCK_VALUES // self._k)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[:, columns] = self._band_sums(A, columns) / math.sqrt(self._nonzeros)
+        if not all_finite(out):
+            A.largest_magnitude()
+            raise ValueError(f"The product is too large for {A.dtype}. Scale A down.")
+        return out
+
+    def _band_sums(self, A: Rows, columns: slice) -> Array:
+        """The parts do not depend on the threads, and so neither does the order of additions."""
+        shape = self._k, columns.stop - columns.start
+
+        def of_part(part: slice) -> Array:
+            sums = np.zeros(shape, A.dtype)
+            for run in spans(part.stop - part.start, BLOCK_VALUES // shape[1]):
+                rows = slice(part.start + run.start, part.start + run.stop)
+                kernels.add_rows_to_bands(self._map, A.dense(rows, columns), rows.start, sums)
+            return sums
+
+        total = np.zeros(shape)
+        part_rows = max(_FEWEST_PART_ROWS, _ROWS_PER_OUTPUT * self._k // self._nonzeros)
+        for sums in ordered_map(of_part, spans(A.n, part_rows)):
+            total += sums
+        return total
 
     def _apply_adjoint(self, rows: Rows, out: Array, threads: int) -> None:
         lift(partial(kernels.sparse_adjoint, self._map), rows, out, threads)

@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from lowdim._core.arguments import choice
+from lowdim._core.arguments import choice, whole_number
 from lowdim._core.column_names import names_of
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
+from lowdim._core.passes import MemoryPasses, Passes
 from lowdim._core.rows import SparseRows
 from lowdim._core.types import Array
-from lowdim.checking.report import Report, advise
+from lowdim.checking.report import Report, advise, advise_if_no_smaller
 from lowdim.checking.verify import check_rows
 from lowdim.planning.method_choice import Request, Shape, checked_eps
-from lowdim.planning.plan import Plan
+from lowdim.planning.plan import Plan, keep_plan
 from lowdim.projections.base import Projection
 
 CHECKS = ("sample", "all", "none")
@@ -55,7 +56,9 @@ class Reduction:
         return self.plan._repr_html_() + checked + f"<p>{self._advice}</p>" * bool(self._advice)
 
 
-def advise_compressing(d: int, k: int, is_sparse: bool) -> str:
+def advise_on_size(report: Report | None, d: int, k: int, is_sparse: bool) -> str:
+    if advice := advise_if_no_smaller(report, is_sparse):
+        return advice
     if is_sparse or not 3 * d < 4 * k <= 4 * d:
         return ""
     return (
@@ -66,7 +69,36 @@ def advise_compressing(d: int, k: int, is_sparse: bool) -> str:
 
 def basis_of(promised: Plan, report: Report | None) -> str:
     is_certified = report is not None and report.exhaustive and report.ok
-    return "certified" if is_certified and not promised.coverage else promised.basis
+    return "certified" if is_certified and promised.basis != "sampled" else promised.basis
+
+
+def planned_map(
+    request: Request, shape: Shape, n: int | None, seed: int
+) -> tuple[Projection, Plan]:
+    """`n` counts the rows still to come too."""
+    if n is not None and whole_number("n", n, 0) < shape.n:
+        raise ValueError(f"n={n:,} counts all the rows, and X alone has {shape.n:,}. Raise it.")
+    promised = request.plan_for(shape if n is None else shape._replace(n=n))
+    return promised.projection(seed=seed), promised
+
+
+def map_for_recall(
+    passes: Passes, recall: float, request: Request, n: int | None, seed: int
+) -> tuple[Projection, Plan]:
+    from lowdim.fitting.recall_search import fit_for_recall
+
+    given = {"eps": request.eps, "k": request.k, "n": n, "squared": request.squared or None}
+    if names := [name for name, value in given.items() if value is not None]:
+        raise ValueError(
+            f"recall chooses the dimensions by measuring these rows, so it takes no {names[0]}."
+        )
+    found = fit_for_recall(passes, recall, request, seed)
+    return found.projection, found.plan
+
+
+def warn_if_failed(report: Report) -> None:
+    if report.ok is False:
+        warn(f"The check failed. {report._of_distances()} {advise(report)}")
 
 
 def reduce(
@@ -79,8 +111,10 @@ def reduce(
     squared: bool = False,
     check: str = "sample",
     seed: int = 0,
+    recall: float | None = None,
+    n: int | None = None,
 ) -> Reduction:
-    """Shrink points to as few dimensions as keep their distances, and check the result.
+    """Shrink points to as few dimensions as keep their distances or neighbours, and check them.
 
     A failed check gives a warning and `report.ok == False`; the seed is never redrawn. Unless
     `k` is given, the result is no wider than X.
@@ -102,6 +136,13 @@ def reduce(
     check : {"sample", "all", "none"}, default "sample"
         Which pairs to measure: those among 2,000 random rows, every one, or none.
     seed : int, default 0
+    recall : float in (0, 1), optional
+        Instead of eps or k: take the fewest dimensions at which new rows like these keep this share
+        of their ten nearest in X, by Euclidean distance, with confidence 1 - delta. "auto" then
+        takes the better of a random map and one fitted to X, and `method` may also be "pca". It
+        warns if no reduction reaches the recall, and gives the best.
+    n : int, optional
+        Plan eps for this many rows, counting X's and those still to come.
 
     Returns
     -------
@@ -114,16 +155,18 @@ def reduce(
     ((1000, 380), True, 'certified')
     """
     check = choice("check", check, CHECKS)
-    rows = as_table(X)
-    promised = Request(eps, k, delta, method, squared).plan_for(Shape.of(rows))
-    projection = promised.projection(seed=seed)
+    rows, request = as_table(X), Request(eps, k, delta, method, squared)
+    if recall is None:
+        projection, promised = planned_map(request, Shape.of(rows), n, seed)
+    else:
+        projection, promised = map_for_recall(MemoryPasses(rows), recall, request, n, seed)
     projection._column_names = names_of(X)
+    keep_plan(projection, promised, rows.n)
     points = projection(rows)
     report = None
     if check != "none":
         bound = checked_eps(promised, rows.dtype)
         report = check_rows(rows, as_rows(points, "Y"), bound, promised.squared, check, seed)
-        if not report.ok:
-            warn(f"The check failed. {report} {advise(report)}")
-    advice = advise_compressing(rows.width, promised.k, isinstance(rows, SparseRows))
+        warn_if_failed(report)
+    advice = advise_on_size(report, rows.width, promised.k, isinstance(rows, SparseRows))
     return Reduction(points, projection, promised, report, advice)

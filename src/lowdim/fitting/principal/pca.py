@@ -12,12 +12,13 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.memory import allocate
 from lowdim._core.messages import counted
 from lowdim._core.passes import Folds, MemoryPasses
-from lowdim._core.rows import HASHED_WIDTH, Csr, Rows
+from lowdim._core.rows import HASHED_WIDTH, Csr, Rows, SparseRows
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
-from lowdim.checking.report import Report
+from lowdim.checking.report import Report, Whole, advise_if_no_smaller
 from lowdim.checking.verify import check_sample, sample_numbers
 from lowdim.fitting.principal.deflation import accurate_directions
+from lowdim.fitting.principal.directions import Directions
 from lowdim.fitting.principal.krylov import MOST_STEPS
 from lowdim.projections.principal import Principal
 
@@ -64,6 +65,10 @@ def fit_pca(input: Folds, k: int, center: bool = True, tol: float = 1e-3, seed: 
             f"The components could not be brought within tol={tol:g} in {MOST_STEPS} steps: the "
             f"variance kept may be short of the best by {known}. Raise tol."
         )
+    return fit_along(found, input, center)
+
+
+def fit_along(found: Directions, input: Folds, center: bool = True) -> Fit:
     _orient(basis := np.ascontiguousarray(found.basis, input.dtype))
     d = None if input.d == HASHED_WIDTH else input.d
     columns = found.survey.columns if len(basis) < input.d else None
@@ -99,6 +104,7 @@ class PrincipalComponents:
     points: Any
     _fit: Fit
     _sample: tuple[Rows, Array] | None
+    _bytes_before: int = 0
 
     @property
     def projection(self) -> Principal:
@@ -122,10 +128,13 @@ class PrincipalComponents:
         if not self._sample:
             return None
         (rows, numbers), n = self._sample, int(self.points.shape[0])
-        return check_sample(rows, as_rows(self.projection(rows)), numbers, n, None, False)
+        whole = Whole(n, self._bytes_before, int(self.points.nbytes))
+        return check_sample(rows, as_rows(self.projection(rows)), numbers, whole, None, False)
 
     def __repr__(self) -> str:
-        return f"{self._fit.summary()}\n{self.report or ''}".rstrip()
+        is_sparse = self._sample is not None and isinstance(self._sample[0], SparseRows)
+        advice = advise_if_no_smaller(self.report, is_sparse)
+        return f"{self._fit.summary()}\n{self.report or ''}\n{advice}".rstrip()
 
 
 def in_all_columns(f: Principal, lines: Array) -> Any:
@@ -173,5 +182,6 @@ def pca(
     input = MemoryPasses(X)
     fit, numbers = fit_pca(input, k, center, tol, seed), sample_numbers(input.n, seed)
     numbers = numbers[:: 1 if input.is_sparse else 1 + len(numbers) * input.d // 2**24]
-    sample = input.rows.take(numbers)
-    return PrincipalComponents(fit.projection(input.rows), fit, (sample.run(slice(None)), numbers))
+    sample = input.rows.take(numbers).run(slice(None))
+    points = fit.projection(input.rows)
+    return PrincipalComponents(points, fit, (sample, numbers), input.rows.nbytes)

@@ -34,6 +34,8 @@ def _first_stage(rows: Rows, planned: Plan, seed: int) -> tuple[Any, Rows]:
     )
     is_small = narrow.n <= _LARGEST_EIGENPROBLEM and narrow.n * narrow.width <= _MOST_VALUES
     k = planned.k + planned.k // 4
+    if columns is not None and narrow.n > k // 2:
+        is_small = False  # Texts have a direction for each row, and the search slows with them.
     if is_small or narrow.width <= max(k, _LARGEST_EIGENPROBLEM):
         return columns, narrow
     stage = random_stage(planned, k, seed)

@@ -14,17 +14,17 @@ from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows, as_table
 from lowdim._core.passes import MemoryPasses
 from lowdim._core.progress import Progress
-from lowdim._core.rows import Rows
+from lowdim._core.rows import Rows, SparseRows
 from lowdim._core.threads import serial_blas, thread_count
-from lowdim.checking.pairs import compare, extremes
+from lowdim.checking.pairs import compare
 from lowdim.checking.points import Points
-from lowdim.checking.report import summarise
+from lowdim.checking.report import advise_if_no_smaller
 from lowdim.checking.verify import SAMPLE_ROWS, check_rows
 from lowdim.fitting.coverage.confirming import cover
 from lowdim.fitting.tightening.frame import Frame
 from lowdim.fitting.tightening.search import EXPECTED_PASSES, Certified, MapSearch
 from lowdim.planning.method_choice import Request, Shape
-from lowdim.planning.plan import Plan
+from lowdim.planning.plan import Plan, keep_plan
 from lowdim.projections.base import Projection
 from lowdim.projections.subspace import Subspace
 from lowdim.reduction.reduce import Reduction
@@ -92,13 +92,16 @@ def tighten(
             f"No map keeps eps={eps:g}: some rows are so close, beside the size of their values, "
             "that rounding moves them. Subtract any common offset, or merge such rows."
         )
-    found.tally.extremes = extremes(found.tally.extremes, 10)
     certificate = Plan(
         rows.n, planned.d, found.projection.k, eps, 0.0, squared, "tightened", "certified"
     )
-    report = summarise(found.tally, rows.n, rows.n, eps, squared)
+    report = check_rows(rows, as_rows(found.points), eps, squared, "all")
+    keep_plan(found.projection, certificate, rows.n)
+    advice = advise_if_no_smaller(report, isinstance(rows, SparseRows))
     found.projection._column_names = names_of(X)
-    return Reduction(found.points, found.projection, certificate, report, FOR_NEW_ROWS)
+    return Reduction(
+        found.points, found.projection, certificate, report, f"{advice} {FOR_NEW_ROWS}".lstrip()
+    )
 
 
 def _for_new_rows(
@@ -107,9 +110,10 @@ def _for_new_rows(
     projection, promised, reference = cover(input, eps, squared, coverage, seed)
     points = projection(input.rows)
     report = check_rows(input.rows, as_rows(points), eps, squared, "sample", seed)
-    return Reduction(
-        points, projection, promised, report, SOME_OUTSIDE * (not report.ok), reference
-    )
+    advice = advise_if_no_smaller(report, input.is_sparse)
+    if not report.ok:
+        advice = f"{SOME_OUTSIDE} {advice}".rstrip()
+    return Reduction(points, projection, promised, report, advice, reference)
 
 
 def _announce_if_long(rows: Rows) -> None:

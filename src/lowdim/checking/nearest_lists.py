@@ -7,9 +7,9 @@ import numpy as np
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.checking.byte_table import ByteTable
-from lowdim.compression.trellis_quantizer import lengths_of
+from lowdim.checking.neighbourhoods import NEIGHBOURS
+from lowdim.checking.points import exact_lengths
 
-NEIGHBOURS = 10
 _KEPT = NEIGHBOURS + 1  # A query may find itself.
 
 
@@ -21,7 +21,7 @@ class Frame:
     def __init__(self, rows: Array) -> None:
         some = rows[: self.ROWS].astype(np.float64)
         middle = np.sort(some, axis=0)[len(some) // 2]
-        spreads = lengths_of(some - middle)
+        spreads = exact_lengths(some - middle).plain()
         self.scale = 1 / max(float(np.median(spreads) or spreads.max() or 1), 1e-300)
         self.origin = middle * self.scale
 
@@ -38,6 +38,11 @@ class Lists(NamedTuple):
     numbers: Array
     truths: Array  # their true squared distances
 
+    @classmethod
+    def empty(cls, queries: int) -> "Lists":
+        shape = (queries, _KEPT)
+        return cls(np.full(shape, np.inf), np.full(shape, -1), np.full(shape, np.inf))
+
     def joined(self, later: "Lists", first_row: int) -> "Lists":
         later = later._replace(numbers=np.where(later.numbers < 0, -1, later.numbers + first_row))
         both = [np.concatenate(pair, axis=1) for pair in zip(self, later, strict=True)]
@@ -50,12 +55,12 @@ class NearestSearch:
 
     def __init__(self, queries: Array) -> None:
         self.queries, self._table = queries, ByteTable.of(queries, 1.0, np.zeros(queries.shape[1]))
-        shape = (len(queries), _KEPT)
-        self.best = Lists(np.full(shape, np.inf), np.full(shape, -1), np.full(shape, np.inf))
+        self.best = Lists.empty(len(queries))
 
-    def in_block(self, rows: Array, own: Array | None = None) -> Lists:
+    def in_block(self, rows: Array, own: Array | None = None, best: Lists | None = None) -> Lists:
+        """Only rows that would join `best`, which is by default its own."""
         own = np.zeros(len(rows)) if own is None else own
-        values = np.repeat(self.best.values[:, -1:], _KEPT, axis=1)
+        values = np.repeat((best or self.best).values[:, -1:], _KEPT, axis=1)
         numbers = np.full(values.shape, -1)
         kernels.insert_nearest(
             rows, own.astype(np.float32), self.queries, self._table, values, numbers

@@ -1,0 +1,110 @@
+"""Dimensions by recall, tall matrices and gradients, against PCA, SciPy, PyTorch and dattri."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import clarkson_woodruff_transform
+
+import lowdim
+from benchmarks import datasets
+from benchmarks.harness import faster, judged, print_row, timed, within
+from lowdim._core.types import Array
+
+RECALL, NEW_ROWS = 0.85, 2000
+
+
+def ten_nearest(X: Array, Q: Array) -> Array:
+    return np.argpartition(np.einsum("ij,ij->i", X, X) - 2 * Q @ X.T, 10, axis=1)[:, :10]
+
+
+def share_found(truth: Array, X: Array, Q: Array) -> float:
+    return float((ten_nearest(X, Q)[:, :, None] == truth[:, None]).any(axis=2).mean())
+
+
+def hindsight(X: Array, Q: Array, truth: Array) -> int:
+    """The fewest principal components with which these very queries reach the recall."""
+    low, high = 0, X.shape[1]
+    found = lowdim.pca(X, high)
+    queries = found.projection(Q)
+    while high - low > 1:
+        k = (low + high) // 2
+        if share_found(truth, found.points[:, :k], queries[:, :k]) >= RECALL:
+            high = k
+        else:
+            low = k
+    return high
+
+
+def recall() -> None:
+    for name, rows, n in (
+        ("20,000 Fashion-MNIST images", datasets.fashion_mnist(), 20_000),
+        ("GPT-2", datasets.gpt2_embeddings(), 48_000),
+        ("glosses", datasets.gloss_embeddings(), 115_000),
+    ):
+        rows = rows[np.random.default_rng(0).permutation(len(rows))[: n + NEW_ROWS]]
+        X, Q = rows[:n], rows[n:]
+        ours, result = timed(partial(lowdim.reduce, X, recall=RECALL), 3)
+        truth, k = ten_nearest(X, Q), result.plan.k
+        found, best = (
+            share_found(truth, result.points, result.projection(Q)),
+            hindsight(X, Q, truth),
+        )
+        print_row(
+            f"`recall={RECALL}`, {name}",
+            f"{k} dimensions; new rows find {found:.3f}",
+            f"PCA with hindsight, {best}",
+            f"{k / best:.2f}x its dimensions",
+            judged("1.15x", k <= 1.15 * best and found >= RECALL),
+        )
+        theirs = timed(lambda X=X, k=k: lowdim.pca(X, k).report, 3).seconds
+        within("", ours, "one `pca` and its check", theirs, 3)
+
+
+def tall() -> None:
+    A = np.random.default_rng(0).standard_normal((400_000, 100))
+    theirs = timed(lambda: clarkson_woodruff_transform(A, 2000, 0), 9).seconds
+    ours = timed(lambda: lowdim.Sparse(len(A), 2000, nonzeros=1) @ A, 9).seconds
+    work = "`f @ A`, 400,000 x 100 float64 to 2,000 rows, one non-zero"
+    faster(work, ours, "`clarkson_woodruff_transform`", theirs, 1.5)
+    ours = timed(lambda: lowdim.Sparse(len(A), 2000, nonzeros=8) @ A, 9).seconds
+    within("eight non-zeros", ours, "one read of the input", timed(A.max, 9).seconds, 4)
+
+
+def gradients() -> None:
+    import torch
+    from dattri.func.projection import random_project
+
+    def torch_product(whole: torch.Tensor) -> torch.Tensor:
+        parts = whole.split(8192, dim=1)
+        return sum(part @ torch.randn(part.shape[1], 4096) for part in parts)
+
+    torch.set_num_threads(2)
+    for size in (23_438, 782):
+        parts = {f"layer{number}": torch.randn(32, size) for number in range(128)}
+        whole = torch.cat(list(parts.values()), dim=1)
+        d = whole.shape[1]
+        ours = timed(
+            lambda d=d, parts=parts: lowdim.Hadamard(d, 4096)(lowdim.hstack(parts))
+        ).seconds
+        work = f"32 gradients of {d:,} in 128 tensors, to 4,096"
+        if d > 1_000_000:  # The peers would take minutes.
+            ready = timed(partial(lowdim.Hadamard(d, 4096), whole)).seconds
+            within(work, ours, "one ready tensor", ready, 1.5)
+            continue
+        theirs = timed(partial(torch_product, whole), 1).seconds
+        faster(work, ours, "`torch.randn` and a product", theirs)
+        for kind in ("normal", "rademacher"):
+            project = random_project(parts, 32, 4096, 32, proj_type=kind)
+            faster("", ours, f"dattri, {kind}", timed(partial(project, parts), 1).seconds)
+
+
+def tighten_texts() -> None:
+    X = datasets.wordnet_tfidf()
+    X = X[np.random.default_rng(0).permutation(X.shape[0])[:6000]]
+    large = timed(lambda: lowdim.tighten(X, 0.2), 1).seconds
+    for n in (1500, 4000):
+        ours = timed(partial(lowdim.tighten, X[:n], 0.2), 1).seconds
+        within(f"`tighten`, eps 0.2, {n:,} sparse texts", ours, "6,000 of them", large, 1)
+
+
+CASES = (recall, tall, gradients, tighten_texts)
