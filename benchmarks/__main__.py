@@ -20,6 +20,7 @@ SUITES = (
     "collection",
     "sketches",
     "similarity",
+    "corpora",
     "cluster",
     "wheel",
     "cliffs",

@@ -56,6 +56,29 @@ def words() -> None:
     memory("", lowdim.HeavyHitters(0.05).nbytes / 1e6, 64, "its counters")
 
 
+def frequent() -> None:
+    keys = datasets.gcide_words()
+
+    def apache() -> Any:
+        sketch = datasketches.frequent_strings_sketch(12)  # Its error is then under 0.001.
+        deque(map(sketch.update, keys), 0)
+        return sketch.get_frequent_items(datasketches.frequent_items_error_type.NO_FALSE_NEGATIVES)
+
+    ours, top = timed(lambda: fed(lowdim.FrequentItems(0.001), keys).top())
+    work = f"`FrequentItems(0.001)`, {len(keys):,} words, with `top`"
+    faster(work, ours, "`frequent_strings_sketch`", timed(apache, 3).seconds, 5)
+    counts, least = Counter(keys), 0.001 * len(keys)
+    wanted, found = {key for key in counts if counts[key] >= least}, {key for key, _ in top}
+    is_met = wanted <= found and all(counts[key] >= least / 2 for key in found)
+    result = f"{len(wanted & found)} of {len(wanted)} frequent words"
+    print_row("", "", "the exact counts", result, judged("all", is_met))
+    size = fed(lowdim.FrequentItems(0.001), keys).nbytes
+    print_row("", "", "its memory", f"{size / 1e3:.0f} kB", judged("1 MB", size < 1e6))
+    sketch, theirs = lowdim.FrequentItems(0.001), datasketches.frequent_strings_sketch(12)
+    each = [timed(lambda s=s: deque(map(s.update, keys[:10_000]), 0)) for s in (sketch, theirs)]
+    faster("10,000 words, one a call", each[0].seconds, "the same", each[1].seconds)
+
+
 def saved() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, keys, most in (
@@ -178,4 +201,4 @@ def heavy_accuracy() -> None:
         )
 
 
-CASES = (words, saved, integers, log, accuracy, heavy_accuracy)
+CASES = (words, frequent, saved, integers, log, accuracy, heavy_accuracy)

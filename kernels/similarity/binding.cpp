@@ -2,6 +2,7 @@
 
 #include "common/python_keys.hpp"
 #include "similarity/candidate_pairs.hpp"
+#include "similarity/containment.hpp"
 #include "similarity/kept_rows.hpp"
 #include "similarity/minhash.hpp"
 #include "similarity/rare_elements.hpp"
@@ -131,7 +132,7 @@ SparseCosine<T> similarity_of(const Vectors<Csr<T>>& vectors, size_t rows, doubl
 }
 
 template <class Items>
-Packed check_band(BandFields fields, Items items, double threshold, Parents given) {
+auto checker_of(const BandFields& fields, const Items& items, double threshold) {
     const auto& [entries, is_done, keys, marks] = fields;
     const size_t rows = keys.shape(0);
     const auto similarity = similarity_of(items, rows, threshold);
@@ -140,9 +141,19 @@ Packed check_band(BandFields fields, Items items, double threshold, Parents give
     require(marks.shape(1) == typename Similarity::RowMark{}.size());
     for (size_t i = 0, count = entries.size(); i < count; ++i)
         require((uint32_t(entries.data()[i]) & ~only_seeks) < rows);
-    const PairChecker<Similarity> checker(
-        {entries.data(), entries.size(), is_done.data(), view(keys)}, similarity, view(marks),
-        threshold);
+    return PairChecker<Similarity>({entries.data(), entries.size(), is_done.data(), view(keys)},
+                                   similarity, view(marks), threshold);
+}
+
+template <class Items>
+Packed check_across(BandFields fields, Items items, double threshold, size_t boundary) {
+    return pack(checker_of(fields, items, threshold).list_links(boundary));
+}
+
+template <class Items>
+Packed check_band(BandFields fields, Items items, double threshold, Parents given) {
+    const auto checker = checker_of(fields, items, threshold);
+    const size_t rows = std::get<2>(fields).shape(0);
     const auto& parents = std::get<0>(given);
     if (!parents) return pack(checker.list_links());
     require(parents->size() == rows);
@@ -169,9 +180,28 @@ void keep_rows(Array1<const int64_t> members, Array1<const int64_t> starts,
                     is_kept.data());
 }
 
+HashSets hash_sets(const Sets& sets) {
+    const auto& [starts, elements] = sets;
+    require_starts(starts, elements.size());
+    return {starts.data(), elements.data(), starts.size() - 1};
+}
+
+// The index is its buckets, as sets of elements, and the owner of each element.
+Packed contained(Sets texts, Sets sought, std::tuple<Sets, Array1<const int64_t>> index,
+                 double threshold) {
+    const HashSets buckets = hash_sets(std::get<0>(index)), short_sets = hash_sets(sought);
+    const auto& owners = std::get<1>(index);
+    require(__builtin_popcountll(buckets.count) == 1);
+    require(owners.size() == std::get<1>(std::get<0>(index)).size());
+    require_below(owners, short_sets.count);
+    const InvertedIndex inverted{buckets.starts, buckets.count - 1, buckets.elements, owners.data()};
+    return pack(find_contained(hash_sets(texts), short_sets, inverted, threshold));
+}
+
 template <class... Items>
 void bind_checks(nb::module_& module) {
     define(module, "check_band", check_band<Items>...);
+    define(module, "check_across", check_across<Items>...);
     define(module, "keep_rows", keep_rows<Items>...);
 }
 
@@ -183,6 +213,7 @@ void bind_similarity(nb::module_& module) {
     module.def("minhash_lists", sign_lists, exact, exact, exact, exact);
     define(module, "shingles", shingles);
     define(module, "band_keys", slot_bands, bit_bands);
+    define(module, "find_contained", contained);
     define(module, "mark_sets", mark_sets);
     define(module, "count_elements", count_elements);
     define(module, "rarest_elements", rarest_elements);

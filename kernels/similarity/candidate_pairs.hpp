@@ -1,6 +1,7 @@
 // Checks the pairs that share a bucket, either all of them or only enough to find the groups.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "similarity/similarities.hpp"
@@ -44,19 +45,20 @@ class PairChecker {
                 double threshold)
         : buckets_(buckets), similarity_(similarity), marks_(marks), threshold_(threshold) {}
 
-    std::vector<Link> list_links() const {
+    // With a boundary, only those that join a row below it to one that is not.
+    std::vector<Link> list_links(std::optional<size_t> boundary = {}) const {
         std::vector<Link> links;
-        std::vector<Member> earlier;
-        for_each_member([&] { earlier.clear(); },
-                        [&](const Member& member, bool is_sought) {
-                            for (const Member& other : earlier) {
-                                if (!may_match(member, other)) continue;
-                                const double value = new_similarity(member, other);
-                                if (value >= threshold_)
-                                    links.push_back({other.row, member.row, value});
-                            }
-                            if (is_sought) earlier.push_back(member);
-                        });
+        std::vector<Member> earlier[2];
+        const auto place = [&](const Member& member, bool is_sought) {
+            const bool side = boundary && member.row >= *boundary;
+            for (const Member& other : earlier[boundary ? !side : side]) {
+                if (!may_match(member, other)) continue;
+                const double value = new_similarity(member, other);
+                if (value >= threshold_) links.push_back({other.row, member.row, value});
+            }
+            if (is_sought) earlier[side].push_back(member);
+        };
+        for_each_member([&] { earlier[0].clear(), earlier[1].clear(); }, place);
         return links;
     }
 

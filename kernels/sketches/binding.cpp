@@ -1,6 +1,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "common/array_views.hpp"
+#include "sketches/frequent_items.hpp"
 #include "sketches/heavy_hitters.hpp"
 
 namespace lowdim {
@@ -58,6 +59,12 @@ size_t repeats(Hashes hashes, Array1<const Counter> weights, Array1<int64_t> fir
     return sum_repeats(updates_of(hashes, weights), firsts.data(), sums.data());
 }
 
+size_t number(Hashes hashes, Array1<int64_t> numbers, Array1<int64_t> firsts) {
+    require(numbers.size() == hashes.size() && firsts.size() == hashes.size());
+    require(hashes.size() <= INT32_MAX);
+    return number_hashes(hashes.data(), hashes.size(), numbers.data(), firsts.data());
+}
+
 // `out` must be zeros.
 void spell(Bytes text, Array2<const int64_t> span_array, Bytes kinds, Hashes hashes, size_t longest,
            size_t prefix, Array2<uint8_t> out) {
@@ -88,6 +95,7 @@ void bind_sketches(nb::module_& module) {
     define(module, "sketch_slots", slots);
     define(module, "add_to_rows", add<uint32_t>, add<uint64_t>, add<double>);
     define(module, "sum_repeats", repeats<uint64_t>, repeats<double>);
+    define(module, "number_hashes", number);
     define(module, "spell_keys", spell);
     define(module, "add_spellings", add_bits<uint64_t>, add_bits<double>);
 }

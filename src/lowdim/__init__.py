@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from lowdim.similarity.near_duplicates import near_duplicates
     from lowdim.similarity.simhash import SimHash
     from lowdim.sketches.counting import CountMin, CountSketch, NormSketch
+    from lowdim.sketches.frequent_items import FrequentItems
     from lowdim.sketches.heavy_hitters import HeavyHitters
 
 __all__ = [
@@ -57,6 +58,7 @@ __all__ = [
     "CountSketch",
     "Dataset",
     "Duplicates",
+    "FrequentItems",
     "Gaussian",
     "Hadamard",
     "HeavyHitters",
@@ -91,6 +93,7 @@ _HOMES = {
     "CountSketch": "lowdim.sketches.counting:CountSketch",
     "Dataset": "lowdim.files.reading:Dataset",
     "Duplicates": "lowdim.similarity.matching:Duplicates",
+    "FrequentItems": "lowdim.sketches.frequent_items:FrequentItems",
     "Gaussian": "lowdim.projections.gaussian:Gaussian",
     "Hadamard": "lowdim.projections.hadamard:Hadamard",
     "HeavyHitters": "lowdim.sketches.heavy_hitters:HeavyHitters",

@@ -27,6 +27,7 @@ _KINDS = {
     "count-sketch": "lowdim.sketches.counting:CountSketch",
     "norm-sketch": "lowdim.sketches.counting:NormSketch",
     "heavy-hitters": "lowdim.sketches.heavy_hitters:HeavyHitters",
+    "frequent-items": "lowdim.sketches.frequent_items:FrequentItems",
     "minhash": "lowdim.similarity.minhash:MinHash",
     "simhash": "lowdim.similarity.simhash:SimHash",
     "lsh": "lowdim.similarity.lsh:LSH",

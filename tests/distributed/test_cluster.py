@@ -121,6 +121,14 @@ def test_the_commands(client, cli, X):
         assert cli(f"sketch log log -o {name} --kind count-min {flags}").status == 0
     assert lowdim.load("x") == lowdim.load("y")
     assert cli(f"dedup log {cluster}").out == cli("dedup log").out != ""
+    for flags in (
+        "log log",
+        "log --against log",
+        "log log --against log --containment --shingle 1",
+    ):
+        assert cli(f"dedup {flags} --json {cluster}").json == cli(f"dedup {flags} --json").json
+    assert cli(f"sketch log log -o x --kind frequent {cluster}").status == 0
+    assert lowdim.load("x").total == 2 * len(Path("log").read_text().splitlines())
     assert cli(f"reduce a.npy -o one.npy {cluster}").status == 2
 
 

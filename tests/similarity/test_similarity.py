@@ -157,7 +157,7 @@ def test_short_empty_and_foreign_texts():
     assert lowdim.near_duplicates(chinese).groups == []
     assert lowdim.near_duplicates(chinese, characters=True).similarity.tolist() == [13 / 14]
     assert lowdim.near_duplicates([]).pairs.shape == (0, 2)
-    with pytest.raises(ValueError, match="row 1: the text is missing"):
+    with pytest.warns(UserWarning, match="no text in 1 row"):
         lowdim.near_duplicates(pd.Series(["a", None]))
     with pytest.raises(ValueError, match="too low"):
         lowdim.near_duplicates(["a"], 1e-6)
@@ -205,7 +205,7 @@ def test_dedup_of_parquet_and_of_missing_values(cli, here):
     assert pq.read_table("out.parquet") == pq.read_table("in.parquet").take(KEPT)
     assert "--column" in cli("dedup in.parquet").err
     (here / "in.jsonl").write_text('{"text": "a"}\n{"text": null}\n')
-    assert "line 2, column 'text': the value is missing" in cli("dedup in.jsonl --column text").err
+    assert "without a text to compare: 1 row" in cli("dedup in.jsonl --column text").err
     (here / "only.csv").write_text("name,text\nx,a b c\ny,a b c\n")
     assert cli("dedup only.csv --column text").out == "x, y\n"
     assert "--no-header" in cli("dedup only.csv --column 2").err

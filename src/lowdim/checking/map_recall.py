@@ -82,15 +82,18 @@ class _Searches:
 
     def among(self, rows: Rows) -> list[Lists]:
         """It may run on any thread. What it finds is to be joined to `best`."""
-        found = [Lists.empty(len(self._hashes)) for _ in self._searches]
+        found: list[Lists] = []
         for span in spans(rows.n, self._run_rows):
             run = rows.run(span)
             block = _block_of(run)
-            for index, image in enumerate(self._images(run) if self._images else [block]):
-                best = self.best[index].joined(found[index], 0)
-                lists = self._searches[index].in_block(image, best)
-                found[index] = found[index].joined(self._with_truths(lists, block), 0)
-        return found
+            images = self._images(run) if self._images else [block]
+            bests = _joined(self.best, found) if found else self.best
+            in_run = [
+                self._with_truths(search.in_block(image, best), block)
+                for search, image, best in zip(self._searches, images, bests, strict=True)
+            ]
+            found = _joined(found, in_run) if found else in_run
+        return found or [Lists.empty(len(self._hashes)) for _ in self._searches]
 
     def _with_truths(self, lists: Lists, block: Block) -> Lists:
         queries, places = np.nonzero(lists.numbers >= 0)

@@ -47,7 +47,8 @@ class Lists(NamedTuple):
         later = later._replace(numbers=np.where(later.numbers < 0, -1, later.numbers + first_row))
         both = [np.concatenate(pair, axis=1) for pair in zip(self, later, strict=True)]
         order = np.argsort(both[0], axis=1, kind="stable")[:, :_KEPT]
-        return Lists(*(np.take_along_axis(each, order, axis=1) for each in both))
+        order = order + both[0].shape[1] * np.arange(len(order))[:, None]
+        return Lists(*(each.take(order) for each in both))
 
 
 class NearestSearch:

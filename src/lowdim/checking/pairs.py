@@ -82,7 +82,7 @@ class _Blocks(NamedTuple):
     first_after: Block
     second_after: Block
 
-    def distances(self, i: Array, j: Array) -> tuple[SquaredDistances, SquaredDistances]:
+    def measure(self, i: Array, j: Array) -> tuple[SquaredDistances, SquaredDistances]:
         """Exactly, before and after, of rows that are numbered within the blocks."""
         before = exact_distances(self.first_before, self.second_before, i, j)
         return before, exact_distances(self.first_after, self.second_after, i, j)
@@ -169,7 +169,7 @@ class AllPairs:
         picked = generator.permutation(len(i))[: _SAMPLE_PAIRS * (1 if self._keep <= 10 else 4)]
         before, after = self._before.chosen(chosen), self._after.chosen(chosen)
         i, j = i[picked], j[picked]
-        exact = _Blocks(before, before, after, after).distances(i, j)
+        exact = _Blocks(before, before, after, after).measure(i, j)
         return _as_pairs(chosen[i], chosen[j], *exact)
 
     def _check_tile(self, tile: tuple[slice, slice]) -> tuple[Tally, bool]:
@@ -194,7 +194,7 @@ class AllPairs:
 
         def measure(places: Array) -> Array:
             i, j = np.divmod(places, columns)
-            before, after = blocks.distances(i, j)
+            before, after = blocks.measure(i, j)
             if watch:
                 exact = before.plain(self._before.exponent), after.plain(self._after.exponent)
                 watch.correct(distances, i, j, *exact)

@@ -58,10 +58,10 @@ class Report:
     max_ratio: float
     worst_pair: tuple[int, int] | None
     _tally: Tally = field(repr=False, compare=False)
-    recall: float | None = None
-    cosine_error: float | None = None
-    bytes_before: int | None = None
-    bytes_after: int | None = None
+    recall: float | None = field(default=None, compare=False)
+    cosine_error: float | None = field(default=None, compare=False)
+    bytes_before: int | None = field(default=None, compare=False)
+    bytes_after: int | None = field(default=None, compare=False)
 
     @property
     def ok(self) -> bool | None:

@@ -1,101 +1,66 @@
 """lowdim dedup"""
 
-from collections.abc import Callable, Iterable
+import os
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lowdim._core.messages import counted, quoted
 from lowdim.cli.console import UsageError, note, show
-from lowdim.cli.options import (
-    File,
-    Json,
-    Scheduler,
-    Seed,
-    count,
-    is_fraction,
-    is_share,
-    reads,
-)
-from lowdim.files.options import ReadOptions
+from lowdim.cli.options import Files, Json, Scheduler, Seed, count, is_fraction, is_share, reads
+from lowdim.files.options import ReadOptions, names_folder
 
 if TYPE_CHECKING:
-    from lowdim._core.atomic_writes import Drafts
     from lowdim._core.types import Array
-    from lowdim.files.interfaces import Source
-    from lowdim.files.transport.decoding import TextInput
-    from lowdim.files.transport.streams import Input
-    from lowdim.jobs.dedup import Corpus, Vectors
+    from lowdim.jobs.dedup import DataSet
 
 
-class _Records(NamedTuple):
-    noun: str
-    ids_of: "Callable[[Array], Iterable[Any]]"
-    write_kept: "Callable[[Array, Drafts], None]"
+def _output_paths(data: "DataSet", output: str, inputs: list[str]) -> list[str]:
+    """One for all the files; or for a folder one for each, with the empty ones last."""
+    from lowdim._core.remote import is_url
+    from lowdim.files.transport.output import require_safe
+    from lowdim.jobs.kept_records import paths_in
+
+    paths = [output]
+    if names_folder(output):
+        paths = paths_in(output, [*(source.input for source in data.sources), *data.empty])
+        for path in () if is_url(output) else paths:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+    require_safe(paths, inputs)
+    for path, files in zip(paths, _files_of(data, output), strict=False):
+        if problem := data.problem_with(path, files):
+            raise UsageError(problem)
+    return paths
 
 
-def _copier(
-    input: "Input", source: "Source | TextInput", output: str
-) -> "Callable[[Array, Drafts], None]":
-    from lowdim.files.detection import BINARY_FORMATS
-    from lowdim.files.lines_and_fields import copy_kept
-    from lowdim.files.options import SUFFIXES
-    from lowdim.files.transport.output import open_output
-    from lowdim.files.transport.streams import split_suffixes
-
-    format, suffix = getattr(source, "format", None), split_suffixes(output)[1]
-    wanted, own = SUFFIXES.get(suffix), (None, format, SUFFIXES.get(input.suffix))
-    if (
-        wanted not in own
-        and (format or wanted in BINARY_FORMATS)
-        and (format, suffix) != ("json", ".json")
-    ):
-        raise UsageError(
-            f"The records are copied untouched, so the output must be {format or 'text'} too."
-        )
-
-    def copy(is_kept: "Array", drafts: "Drafts") -> None:
-        with open_output(output, drafts) as target:
-            copy_kept(source, is_kept, target, suffix)
-
-    return copy
+def _files_of(data: "DataSet", output: str) -> list[slice]:
+    """Those that go to each output."""
+    count = len(data.sources)
+    return [slice(at, at + 1) for at in range(count)] if names_folder(output) else [slice(0, count)]
 
 
-def _of_texts(corpus: "Corpus", column: str | None, output: str) -> _Records:
-    from lowdim.files.lines_and_fields import Columns
+def _write(data: "DataSet", output: str, paths: list[str], is_kept: "Array") -> None:
+    """No file takes its name until all are whole."""
+    from lowdim._core.atomic_writes import Drafts
+    from lowdim.jobs.kept_records import copy_whole
 
-    source = corpus.source.source if isinstance(corpus.source, Columns) else corpus.source
-    copier = _copier(corpus.input, source, output)
-    naming = "rows numbered from 0" if column else "lines numbered from 1"
-    naming = f"ids from {quoted(corpus.id_column)}" if corpus.id_column else naming
-    note(f"{corpus.input.name}: texts from {quoted(column) if column else 'each line'}, {naming}.")
-    return _Records("text", lambda rows: (name for _, name in corpus.chosen(rows)), copier)
-
-
-def _of_vectors(vectors: "Vectors", output: str) -> _Records:
-    from lowdim.files.options import TABLE_FORMATS
-    from lowdim.files.transport.output import Destination
-
-    source, ids = vectors.source, vectors.ids or range(vectors.rows.n)
-    write: Callable[[Array, Drafts], None]
-    if source.format in TABLE_FORMATS or not output:
-        write = _copier(source.input, source, output)
-    else:
-        write = partial(vectors.write_kept, Destination.of(output, None, "csv"))
-    note(*vectors.joined.describe())
-    return _Records("vector", lambda rows: (ids[row] for row in rows.tolist()), write)
+    with Drafts() as drafts:
+        for path, files in zip(paths, _files_of(data, output), strict=False):
+            data.write_kept(path, files, is_kept, drafts)
+        for path, input in zip(paths[len(data.sources) :], data.empty, strict=False):
+            copy_whole(path, input, drafts)
 
 
 @reads("transpose")
 def dedup(
-    file: File,
+    files: Files,
     column: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(
             "--column",
             metavar="COLUMN",
-            help="A table's texts or vectors; by default each line is a text.",
+            help="A table's texts or vectors, or a path such as doc.body; may be repeated. "
+            "By default each line is a text.",
         ),
     ] = None,
     output: Annotated[
@@ -104,16 +69,29 @@ def dedup(
             "-o",
             "--output",
             metavar="OUT",
-            help="Write the file again, without each row that is near an earlier kept one.",
+            help="Write the rows that are near no earlier kept one: to a file, or DIR/ for each.",
         ),
     ] = None,
+    against: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--against", metavar="OTHERS", help="Also drop rows near these; may be repeated."
+        ),
+    ] = None,
+    against_column: Annotated[
+        list[str] | None,
+        typer.Option("--against-column", metavar="COLUMN", help="Theirs, if it is not --column."),
+    ] = None,
+    containment: Annotated[
+        bool, typer.Option("--containment", help="Drop only the texts that hold one of the others.")
+    ] = False,
     threshold: Annotated[
         float,
         typer.Option(
             "--threshold",
             callback=is_share,
             metavar="T",
-            help="The least Jaccard similarity of texts, or cosine of vectors; 1 finds copies.",
+            help="The least Jaccard similarity, containment or cosine; 1 finds copies.",
         ),
     ] = 0.8,
     recall: Annotated[
@@ -136,49 +114,58 @@ def dedup(
     reading: ReadOptions,
 ) -> None:
     """List near-duplicate texts or vectors, or keep only the first of each."""
-    import numpy as np
-
-    from lowdim._core.atomic_writes import Drafts
-    from lowdim.files.interfaces import ABSENT
-    from lowdim.files.transport.output import require_safe
-    from lowdim.jobs import dedup as job
-    from lowdim.similarity.texts import Shingler
-    from lowdim.similarity.vectors import match_vectors
-
     if column and (reading.vector or reading.exclude):
         raise UsageError("Give --column, or --vector and --exclude, and not both.")
-    require_safe([output], [file])
-    input = job.rereadable_input(file)
-    if options := job.vector_options(input, reading, column):
-        if scheduler or characters or shingle != 3:
-            raise UsageError("--scheduler, --shingle and --characters are for texts, not vectors.")
-        records = _of_vectors(vectors := job.Vectors(input, options), output or "")
-        found = match_vectors(vectors.rows, threshold, recall, seed)
+    if (containment or against_column) and not against:
+        raise UsageError("--containment and --against-column need --against.")
+    if [*files, *(against or ())].count("-") > 1:
+        raise UsageError("Standard input ('-') can be given only once.")
+    from lowdim.jobs import dedup as job
+    from lowdim.jobs.dedup_summary import list_groups, list_matches, summarise
+    from lowdim.similarity.texts import Shingler
+
+    data, others = job.open_data_set(files, reading, column or []), None
+    if against:
+        names = against_column or column or []
+        others = job.open_data_set(against, reading, names, may_be_lines=not against_column)
+        if others.noun != data.noun:
+            raise UsageError(f"The files hold {data.noun}s, but --against holds {others.noun}s.")
+    paths = _output_paths(data, output, [*files, *(against or ())]) if output else []
+    note(*data.describe(), *(others.describe() if others else ()))
+    if isinstance(data, job.Vectors):
+        if scheduler or characters or shingle != 3 or containment:
+            raise UsageError(
+                "--scheduler, --shingle and --characters are for texts, not vectors, and so is "
+                "--containment."
+            )
+        assert not isinstance(others, job.Texts)
+        found = job.find_vectors(data, others, threshold, recall, seed)
     else:
-        shingler, summaries = Shingler.plan(threshold, recall, shingle, characters, seed), None
-        records = _of_texts(corpus := job.Corpus(input, reading, column), column, output or "")
+        assert not isinstance(others, job.Vectors)
+        shingler = Shingler.plan(1 if containment else threshold, recall, shingle, characters, seed)
+        cluster, sought = None, others.corpus if others else None
         if scheduler:
-            from lowdim.distributed._files import summarise_file
+            from lowdim.distributed._files import first_pass
 
-            summaries = summarise_file(scheduler, shingler, file, reading, column)
-        found = job.find_duplicates(corpus, shingler, threshold, summaries)
+            cluster = partial(first_pass, scheduler)
+        if containment and sought:
+            found = job.find_contained(data.corpus, sought, shingler, threshold, cluster)
+        else:
+            found = job.find_texts(data.corpus, sought, shingler, threshold, cluster)
 
-    is_kept = found.keep
-    record: dict[str, Any] = {"rows": len(is_kept), "duplicates": int((~is_kept).sum())}
-    summary = (
-        f"{counted(len(found.groups), 'group')} among {counted(len(is_kept), records.noun)}; "
-        f"dropping each that is near an earlier kept one drops {record['duplicates']:,}."
-    )
+    is_kept = found.keep()
+    summary, record = summarise(data, found, is_kept)
+    listings = []
+    if others and (containment or not output):
+        listings.append(list_matches(data, others, found))
+    if found.own and not output:
+        listings.append(list_groups(data, found.own))
+    lines = [line for own_lines, _ in listings for line in own_lines]
+    for _, more in listings:
+        record |= more
     if output:
-        with Drafts() as drafts:
-            records.write_kept(is_kept, drafts)
-        show([summary], record, as_json, written=[output])
-        return
-    rows = np.sort(np.concatenate([np.empty(0, int), *found.groups]))
-    ids = {
-        row: None if name is ABSENT else name
-        for row, name in zip(rows.tolist(), records.ids_of(rows), strict=True)
-    }
-    record["groups"] = [[ids[row] for row in group.tolist()] for group in found.groups]
-    show((", ".join(map(str, group)) for group in record["groups"]), record, as_json)
-    note(summary)
+        _write(data, output, paths, is_kept)
+        show([*lines, *summary], record, as_json, written=[output])
+    else:
+        show(lines, record, as_json)
+        note(*summary)

@@ -23,13 +23,13 @@ def merge(
     """Add and subtract sketches, as if their streams were joined."""
     from lowdim._loading import load_as
     from lowdim.files.transport.output import require_safe
-    from lowdim.sketches.base import Sketch
+    from lowdim.sketches.frequent_items import AnySketch
 
     terms = [*((path, 1) for path in sketches), *((path, -1) for path in subtract or ())]
     require_safe([output], [path for path, _ in terms])
-    total = load_as(sketches[0], Sketch, "a sketch")
+    total = load_as(sketches[0], AnySketch, "a sketch")
     for path, sign in terms[1:]:
-        term = load_as(path, Sketch, "a sketch")
+        term = load_as(path, AnySketch, "a sketch")
         try:
             total = total._combine(term, sign)
         except ValueError as error:

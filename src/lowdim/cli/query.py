@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from lowdim.cli.console import show, table
-from lowdim.cli.options import IntegerKeys, Json
+from lowdim.cli.options import IntegerKeys, Json, count
 
 
 def query(
@@ -13,6 +13,7 @@ def query(
     keys: Annotated[
         list[str] | None, typer.Argument(metavar="[KEY...]", help="Keys whose totals to estimate.")
     ] = None,
+    top: Annotated[int | None, count("--top", help="Show at most this many heavy keys.")] = None,
     integer_keys: IntegerKeys = False,
     as_json: Json = False,
 ) -> None:
@@ -20,9 +21,9 @@ def query(
     from lowdim._core.utf8 import decoded
     from lowdim._loading import load_as
     from lowdim.jobs.sketch import integer_key
-    from lowdim.sketches.base import Sketch
+    from lowdim.sketches.frequent_items import AnySketch
 
-    opened: Any = load_as(sketch, Sketch, "a sketch")
+    opened: Any = load_as(sketch, AnySketch, "a sketch")
     record: dict[str, Any] = {"kind": opened._kind, "error_bound": opened.error_bound}
     lines, found = [], []
     if keys:
@@ -36,15 +37,19 @@ def query(
         if hasattr(opened, "norm"):
             record["norm"] = opened.norm()
             lines.append(f"The norm is about {record['norm']:,.6g}.")
+        if hasattr(opened, "total"):
+            record["total"] = opened.total
+            lines.append(f"The total weight is {opened.total:,.15g}.")
         if hasattr(opened, "top"):
             found = [
                 (decoded(key) if isinstance(key, bytes) else key, total)
-                for key, total in opened.top()
+                for key, total in opened.top(top)
             ]
             lines += [f"No key's total reaches {opened.threshold:g} of it."] * (not found)
         elif hasattr(opened, "estimate"):
             lines.append(
-                f"A {opened._kind} cannot name its keys. Give some, or sketch with --kind heavy."
+                f"A {opened._kind} cannot name its keys. Give some, or sketch with --kind "
+                "frequent or heavy."
             )
     if found:
         lines += table(
@@ -53,10 +58,13 @@ def query(
                 *((total if type(total) is int else f"{total:.10g}", key) for key, total in found),
             ]
         )
-    lines.append(
-        f"Each answer is within {record['error_bound']:,.4g}, with probability "
-        f"{1 - opened.delta:g}."
-    )
+    if hasattr(opened, "delta"):
+        lines.append(
+            f"Each answer is within {record['error_bound']:,.4g}, with probability "
+            f"{1 - opened.delta:g}."
+        )
+    else:
+        lines.append(f"Each total is its estimate, or at most {opened.error_bound:,.15g} more.")
     record["estimates" if keys else "heavy_hitters"] = [
         {"key": key, "estimate": total} for key, total in found
     ]

@@ -17,6 +17,7 @@ from lowdim.cli.options import (
     SketchOutput,
     count,
     eps_option,
+    if_given,
     is_share,
     one_of,
     reads,
@@ -24,10 +25,11 @@ from lowdim.cli.options import (
 from lowdim.files.options import ReadOptions
 
 if TYPE_CHECKING:
-    from lowdim.sketches.base import Sketch
+    from lowdim.sketches.frequent_items import AnySketch
 
 _KINDS = {
     "heavy": "HeavyHitters",
+    "frequent": "FrequentItems",
     "count-sketch": "CountSketch",
     "count-min": "CountMin",
     "norm": "NormSketch",
@@ -36,6 +38,7 @@ _KINDS = {
 
 @reads("vector", "ids", "exclude", "transpose", formats=RECORD_FORMATS)
 def sketch(
+    context: typer.Context,
     files: Files,
     output: SketchOutput,
     key: Annotated[
@@ -55,7 +58,7 @@ def sketch(
             "--threshold",
             callback=is_share,
             metavar="T",
-            help="For heavy: a share of the norm; 0.05 by default.",
+            help="For frequent, a share of the sum (0.001); for heavy, of the norm (0.05).",
         ),
     ] = None,
     max_key_bytes: Annotated[
@@ -75,11 +78,16 @@ def sketch(
     """Summarise a stream of keys, to merge and query later."""
     sizes: dict[str, Any] = {"threshold": threshold, "max_key_bytes": max_key_bytes, "eps": eps}
     sizes = {name: value for name, value in sizes.items() if value is not None}
-    if sizes.keys() - ({"threshold", "max_key_bytes"} if kind == "heavy" else {"eps"}):
+    if kind == "frequent":
+        if sizes.keys() - {"threshold"} or if_given(context, "delta") or if_given(context, "seed"):
+            raise UsageError("--kind frequent draws nothing at random, and takes only --threshold.")
+    elif sizes.keys() - ({"threshold", "max_key_bytes"} if kind == "heavy" else {"eps"}):
         raise UsageError(
-            "--kind heavy, the default, takes --threshold and --max-key-bytes. The other "
-            "kinds take --eps."
+            "--kind heavy, the default, takes --threshold and --max-key-bytes, and "
+            "frequent takes --threshold. The other kinds take --eps."
         )
+    else:
+        sizes |= {"delta": delta, "seed": seed}
     if weight and not key:
         raise UsageError("--weight needs --key.")
     import lowdim
@@ -87,7 +95,7 @@ def sketch(
     from lowdim.jobs.sketch import Feed
 
     require_safe([output], files)
-    made = getattr(lowdim, _KINDS[kind])(**sizes, delta=delta, seed=seed)
+    made = getattr(lowdim, _KINDS[kind])(**sizes)
     feed = Feed(reading, key, weight, integer_keys)
     if scheduler:
         from lowdim.distributed._files import sketch_files
@@ -101,14 +109,15 @@ def sketch(
 
 
 def save_sketch(
-    made: "Sketch", output: str, deed: str, record: dict[str, Any], as_json: bool
+    made: "AnySketch", output: str, deed: str, record: dict[str, Any], as_json: bool
 ) -> None:
     from lowdim._core.atomic_writes import Drafts
     from lowdim.files.transport.output import open_output
 
     with Drafts() as drafts, open_output(output, drafts) as file:
         made._write(file)
-    record |= {"kind": made._kind, "width": made.width, "depth": made.depth, "bytes": made.nbytes}
+    shape = {name: getattr(made, name, None) for name in ("width", "depth")}
+    record |= {"kind": made._kind, **shape, "bytes": made.nbytes}
     show(
         [f"{deed} into {made}, of {byte_size(made.nbytes)}."],
         record,

@@ -4,6 +4,8 @@ import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 import dask
@@ -14,9 +16,9 @@ from lowdim._core.remote import is_url
 from lowdim._core.threads import as_dask_task
 from lowdim.distributed._sketching import merged_as_tree, recipe_of
 from lowdim.files.joined_inputs import JoinedInputs
-from lowdim.files.options import ReadOptions
 from lowdim.files.transport.folders import Shard
-from lowdim.jobs.dedup import summarise_share
+from lowdim.jobs.corpus import Corpus
+from lowdim.jobs.dedup import Share
 from lowdim.jobs.reduce import (
     Outcome,
     Output,
@@ -30,8 +32,7 @@ from lowdim.jobs.rows_to_check import SampledRows
 from lowdim.jobs.saved_map import SavedMap
 from lowdim.jobs.sketch import Feed
 from lowdim.planning.method_choice import Request
-from lowdim.similarity.texts import Shingler, Summaries
-from lowdim.sketches.base import Sketch
+from lowdim.sketches.frequent_items import AnySketch
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
 
@@ -89,14 +90,14 @@ def _run_each(
 
 def _sketch_file(
     kind: type[Any], fields: dict[str, Any], feed: Feed, path: str
-) -> tuple[Sketch, tuple[int, list[str]]]:
+) -> tuple[AnySketch, tuple[int, list[str]]]:
     part = kind(**fields)
     return part, on_worker(feed.pour, path, part)
 
 
 def sketch_files(
-    address: str, empty: Sketch, feed: Feed, paths: Sequence[str]
-) -> tuple[Sketch, int]:
+    address: str, empty: AnySketch, feed: Feed, paths: Sequence[str]
+) -> tuple[AnySketch, int]:
     tasks = [
         dask.delayed(_sketch_file, nout=2)(*recipe_of(empty), feed, shared_path(path))
         for path in paths
@@ -111,16 +112,23 @@ def sketch_files(
     return total, sum(count for count, _ in outcomes)
 
 
-def summarise_file(
-    address: str, shingler: Shingler, path: str, options: ReadOptions, column: str | None
-) -> Iterator[Summaries]:
-    """Each worker thread reads the file, and signs its share of the batches."""
-    path = shared_path(path)
+def first_pass(address: str, corpus: Corpus, work: Callable[[list[str]], Any]) -> Iterator[Any]:
+    """With few files, several worker threads read each one, and work on a share of its batches."""
+    paths = [shared_path(file.input.given_path) for file in corpus.files]
     with connected(address) as client:
-        shares = sum(client.nthreads().values())
-        tasks = [(shingler, path, options, column, share, shares) for share in range(shares)]
-        parts = list(_run_each(client, summarise_share, tasks))
-    return (parts[index % shares][index // shares] for index in range(sum(map(len, parts))))
+        shares = -(-sum(client.nthreads().values()) // len(paths))
+        shared = client.submit(itemgetter(0), [work], pure=False)  # It travels only once.
+        tasks = [
+            (Share(path, corpus.options, corpus.names, share, shares), shared)
+            for path in paths
+            for share in range(shares)
+        ]
+        results = _run_each(client, Share.run, tasks)
+        for _ in paths:
+            parts, sizes = zip(*islice(results, shares), strict=True)
+            corpus.sizes.append(sizes[0])
+            for index in range(sum(map(len, parts))):
+                yield parts[index % shares][index // shares]
 
 
 def survey_files(address: str, joined: JoinedInputs, is_n_needed: bool) -> None:

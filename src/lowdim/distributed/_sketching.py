@@ -7,14 +7,14 @@ import dask
 from dask.utils import key_split
 
 from lowdim._core.threads import as_dask_task
-from lowdim.sketches.base import Sketch
+from lowdim.sketches.frequent_items import AnySketch
 
-AnySketch = TypeVar("AnySketch", bound=Sketch)
+Kind = TypeVar("Kind", bound=AnySketch)
 _FAN_IN = 4
 _UNLIKE_PARTITIONS = "weights must be one number, or a Dask collection with the partitions of keys."
 
 
-def recipe_of(sketch: Sketch) -> tuple[type[Any], dict[str, Any]]:
+def recipe_of(sketch: AnySketch) -> tuple[type[Any], dict[str, Any]]:
     """What a worker needs to make an empty one, which is far less than its counters."""
     return type(sketch), sketch._saved_fields()
 
@@ -89,12 +89,12 @@ def merged_as_tree(parts: list[Any]) -> Any:
     return parts[0]
 
 
-def sketch(empty: AnySketch, keys: Any, weights: Any = 1) -> AnySketch:
+def sketch(empty: Kind, keys: Any, weights: Any = 1) -> Kind:
     """Sketch each partition, and merge the sketches as a tree. This computes at once.
 
     Parameters
     ----------
-    empty : CountMin, CountSketch, NormSketch or HeavyHitters
+    empty : CountMin, CountSketch, NormSketch, HeavyHitters or FrequentItems
         It sets the sizes and the seed, and is not changed. Anything in it is counted once.
     keys : 1-D Dask array, series or bag
     weights : number, or a Dask collection that is partitioned like `keys`, default 1
@@ -103,7 +103,7 @@ def sketch(empty: AnySketch, keys: Any, weights: Any = 1) -> AnySketch:
     -------
     A new sketch of the same kind.
     """
-    if not isinstance(empty, Sketch):
+    if not isinstance(empty, AnySketch):
         raise TypeError(f"empty must be a sketch, not {type(empty).__name__}.")
     if not hasattr(keys, "to_delayed") or getattr(keys, "ndim", 1) != 1:
         raise TypeError(
@@ -116,5 +116,5 @@ def sketch(empty: AnySketch, keys: Any, weights: Any = 1) -> AnySketch:
         parts = [
             dask.delayed(_sketch_part)(*recipe_of(empty), *pair) for pair in _pairs(keys, weights)
         ]
-    total: Sketch = merged_as_tree(parts).compute()
-    return empty + total
+    total: Kind = empty + merged_as_tree(parts).compute()
+    return total

@@ -89,7 +89,9 @@ def copy_kept(source: TextInput | Source, is_kept: Array, file: Any, suffix: str
         write(stream.read(table.body_start if table else 0))
     done = 0
     for chunk in table.chunks() if table else text.chunks():
-        if table:
+        if hasattr(table, "record_spans") and table.options.fields:
+            spans = table.record_spans(chunk)[1]
+        elif table:
             spans = table.parse(chunk).spans
             if (spans[1:, 0] == spans[:-1, 0]).any():
                 raise text.input.error("a line holds several rows, so rows cannot be dropped.")

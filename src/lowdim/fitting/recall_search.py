@@ -28,17 +28,21 @@ from lowdim.planning.plan import METHODS, Plan
 from lowdim.planning.sampled_bounds import fewest_values, least_mean
 from lowdim.projections.base import Projection
 
-_USUAL_QUERIES, _PILOT_QUERIES, _PILOT_ROWS, _CURVE_QUERIES = 2000, 256, 3000, 500
+_USUAL_QUERIES, _PILOT_QUERIES, _PILOT_ROWS, _CURVE_QUERIES = 1200, 256, 2500, 500
 _FEWEST_FITTED, _MOST_FITTED, _FITTED_PER_COLUMN = 10_000, 40_000, 16
 _MOST_VALUES = 1 << 27  # in a sample of dense rows, or in a map
 _WIDEST_WHOLE_FIT = 2048  # Wider rows get few components first, and more only if those help.
 _COMPONENTS = (256, 1024, 4096)
 _MOST_FAMILIES = 1 + 2 * len(_COMPONENTS)
-# The sizes that may be tested are 2% apart, and the search stops when it can gain less than 3%.
+# The sizes that may be tested are 2% apart, and the search stops when it can gain less than 5%.
 _SIZES = np.unique(np.ceil(1.02 ** np.arange(456)).astype(int))
-_WORTH_A_PASS = 0.97
+_WORTH_A_PASS = 0.95
 _MOST_GUESSES = 4  # before it falls back on bisection
 _LEAST_MISS = 1e-4
+# For the first guess alone: the miss grows as this power of the rows, and the confidence bound
+# lies about this far, over the root of the queries, below the mean.
+_MISS_GROWTH, _MARGIN = 0.1, 0.6
+_FIRST_SIZE = 128
 
 
 class Curve(NamedTuple):
@@ -47,14 +51,20 @@ class Curve(NamedTuple):
     sizes: list[int]
     recalls: list[float]
 
+    @classmethod
+    def of(cls, recalls: dict[int, float]) -> "Curve":
+        return cls(sorted(recalls), [recalls[k] for k in sorted(recalls)])
+
     def miss_at(self, k: Array | int) -> Array:
-        """Its logarithm is close to a straight line, which goes on beyond the last size."""
-        logs = np.log(np.maximum(1 - np.maximum.accumulate(self.recalls), _LEAST_MISS))
-        slope = 0.0
+        """It is close to a straight line in log k, which goes on beyond the ends."""
+        logs, at = np.log(self.sizes), np.log(k)
+        misses = 1 - np.maximum.accumulate(self.recalls)
+        found = np.interp(at, logs, misses)
         if len(logs) > 1:
-            slope = (logs[-1] - logs[-2]) / (self.sizes[-1] - self.sizes[-2])
-        beyond = slope * np.maximum(0, np.subtract(k, self.sizes[-1]))
-        return np.asarray(np.exp(np.interp(k, self.sizes, logs) + beyond))
+            slopes = np.diff(misses) / np.diff(logs)
+            found += slopes[0] * np.minimum(0, at - logs[0])
+            found += slopes[-1] * np.maximum(0, at - logs[-1])
+        return np.asarray(np.maximum(found, _LEAST_MISS))
 
 
 class Found(NamedTuple):
@@ -85,29 +95,30 @@ def _sizes_of(family: Family) -> Array:
 class _Pilot:
     """Recall among a few rows, which is higher than among all."""
 
-    def __init__(self, queries: Rows, others: Rows, wanted: float) -> None:
+    def __init__(self, queries: Rows, others: Rows, wanted: float, n: int) -> None:
         some = MemoryPasses(others.run(slice(0, _PILOT_ROWS)))
         self._meter = MapRecall(some, queries.run(slice(0, _PILOT_QUERIES)))
-        self._miss = 1 - wanted
+        # The miss that will be shown among all the rows, over the miss here.
+        self.scale = (n / some.n) ** _MISS_GROWTH + _MARGIN / math.sqrt(queries.n) / (1 - wanted)
+        self._miss = (1 - wanted) / self.scale
 
-    def curve(self, family: Family, enough: float = math.inf) -> Curve:
-        """Up to the first size that is well past the recall, or that is `enough`."""
-        curve, sizes = Curve([], []), _doubling(family.most)
-        while sizes and not (curve.sizes and curve.sizes[-1] >= enough):
-            batch = [k for k in sizes if k <= max(64, sizes[0])]
-            sizes = sizes[len(batch) :]
-            curve.sizes.extend(batch)
-            recalls = self._meter.recalls(partial(family.images, batch))
-            curve.recalls.extend(float(each.mean()) for each in recalls)
-            if 1 - curve.recalls[-1] <= 0.6 * self._miss:
-                break
-        return curve
+    def curve(self, family: Family, near: float) -> Curve:
+        """From the size nearest this one, halving or doubling until it is past the recall."""
+        ladder, found = _doubling(family.most), dict[int, float]()
+        place = int(np.argmin(abs(np.log(np.divide(ladder, near)))))
+        while 0 <= place < len(ladder) and ladder[place] not in found:
+            found[ladder[place]] = recall = self.recall_at(family, ladder[place])
+            place += -1 if 1 - recall <= self._miss else 1
+        return Curve.of(found)
+
+    def recall_at(self, family: Family, k: int) -> float:
+        return float(self._meter.recalls(partial(family.images, [min(k, family.most)]))[0].mean())
 
     def rank(self, family: Family, curve: Curve) -> tuple[float, float]:
         """The size that reaches the recall, and then the miss there. The lower the better."""
         sizes = _sizes_of(family)
         misses = curve.miss_at(sizes)
-        reaching = np.flatnonzero(misses <= 0.8 * self._miss)
+        reaching = np.flatnonzero(misses <= self._miss)
         if not len(reaching):
             return math.inf, float(misses[-1])
         return float(sizes[reaching[0]]), float(misses[reaching[0]])
@@ -125,35 +136,48 @@ def _component_counts(fitted: Rows) -> list[int]:
 
 def _candidates(
     pilot: _Pilot, fitted: Rows, request: Request, shape: Shape, seed: int
-) -> dict[str, tuple[Family, Curve]]:
-    found: dict[str, tuple[Family, Curve]] = {}
+) -> tuple[dict[str, Family], list[tuple[Family, Curve]]]:
+    """The best of each kind; and those that are worth passes, with the likeliest first."""
     random = None if request.method == "pca" else RandomMaps(request, shape, seed)
-    enough = math.inf
+    families: dict[str, Family] = {}
+    tried: list[tuple[Family, Curve]] = []
+    size, is_settled = _FIRST_SIZE, False
     for count in _component_counts(fitted) if request.method in ("auto", "pca") else ():
         fit = fit_roughly(fitted, count, seed)
-        families = [PrincipalMaps(fit, stretches=False)]
+        kinds = [PrincipalMaps(fit, stretches=False)]
         if random:
-            families.append(PrincipalMaps(fit, stretches=True))
-        tried = [(family, pilot.curve(family)) for family in families]
-        found["fitted"] = min(tried, key=lambda each: pilot.rank(*each))
-        enough, miss = pilot.rank(*found["fitted"])
-        if enough < math.inf or (random and pilot.curve(random, count).miss_at(count) < miss):
+            kinds.append(PrincipalMaps(fit, stretches=True))
+        curve = pilot.curve(kinds[-1], size)
+        needed = pilot.rank(kinds[-1], curve)[0]
+        size = int(min(needed, count))
+        recalls = [pilot.recall_at(kind, size) for kind in kinds]
+        family = families["fitted"] = kinds[int(np.argmax(recalls))]
+        if family is not kinds[-1]:
+            curve = pilot.curve(family, size)
+        tried = [(family, Curve.of(dict(zip(*curve, strict=True)) | {size: max(recalls)}))]
+        is_ahead = not random or pilot.recall_at(random, size) <= max(recalls)
+        is_settled = is_ahead and needed < count
+        if needed < math.inf or not is_ahead:
             break
     if random:
-        found["random"] = random, pilot.curve(random, enough)
-    return found
+        families["random"] = random
+        if not is_settled:
+            tried.append((random, pilot.curve(random, size)))
+    return families, sorted(tried, key=lambda each: pilot.rank(*each))
 
 
 def _fewest(
-    meter: MapRecall, family: Family, pilot: Curve, wanted: float, delta: float
+    meter: MapRecall, family: Family, pilot: Curve, scale: float, wanted: float, delta: float
 ) -> tuple[int, float]:
-    """The size, with the recall that is shown there. It is the largest if none reaches."""
+    """The size, with the recall that is shown there. It is the largest if none reaches.
+
+    `scale` is a guess of the miss that can be shown, over the pilot's.
+    """
     sizes, shown = _sizes_of(family), dict[int, float]()
     low, high = -1, len(sizes)  # the places of the largest that failed, and the least that held
-    scale = 1.25  # of the miss that can be shown, to the pilot's
     while high - low > 1:
         misses = scale * pilot.miss_at(sizes)
-        guess = int(np.searchsorted(-misses, -0.99 * (1 - wanted)))
+        guess = int(np.searchsorted(-misses, -0.95 * (1 - wanted)))
         guess = min(max(guess, low + 1), len(sizes) - 1)
         if high < len(sizes) and sizes[guess] >= _WORTH_A_PASS * sizes[high]:
             break
@@ -201,11 +225,11 @@ def fit_for_recall(passes: Passes, recall: float, request: Request, seed: int) -
     delta = fraction("delta", request.delta) / (_MOST_FAMILIES * (len(_SIZES) + 1))
     queries, fitted = _split_sample(passes, wanted, delta, seed)
     shape = Shape.of(fitted)._replace(n=passes.n)
-    pilot = _Pilot(queries, fitted, wanted)
-    candidates = _candidates(pilot, fitted, replace(request, method=method), shape, seed)
+    pilot = _Pilot(queries, fitted, wanted, passes.n)
+    families, candidates = _candidates(pilot, fitted, replace(request, method=method), shape, seed)
     meter, results = MapRecall(passes, queries), []
-    for family, curve in sorted(candidates.values(), key=lambda each: pilot.rank(*each)):
-        k, shown = _fewest(meter, family, curve, wanted, delta)
+    for family, curve in candidates:
+        k, shown = _fewest(meter, family, curve, pilot.scale, wanted, delta)
         results.append((shown, k, family))
         if shown >= wanted:
             break
@@ -224,4 +248,4 @@ def fit_for_recall(passes: Passes, recall: float, request: Request, seed: int) -
     plan = Plan(
         passes.n, d, k, 1.0, request.delta, False, f.method, "sampled", nonzeros, None, promised
     )
-    return Found(f, plan, {name: each[0] for name, each in candidates.items()}, queries)
+    return Found(f, plan, families, queries)

@@ -1,155 +1,277 @@
-"""Reads the texts of a file, twice, or its vectors, to find the near-duplicates among them."""
+"""Finds the near-duplicates among the texts or the vectors of many files."""
 
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowdim._core.atomic_writes import Drafts
-from lowdim._core.messages import quoted
+from lowdim._core.messages import counted, listed, quoted
 from lowdim._core.rows import ALL, SparseRows
 from lowdim._core.types import Array
-from lowdim._core.utf8 import decoded
 from lowdim.files.detection import BINARY_FORMATS, signed_format
-from lowdim.files.interfaces import Batch, as_list
+from lowdim.files.interfaces import ABSENT, Batch, Source, as_list
 from lowdim.files.joined_inputs import JoinedInputs
-from lowdim.files.lines_and_fields import Columns, line_spans, open_lines
-from lowdim.files.opening import open_input, open_source
+from lowdim.files.opening import open_source
 from lowdim.files.options import SUFFIXES, TABLE_FORMATS, ReadOptions
+from lowdim.files.transport.decoding import TextInput
 from lowdim.files.transport.output import Destination
 from lowdim.files.transport.streams import Input
-from lowdim.jobs.reduce import schema_of
+from lowdim.jobs import kept_records
+from lowdim.jobs.corpus import Corpus, Sizes, TextFile, measured_texts, rereadable_inputs
+from lowdim.similarity.containment import Sought
 from lowdim.similarity.matching import Duplicates
-from lowdim.similarity.texts import Shingler, Summaries, in_batches, match_texts, summarise_all
-from lowdim.similarity.tokens import SAMPLE_ROWS, are_token_ids, as_words
+from lowdim.similarity.text_values import are_vectors
+from lowdim.similarity.texts import Shingler, SignedTexts, Summaries, in_batches, summarise_all
+from lowdim.similarity.tokens import SAMPLE_ROWS
 
 _LIST_OF_DECIMALS = re.compile(r"\[(?=.*\.)[-+\d.eE]+(?:, ?[-+\d.eE]+){7,}\]")
 
 
-def _is_token_list(value: Any) -> bool:
-    return isinstance(value, list) and set(map(type, value)) <= {int}
+class Found(NamedTuple):
+    own: Duplicates | None  # among the rows themselves
+    across: Duplicates | None  # with the others
+
+    def keep(self) -> Array:
+        if self.own and self.across:
+            return self.own._keep_among(self.across.keep)
+        found = self.own or self.across
+        assert found
+        return found.keep
 
 
-def rereadable_input(path: str) -> Input:
-    if not (input := open_input(path)).is_rereadable:
-        with input.explaining("a stream"):
-            input.make_seekable()
-    return input
+class DataSet(ABC):
+    """The rows of some files, numbered through them all."""
+
+    noun: str
+    sources: Sequence[Source | TextInput]
+    empty: Sequence[Input] = ()  # files without rows
+
+    @property
+    @abstractmethod
+    def edges(self) -> Array:
+        """Where each file's rows start, and where the last ends."""
+
+    @abstractmethod
+    def describe(self) -> list[str]: ...
+
+    @abstractmethod
+    def ids(self, rows: Array) -> Iterable[Any]:
+        """Of some ascending rows."""
+
+    @abstractmethod
+    def samples(self, rows: Array) -> Iterable[str]:
+        """What shows a reader those rows."""
+
+    @abstractmethod
+    def bytes_of_rows(self) -> Array: ...
+
+    def missing(self) -> int:
+        return 0
+
+    def problem_with(self, path: str, files: slice) -> str | None:
+        return kept_records.problem_with(path, self.sources[files])
+
+    def write_kept(self, path: str, files: slice, is_kept: Array, drafts: Drafts) -> None:
+        flags = np.split(is_kept, self.edges[1:-1])
+        kept_records.write_kept(path, list(zip(self.sources, flags, strict=True))[files], drafts)
 
 
-def vector_options(input: Input, options: ReadOptions, column: str | None) -> ReadOptions | None:
-    """How to read the file's vectors, or None if it is texts that are meant."""
-    if column:
-        table = Columns(input, options, [column])
-        batch = next(table.batches(), (None, 0))[0]
-        values = as_list(batch.columns[table.source.fields[0]][:SAMPLE_ROWS]) if batch else []
-        if all(isinstance(value, list) for value in values) and are_token_ids(values):
-            return None
-        if values and all(
-            isinstance(value, list)
-            or (isinstance(value, str) and _LIST_OF_DECIMALS.fullmatch(value))
-            for value in values
-        ):
-            return dataclasses.replace(options, vector=(column,))
+class Texts(DataSet):
+    noun = "text"
+
+    def __init__(self, corpus: Corpus) -> None:
+        self.corpus, self.empty = corpus, corpus.empty
+        self.sources = [file.source for file in corpus.files]
+
+    @property
+    def edges(self) -> Array:
+        return self.corpus.edges
+
+    def describe(self) -> list[str]:
+        files, names = self.corpus.files, self.corpus.names
+        naming = "rows numbered from 0" if names else "lines numbered from 1"
+        if files[0].id_column:
+            naming = f"ids from {quoted(files[0].id_column)}"
+        more = f" and {counted(len(files) - 1, 'more file')}" if len(files) > 1 else ""
+        fields = listed(map(quoted, names)) if names else "each line"
+        return [f"{files[0].input.name}{more}: texts from {fields}, {naming}."]
+
+    def ids(self, rows: Array) -> Iterable[Any]:
+        return self.corpus.ids(rows)
+
+    def samples(self, rows: Array) -> Iterable[str]:
+        return self.corpus.reread(rows)
+
+    def bytes_of_rows(self) -> Array:
+        return np.concatenate([each.of_texts for each in self.corpus.sizes])
+
+    def missing(self) -> int:
+        return sum(each.missing for each in self.corpus.sizes)
+
+    def write_kept(self, path: str, files: slice, is_kept: Array, drafts: Drafts) -> None:
+        super().write_kept(path, files, is_kept, drafts)
+        for file in self.corpus.files[files]:
+            file.require_unchanged()
+
+
+class Vectors(DataSet):
+    noun = "vector"
+    sources: list[Source]
+
+    def __init__(self, inputs: Sequence[Input], options: ReadOptions) -> None:
+        options = dataclasses.replace(options, is_alone=len(inputs) == 1)
+        self.sources = [open_source(input, options) for input in inputs]
+        self._joined = JoinedInputs(self.sources)
+        self.rows, _, self._ids = self._joined.gather(with_columns=False)
+
+    @property
+    def edges(self) -> Array:
+        return np.cumsum([0, *(source.n or 0 for source in self.sources)])
+
+    def describe(self) -> list[str]:
+        return self._joined.describe()
+
+    def ids(self, rows: Array) -> Iterable[Any]:
+        ids = self._ids or range(self.rows.n)
+        return (None if ids[row] is ABSENT else ids[row] for row in rows.tolist())
+
+    def samples(self, rows: Array) -> Iterable[str]:
+        return map(str, self.ids(rows))
+
+    def bytes_of_rows(self) -> Array:
+        return np.full(self.rows.n, self.rows.nbytes // max(1, self.rows.n))
+
+    def _can_copy(self, files: slice) -> bool:
+        return all(source.format in TABLE_FORMATS for source in self.sources[files])
+
+    def problem_with(self, path: str, files: slice) -> str | None:
+        if self._can_copy(files):
+            return super().problem_with(path, files)
+        Destination.of(path, None, "csv")
         return None
-    format = options.format or signed_format(input) or SUFFIXES.get(input.suffix)
-    holds_only_vectors = format in BINARY_FORMATS and format not in TABLE_FORMATS
-    is_asked = options.format not in (None, "text", *TABLE_FORMATS)
-    return options if options.vector or options.exclude or holds_only_vectors or is_asked else None
 
+    def write_kept(self, path: str, files: slice, is_kept: Array, drafts: Drafts) -> None:
+        """Records that cannot be copied as they are, are written anew."""
+        from lowdim.jobs.reduce import schema_of
 
-class Vectors:
-    def __init__(self, input: Input, options: ReadOptions) -> None:
-        self.source = open_source(input, options)
-        self.joined = JoinedInputs([self.source])
-        self.rows, _, self.ids = self.joined.gather(with_columns=False)
-
-    def write_kept(self, destination: Destination, is_kept: Array, drafts: Drafts) -> None:
-        """For formats whose records cannot be copied as they are."""
-        joined, done = self.joined, 0
+        if self._can_copy(files):
+            super().write_kept(path, files, is_kept, drafts)
+            return
         if isinstance(self.rows, SparseRows):
             raise ValueError("lowdim cannot write sparse rows. Leave out -o to list the groups.")
-        destination.warn_of_losses(schema := schema_of(joined, [self.source], joined.width))
+        joined, sources, done = self._joined, self.sources[files], self.edges[files][0]
+        destination, schema = (
+            Destination.of(path, None, "csv"),
+            schema_of(joined, sources, joined.width),
+        )
+        destination.warn_of_losses(schema)
         with destination.open(schema, drafts) as sink:
-            for batch, _ in joined.map(Batch.require_finite, "Writing"):
-                kept = np.flatnonzero(is_kept[done : (done := done + batch.rows.n)])
+            for batch, _ in joined.map(Batch.require_finite, "Writing", sources):
+                kept = np.flatnonzero(is_kept[done : done + batch.rows.n])
+                done += batch.rows.n
                 lists = {name: as_list(values) for name, values in batch.columns.items()}
                 columns = {name: [lists[name][row] for row in kept] for name in lists}
                 if len(kept):
                     sink.write(sink.encode(sink.as_stored(batch.rows.dense(ALL)[kept])), columns)
 
 
-class Corpus:
-    def __init__(self, input: Input, options: ReadOptions, column: str | None) -> None:
-        self.input = input
-        self.source = (
-            Columns(self.input, options, [column])
-            if column
-            else open_lines(self.input, options, "--column")
+def _holds_vectors(values: list[Any]) -> bool:
+    if not values or isinstance(values[0], dict):
+        return False
+    if all(isinstance(value, str) for value in values):
+        return all(map(_LIST_OF_DECIMALS.fullmatch, values))
+    return are_vectors(values)
+
+
+def open_data_set(
+    paths: Sequence[str], options: ReadOptions, names: Sequence[str], *, may_be_lines: bool = False
+) -> Texts | Vectors:
+    """With `may_be_lines`, the names of the columns are only for files that are tables."""
+    inputs = rereadable_inputs(paths)
+    first = next((input for input in inputs if input.peek(1)), inputs[0])
+    format = options.format or signed_format(first) or SUFFIXES.get(first.suffix)
+    if may_be_lines and format not in TABLE_FORMATS:
+        names, options = [], dataclasses.replace(options, vector=(), exclude=(), ids=None)
+    if names:
+        corpus = Corpus(inputs, options, names)
+        if len(names) == 1 and _holds_vectors(corpus.files[0].sample(SAMPLE_ROWS)):
+            return Vectors(inputs, dataclasses.replace(options, vector=tuple(names)))
+        return Texts(corpus)
+    holds_only_vectors = format in BINARY_FORMATS and format not in TABLE_FORMATS
+    is_asked = options.format not in (None, "text", *TABLE_FORMATS)
+    if options.vector or options.exclude or holds_only_vectors or is_asked:
+        return Vectors(inputs, options)
+    return Texts(Corpus(inputs, options, names))
+
+
+class Share(NamedTuple):
+    """A worker's part of a first pass: every `shares`th batch of a file."""
+
+    path: str
+    options: ReadOptions
+    names: list[str]
+    share: int
+    shares: int
+
+    def run(self, work: Callable[[list[str]], Any]) -> tuple[list[Any], Sizes]:
+        file, sizes = (
+            TextFile(rereadable_inputs([self.path])[0], self.options, self.names),
+            list[Sizes](),
         )
-        self.id_column = None
-        if (
-            isinstance(self.source, Columns)
-            and self.source.source.id_column not in self.source.source.fields
-        ):
-            self.id_column = self.source.source.id_column
-
-    def _batches(self) -> Iterator[tuple[list[str], list[Any]]]:
-        """Texts with their ids. Without an id column, those are line or row numbers."""
-        source = self.source
-        if not isinstance(source, Columns):
-            with self.input.explaining("text"):
-                for chunk in source.chunks():
-                    texts = [
-                        source.decode(chunk.data[begin:end])
-                        for begin, end in line_spans(chunk).tolist()
-                    ]
-                    yield texts, list(range(chunk.first_line, chunk.first_line + len(texts)))
-            return
-        for batch, first_row in source.batches():
-            values = source.values(batch, first_row, 0)
-            values = [as_words(value) if _is_token_list(value) else value for value in values]
-            for row in (
-                row for row, value in enumerate(values) if not isinstance(value, str | bytes)
-            ):
-                raise self.input.error(
-                    f"{quoted(values[row])} is not text.", source.place(batch, first_row, row, 0)
-                )
-            ids = (
-                as_list(batch.columns[self.id_column])
-                if self.id_column
-                else list(range(first_row, first_row + len(values)))
-            )
-            yield [value if isinstance(value, str) else decoded(value) for value in values], ids
-
-    def texts(self) -> Iterator[str]:
-        return (text for texts, _ in self._batches() for text in texts)
-
-    def chosen(self, rows: Array) -> Iterator[tuple[str, Any]]:
-        """The text and the id of some ascending rows."""
-        done = 0
-        for texts, ids in self._batches() if len(rows) else ():
-            inside = rows[slice(*rows.searchsorted([done, done + len(texts)]))] - done
-            yield from ((texts[row], ids[row]) for row in inside.tolist())
-            done += len(texts)
+        batches = enumerate(in_batches(measured_texts(file, sizes)))
+        found = [work(texts) for index, texts in batches if index % self.shares == self.share]
+        return found, sizes[0]
 
 
-def summarise_share(
-    shingler: Shingler, path: str, options: ReadOptions, column: str | None, share: int, shares: int
-) -> list[Summaries]:
-    """One of several workers' share of the batches."""
-    batches = enumerate(in_batches(Corpus(rereadable_input(path), options, column).texts()))
-    return [shingler.summarise(texts) for index, texts in batches if index % shares == share]
+# Gives the results for all the batches of a corpus in turn, and fills in its sizes.
+OnCluster = Callable[[Corpus, Callable[[list[str]], Any]], Iterator[Any]]
 
 
-def find_duplicates(
-    corpus: Corpus, shingler: Shingler, threshold: float, summaries: Iterable[Summaries] | None
-) -> Duplicates:
-    """`summaries` are those that a cluster made, if one did."""
-    if summaries is None:
-        summaries = summarise_all(shingler, corpus.texts())
-    return match_texts(
-        shingler, summaries, lambda rows: (text for text, _ in corpus.chosen(rows)), threshold
+def _require_texts(corpus: Corpus) -> None:
+    if 0 < corpus.edges[-1] == sum(each.missing for each in corpus.sizes):
+        names = listed(map(quoted, corpus.names))
+        raise corpus.files[0].input.error(f"no row has any text in {names}.")
+
+
+def find_contained(
+    corpus: Corpus, others: Corpus, shingler: Shingler, threshold: float, cluster: OnCluster | None
+) -> Found:
+    sought = Sought(shingler, others.texts(), threshold)
+    _require_texts(others)
+    found = sought.matches(
+        cluster(corpus, sought.links) if cluster else [sought.links(corpus.texts())]
     )
+    _require_texts(corpus)
+    return Found(None, found)
+
+
+def find_texts(
+    corpus: Corpus,
+    others: Corpus | None,
+    shingler: Shingler,
+    threshold: float,
+    cluster: OnCluster | None,
+) -> Found:
+    def summaries(each: Corpus) -> Iterator[Summaries]:
+        if cluster:
+            yield from cluster(each, shingler.summarise)
+        else:
+            yield from summarise_all(shingler, each.texts())
+        _require_texts(each)
+
+    signed = SignedTexts(shingler, summaries(corpus), summaries(others) if others else ())
+    across = signed.against_others(corpus.reread, others.reread, threshold) if others else None
+    return Found(signed.among_themselves(corpus.reread, threshold), across)
+
+
+def find_vectors(
+    data: Vectors, others: Vectors | None, threshold: float, recall: float, seed: int
+) -> Found:
+    from lowdim.similarity.vectors import match_across, match_vectors
+
+    across = match_across(data.rows, others.rows, threshold, recall, seed) if others else None
+    return Found(match_vectors(data.rows, threshold, recall, seed), across)

@@ -16,7 +16,7 @@ from lowdim.files.options import ReadOptions
 from lowdim.files.transport.decoding import TextInput
 from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import Input
-from lowdim.sketches.base import Sketch
+from lowdim.sketches.frequent_items import AnySketch
 
 _CHUNK_BYTES = 1 << 23
 _DECIMAL = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
@@ -58,7 +58,7 @@ class Feed(NamedTuple):
     weight: str | None = None
     integer_keys: bool = False
 
-    def pour(self, path: str, sketch: Sketch) -> int:
+    def pour(self, path: str, sketch: AnySketch) -> int:
         """Returns the number of updates."""
         files = files_in(path)
         if not files:
@@ -68,7 +68,7 @@ class Feed(NamedTuple):
             self._pour(input, sketch) for input in inputs if files == [path] or input.peek(1)
         )
 
-    def _pour(self, input: Input, sketch: Sketch) -> int:
+    def _pour(self, input: Input, sketch: AnySketch) -> int:
         with Progress("Sketching", None, "updates") as progress, input.explaining("text"):
             count = 0
             updates = (

@@ -19,7 +19,7 @@ from lowdim.projections.blocks import lift, project_dense, project_sparse
 _ADDITIONS_PER_BLOCK = 1 << 23
 _FEWEST_STREAMED_COLUMNS, _FEWEST_STRIP_COLUMNS = 2, 64
 # Each part of a tall matrix has sums of its own, so it must be long enough to repay adding them.
-_FEWEST_PART_ROWS, _ROWS_PER_OUTPUT = 1 << 15, 24
+_FEWEST_PART_ROWS, _ROWS_PER_OUTPUT = 1 << 15, 48
 
 
 class Sparse(RandomProjection):

@@ -31,8 +31,16 @@ def band_entries(keys: Array, rows: Array, *, without_crowds: bool = False) -> A
     return np.asarray(entries[is_shared])
 
 
-def candidate_rows(keys: Array, rows: Array) -> Array:
-    """Those of the rows that share a bucket with another."""
+def _across(entries: Array, boundary: int) -> Array:
+    """Of the buckets that have rows on both sides."""
+    firsts, sizes = _firsts_and_sizes(entries)
+    rows = entries.astype(np.uint32)
+    is_mixed = (rows[firsts] < boundary) & (rows[firsts + sizes - 1] >= boundary)
+    return np.asarray(entries[np.repeat(is_mixed, sizes)])
+
+
+def candidate_rows(keys: Array, rows: Array, boundary: int | None = None) -> Array:
+    """Those of the rows that share a bucket with another, or with one across the boundary."""
     if len(keys) > MOST_ROWS:
         raise ValueError(f"There are {len(keys):,} rows; the most is {MOST_ROWS:,}.")
     is_candidate = np.zeros(len(keys), bool)
@@ -42,7 +50,10 @@ def candidate_rows(keys: Array, rows: Array) -> Array:
         if 2 * np.count_nonzero(is_candidate) > len(rows):
             is_candidate[rows] = True
         else:
-            is_candidate[band_entries(keys[rows, band], rows).astype(np.uint32)] = True
+            entries = band_entries(keys[rows, band], rows)
+            if boundary is not None:
+                entries = _across(entries, boundary)
+            is_candidate[entries.astype(np.uint32)] = True
 
     run_blocks(mark, range(keys.shape[1]))
     return np.flatnonzero(is_candidate)

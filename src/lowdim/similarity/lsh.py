@@ -1,12 +1,14 @@
 """An index of signatures."""
 
 import threading
+from collections.abc import Iterator, Sequence, Set
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lowdim._core.arguments import fraction, whole_number
 from lowdim._core.container import Contents, Saveable
+from lowdim._core.errors import IdError
 from lowdim._core.types import Array
 from lowdim.similarity.banding import Banding, bands_needed, choose_banding
 from lowdim.similarity.hasher import Hasher
@@ -70,6 +72,7 @@ class LSH(Saveable):
         self._banding, self._count, self._lock = banding, 0, threading.Lock()
         # Each run is over twice the next, so adding items one at a time re-sorts few of them.
         self._runs: tuple[_Run, ...] = ()
+        self._removed: set[int] = set()  # A run may still hold them, until it is next merged.
 
     @property
     def hasher(self) -> MinHash | SimHash:
@@ -85,11 +88,11 @@ class LSH(Saveable):
         return self._banding.rows
 
     def __len__(self) -> int:
-        return self._count
+        return self._count - len(self._removed)
 
     def __repr__(self) -> str:
         return (
-            f"<LSH of {self._count:,} items, {self._hasher}, threshold={self._threshold}, "
+            f"<LSH of {len(self):,} items, {self._hasher}, threshold={self._threshold}, "
             f"recall={self._recall}>"
         )
 
@@ -102,16 +105,38 @@ class LSH(Saveable):
             self._banding.keys(signatures)[filled].ravel(), np.repeat(filled, self.bands)
         ), len(signatures)
 
-    def _append(self, run: _Run, count: int) -> None:
+    def _append(self, run: _Run, count: int, removed: Sequence[int] = ()) -> None:
         with self._lock:
+            self._removed.update(id + self._count for id in removed)
             runs, parts = list(self._runs), [run._replace(ids=run.ids + self._count)]
             while runs and len(runs[-1].keys) <= 2 * sum(len(part.keys) for part in parts):
                 parts.append(runs.pop())
-            self._runs, self._count = (*runs, _Run.of(*parts)), self._count + count
+            self._runs, self._count = (*runs, self._merged(parts)), self._count + count
+
+    def _is_living(self, ids: Array) -> Array:
+        if len(ids) < len(self._removed):
+            return np.array([id not in self._removed for id in ids.tolist()], bool)
+        return ~np.isin(ids, list(self._removed))
+
+    def _merged(self, runs: Sequence[_Run]) -> _Run:
+        run = _Run.of(*runs)
+        is_living = self._is_living(run.ids) if self._removed else slice(None)
+        return _Run(run.keys[is_living], run.ids[is_living])
 
     def add(self, signatures: Any) -> None:
-        """Store one signature, or an array of them. Their ids follow on from `len(self)`."""
+        """Store one signature, or an array of them. Ids count from 0, and are never used again."""
         self._append(*self._keys(signatures))
+
+    def remove(self, ids: Any) -> None:
+        """Remove one item, or many. If one is not there, nothing is removed."""
+        given = np.atleast_1d(list(ids) if isinstance(ids, Set | Iterator) else ids)
+        if given.ndim > 1 or (given.size and given.dtype.kind not in "iu"):
+            raise TypeError(f"ids must be integers, as query gives them, not {ids!r:.40}.")
+        with self._lock:
+            for id in given.tolist():
+                if not 0 <= id < self._count or id in self._removed:
+                    raise IdError(f"The id {id} is not in this LSH. Nothing was removed.")
+            self._removed.update(given.tolist())
 
     def query(self, signatures: Any) -> Any:
         """The ids proposed for each signature, ascending: a list of arrays, or one for one."""
@@ -125,11 +150,14 @@ class LSH(Saveable):
             )
             codes.append(np.repeat(wanted.ids, lengths) * base + run.ids[places])
         queries, ids = np.divmod(np.unique(np.concatenate(codes)), base)
+        if self._removed:
+            is_living = self._is_living(ids)
+            queries, ids = queries[is_living], ids[is_living]
         found = np.split(ids, np.searchsorted(queries, np.arange(1, count)))[:count]
         return found[0] if np.ndim(signatures) == 1 else found
 
     def merge(self, other: "LSH") -> None:
-        """Add the items of an index that was made alike. Their ids follow on from `len(self)`."""
+        """Add the items of an index that was made alike. Their ids follow on from its own."""
         if not isinstance(other, LSH):
             raise TypeError(f"merge takes another LSH, not {type(other).__name__}.")
         ours, theirs = self._settings(), other._settings()
@@ -139,8 +167,8 @@ class LSH(Saveable):
                 f"{theirs.get(name)}). Make them all with the same arguments."
             )
         with other._lock:
-            runs, count = other._runs, len(other)
-        self._append(_Run.of(*runs), count)
+            run, count, removed = other._merged(other._runs), other._count, list(other._removed)
+        self._append(run, count, removed)
 
     def _settings(self) -> dict[str, Any]:
         hasher = {"hasher": self._hasher._kind, **self._hasher._saved_fields()}
@@ -154,7 +182,10 @@ class LSH(Saveable):
         return self._settings() | {"count": self._count}
 
     def _saved_arrays(self) -> dict[str, Array]:
-        return _Run.of(*self._runs)._asdict()
+        arrays = self._merged(self._runs)._asdict()
+        if self._removed:
+            arrays["removed"] = np.array(sorted(self._removed), np.int64)
+        return arrays
 
     def _saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         with self._lock:
@@ -176,4 +207,6 @@ class LSH(Saveable):
         )
         lsh._count = whole_number("count", fields["count"], 0, 2**40)
         lsh._runs = (_Run(keys, contents.array("ids", keys.shape, np.int64)),)
+        if "removed" in contents.arrays:
+            lsh.remove(contents.array("removed", (None,), np.int64))
         return lsh

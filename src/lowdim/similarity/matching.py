@@ -16,13 +16,34 @@ from lowdim.similarity.buckets import band_entries, entries_for_crowds
 
 SET_MARK_WORDS, VECTOR_MARK_WORDS = 8, 4  # mirror the kernels' marks
 _IF_SLOW = "Many rows are alike, but not alike enough to match. Raise the threshold."
-_LINK = np.dtype([("first", "i8"), ("second", "i8"), ("similarity", "f8")])
+LINK = np.dtype([("first", "i8"), ("second", "i8"), ("similarity", "f8")])
 
 
 def first_copies(digests: Array) -> Array:
     """For each item, the first that has its digest."""
     _, firsts, places = np.unique(digests, return_index=True, return_inverse=True)
     return np.asarray(firsts[places])
+
+
+def _with_copies(originals: Array, links: Array) -> Array:
+    """Each link stands for every pairing of the copies of its two ends. In order, with i < j."""
+    rows = np.flatnonzero(originals >= 0)
+    rows = rows[np.argsort(originals[rows], kind="stable")]
+    sizes = np.bincount(originals[rows], minlength=len(originals))
+    starts, first, second = np.cumsum(sizes) - sizes, links["first"], links["second"]
+    counts = sizes[first] * sizes[second]
+    require_memory(
+        96 * int(counts.sum()), "Listing every pair", "Read groups or keep, which stay small."
+    )
+    source = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+    a, b = np.divmod(places, sizes[second][source])
+    i, j = rows[starts[first][source] + a], rows[starts[second][source] + b]
+    kept = (first != second)[source] | (i < j)
+    pairs = np.empty(np.count_nonzero(kept), LINK)
+    pairs["first"], pairs["second"] = np.minimum(i, j)[kept], np.maximum(i, j)[kept]
+    pairs["similarity"] = np.minimum(links["similarity"], 1)[source[kept]]
+    return pairs[np.lexsort((pairs["second"], pairs["first"]))]
 
 
 class Duplicates:
@@ -40,7 +61,10 @@ class Duplicates:
         Every pair found at or above the threshold, with i < j, in order. Built when first read:
         a group of n copies has n(n-1)/2.
     similarity : ndarray of shape (m,)
-        Each pair's true Jaccard similarity or cosine.
+        Each pair's true Jaccard similarity, containment or cosine.
+
+    With `against`, a pair is a row of the texts and a row of the others. A group is then the rows
+    that are near one of the others, in the order of those, and `keep` drops all such rows.
     """
 
     # Each vector's mark, and the most bits in which a match's may differ. Older pickles lack it.
@@ -70,11 +94,13 @@ class Duplicates:
         marks, bits = self._screen or (np.zeros((n, VECTOR_MARK_WORDS), np.uint64), 0)
         return marks, (*items, bits)
 
-    def _checker(self) -> tuple[int, Callable[[int, Array, Array | None], Array]]:
+    def _checker(
+        self, boundary: int | None = None
+    ) -> tuple[int, Callable[[int, Array, Array | None], Array]]:
         """How many steps there are, and check(step, which steps are done, union-find or None).
 
         A step is a band, or after those some buckets of rare elements. It lists their links, or
-        joins their groups.
+        joins their groups. With a boundary, it lists only the links across that candidate.
         """
         keys, (marks, items), rare = self._keys, self._marked_items(), []
         if items[1].dtype == np.uint64:
@@ -87,6 +113,8 @@ class Duplicates:
             else:
                 entries, done[:] = rare[step - bands], 0
             buckets = entries, done, keys, marks
+            if boundary is not None:
+                return kernels.check_across(buckets, items, self._threshold, boundary)
             return kernels.check_band(buckets, items, self._threshold, (parents,))
 
         n, bands = keys.shape
@@ -119,10 +147,11 @@ class Duplicates:
         ]
         return np.where(self._originals < 0, leaders, leaders[self._originals])
 
-    def _kept_candidates(self) -> Array:
-        leaders, is_kept = self._leaders[self._candidates], np.ones(len(self._keys), bool)
+    def _kept_candidates(self, allowed: Array) -> Array:
+        leaders, is_kept = self._leaders[self._candidates], allowed[self._candidates]
         sizes = np.bincount(leaders)[leaders]
-        is_kept[(sizes == 2) & (leaders != self._candidates)] = False  # The two are near.
+        is_second = (sizes == 2) & (leaders != self._candidates)  # The two are near.
+        is_kept[is_second & allowed[leaders]] = False
         members = np.flatnonzero(sizes > 2)
         members = members[np.argsort(leaders[members], kind="stable")]
         starts = np.flatnonzero(np.diff(leaders[members], prepend=-1, append=-1))
@@ -136,13 +165,17 @@ class Duplicates:
             )
 
         run_blocks(choose, even_spans(max(0, len(starts) - 1), 4096, 1))
-        return is_kept
+        return np.asarray(is_kept)
+
+    def _keep_among(self, allowed: Array) -> Array:
+        """As if the other rows, and their copies, were not there."""
+        is_kept = (self._originals < 0) | (self._originals == np.arange(len(self._originals)))
+        is_kept[self._candidates] = self._kept_candidates(allowed)
+        return np.asarray(is_kept & allowed)
 
     @cached_property
     def keep(self) -> Array:
-        is_kept = (self._originals < 0) | (self._originals == np.arange(len(self._originals)))
-        is_kept[self._candidates] = self._kept_candidates()
-        return np.asarray(is_kept)
+        return self._keep_among(np.ones(len(self._originals), bool))
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -150,37 +183,33 @@ class Duplicates:
         rows = rows[np.argsort(self._leaders[rows], kind="stable")]
         return np.split(rows, np.flatnonzero(np.diff(self._leaders[rows])) + 1) if len(rows) else []
 
+    def _distinct_links(self, boundary: int | None = None) -> Array:
+        """Between rows that are not copies, each once, and with its lower row first."""
+        steps, check = self._checker(boundary)
+        with Progress("Matching", steps, "bands", _IF_SLOW) as progress:
+
+            def listed(step: int) -> Array:
+                found = check(step, np.arange(steps) < step, None)
+                progress.advance(1)
+                return found
+
+            links = np.concatenate(run_blocks(listed, range(steps))).view(LINK)
+        ends = self._candidates[links["first"]], self._candidates[links["second"]]
+        links["first"], links["second"] = np.minimum(*ends), np.maximum(*ends)
+        return links[np.unique(links["first"] << 32 | links["second"], return_index=True)[1]]
+
+    def _across(self, n: int) -> "CrossDuplicates":
+        """The rows from n on are the others. No copy has its original on the other side."""
+        links = self._distinct_links(int(self._candidates.searchsorted(n)))
+        return CrossDuplicates(n, self._originals, links)
+
     @cached_property
     def _links(self) -> Array:
-        steps, check = self._checker()
-        found = run_blocks(lambda step: check(step, np.arange(steps) < step, None), range(steps))
-        links = np.concatenate(found).view(_LINK)
-        ends = links["first"], links["second"]
-        links = links[np.unique(np.minimum(*ends) << 32 | np.maximum(*ends), return_index=True)[1]]
-        # Each link stands for every pairing of the copies of its two ends, and copies pair up too.
-        rows = np.flatnonzero(self._originals >= 0)
-        rows = rows[np.argsort(self._originals[rows], kind="stable")]
-        sizes = np.bincount(self._originals[rows], minlength=len(self._originals))
-        starts, copied = np.cumsum(sizes) - sizes, np.flatnonzero(sizes > 1)
-        first, second = (
-            np.append(self._candidates[links[end]], copied) for end in ("first", "second")
-        )
-        counts = sizes[first] * sizes[second]
-        require_memory(
-            96 * int(counts.sum()), "Listing every pair", "Read groups, which stays small."
-        )
-        source = np.repeat(np.arange(len(counts)), counts)
-        a, b = np.divmod(
-            np.arange(len(source)) - (np.cumsum(counts) - counts)[source], sizes[second][source]
-        )
-        i, j = rows[starts[first][source] + a], rows[starts[second][source] + b]
-        kept = (source < len(links)) | (i < j)
-        pairs = np.empty(np.count_nonzero(kept), _LINK)
-        pairs["first"], pairs["second"] = np.minimum(i, j)[kept], np.maximum(i, j)[kept]
-        pairs["similarity"] = np.append(np.minimum(links["similarity"], 1), np.ones(len(copied)))[
-            source[kept]
-        ]
-        return pairs[np.lexsort((pairs["second"], pairs["first"]))]
+        originals = self._originals
+        copied = np.flatnonzero(np.bincount(originals[originals >= 0]) > 1)
+        copies = np.ones(len(copied), LINK)
+        copies["first"] = copies["second"] = copied
+        return _with_copies(originals, np.concatenate([self._distinct_links(), copies]))
 
     @cached_property
     def pairs(self) -> Array:
@@ -196,3 +225,36 @@ class Duplicates:
             f"<{counted(len(self.groups), 'group')} of near-duplicates, with {members:,} of "
             f"{counted(len(self._originals), 'row')}>"
         )
+
+
+class CrossDuplicates(Duplicates):
+    """The pairs of one of n rows and one of the others, which are numbered on from n."""
+
+    def __init__(self, n: int, originals: Array, links: Array) -> None:
+        self._n, self._originals, self._found = n, originals, links
+
+    @cached_property
+    def keep(self) -> Array:
+        return ~np.isin(self._originals[: self._n], self._found["first"])
+
+    @cached_property
+    def _links(self) -> Array:
+        links = _with_copies(self._originals, self._found)
+        links["second"] -= self._n
+        return links
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        rows, others = self.pairs[np.argsort(self.pairs[:, 1], kind="stable")].T
+        return np.split(rows, np.flatnonzero(np.diff(others)) + 1) if len(rows) else []
+
+    def __repr__(self) -> str:
+        return f"<{np.count_nonzero(~self.keep):,} of {counted(self._n, 'row')} match the others>"
+
+
+def originals_of(digests: Array, is_empty: Array, n: int | None = None) -> Array:
+    """Each row's first copy, or -1 if it matches nothing. The rows from n on are a set apart."""
+    n = len(digests) if n is None else n
+    firsts = np.concatenate([first_copies(digests[:n]), n + first_copies(digests[n:])])
+    firsts[is_empty] = -1
+    return firsts

@@ -1,35 +1,21 @@
 """The public face of near-duplicate detection."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
+from itertools import filterfalse, islice
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from lowdim._core.arguments import flag, fraction, valid_seed, whole_number
+from lowdim._core.errors import warn
 from lowdim._core.inputs import as_table, is_sparse
-from lowdim._core.utf8 import decoded
+from lowdim._core.messages import counted
+from lowdim._core.rows import Rows
+from lowdim.similarity.containment import Sought
 from lowdim.similarity.matching import Duplicates
-from lowdim.similarity.texts import Shingler, match_texts, summarise_all
-from lowdim.similarity.tokens import SAMPLE_ROWS, are_token_ids, as_words
-from lowdim.similarity.vectors import match_vectors
-
-
-def _texts(items: list[Any]) -> Iterable[str]:
-    return items if set(map(type, items)) <= {str} else _decoded(items)
-
-
-def _decoded(items: list[Any]) -> Iterator[str]:
-    for row, item in enumerate(items):
-        if not isinstance(item, str | bytes):
-            is_missing = item is None or str(item) in ("nan", "<NA>")
-            problem = (
-                "the text is missing. Drop the row, or give ''"
-                if is_missing
-                else f"{item!r:.40} is not text"
-            )
-            raise (ValueError if is_missing else TypeError)(f"texts, row {row}: {problem}.")
-        yield item if isinstance(item, str) else decoded(item)
+from lowdim.similarity.text_values import are_vectors, is_missing, text_of
+from lowdim.similarity.texts import Reread, Shingler, SignedTexts, summarise_all
+from lowdim.similarity.tokens import SAMPLE_ROWS
+from lowdim.similarity.vectors import match_across, match_vectors
 
 
 def _as_list(texts: Any) -> list[Any]:
@@ -40,6 +26,33 @@ def _as_list(texts: Any) -> list[Any]:
     return texts if isinstance(texts, list) else list(texts)
 
 
+def _texts_or_rows(given: Any, name: str) -> list[str] | Rows:
+    if isinstance(given, str | bytes):
+        raise TypeError(f"{name} is one string. Give a list of texts.")
+    vector_name = "X" if name == "texts" else name
+    if is_sparse(given) or len(getattr(given, "shape", ())) == 2:
+        return as_table(given, vector_name)
+    items = _as_list(given)
+    if set(map(type, items)) <= {str}:
+        return items
+    sample = list(islice(filterfalse(is_missing, items), SAMPLE_ROWS))
+    if sample and are_vectors(sample):
+        return as_table(items, vector_name)
+    texts = []
+    for row, item in enumerate(items):
+        try:
+            texts.append(text_of(item))
+        except TypeError as error:
+            raise TypeError(f"{name}, row {row}: {error}") from None
+    if missing := texts.count(None):
+        warn(f"{name} has no text in {counted(missing, 'row')}. Such a row matches nothing.")
+    return [text or "" for text in texts]
+
+
+def _chosen(texts: list[str]) -> Reread:
+    return lambda rows: [texts[row] for row in rows.tolist()]
+
+
 def near_duplicates(
     texts: Any,
     threshold: float = 0.8,
@@ -48,6 +61,8 @@ def near_duplicates(
     shingle: int = 3,
     characters: bool = False,
     seed: int = 0,
+    against: Any = None,
+    containment: bool = False,
 ) -> Duplicates:
     """Find the texts, or the vectors, that are nearly the same.
 
@@ -59,8 +74,9 @@ def near_duplicates(
     texts : iterable of str, or array-like of shape (n, d)
         Texts are compared by the Jaccard similarity of their shingles, after Unicode
         normalisation and case folding. Dense, sparse and {name: weight} rows are compared by
-        their cosine. Empty texts and zero rows match nothing. Of {id: text}, the values are
-        compared, and numbered in their order.
+        their cosine. Empty or missing texts and zero rows match nothing. Of {id: text}, the
+        values are compared, and numbered in their order. A text may also be a list of token ids,
+        or of a chat's messages.
     threshold : float in (0, 1], default 0.8
     recall : float in (0, 1), default 0.99
     shingle : int, default 3
@@ -68,6 +84,11 @@ def near_duplicates(
     characters : bool, default False
         Count characters instead of words, for scripts without spaces.
     seed : int, default 0
+    against : texts or vectors, optional
+        Seek only the pairs of a row of `texts` and a row of these others.
+    containment : bool, default False
+        With `against`: the similarity is the share of the other text's shingles that this text
+        holds. Every pair is then found, so `recall` and `seed` play no part.
 
     Returns
     -------
@@ -82,20 +103,29 @@ def near_duplicates(
     threshold = fraction("threshold", threshold, allow_one=True)
     recall, seed = fraction("recall", recall, allow_one=threshold == 1), valid_seed(seed)
     length, characters = whole_number("shingle", shingle, 1, 10**6), flag("characters", characters)
-    if isinstance(texts, str | bytes):
-        raise TypeError("texts is one string. Give a list of texts.")
-    if is_sparse(texts) or len(getattr(texts, "shape", ())) == 2:
-        return match_vectors(as_table(texts), threshold, recall, seed)
-    items = _as_list(texts)
-    sample = items[:SAMPLE_ROWS]
-    if all(isinstance(item, list | tuple | np.ndarray) for item in sample) and are_token_ids(
-        sample
-    ):
-        items = list(map(as_words, items))
-    if items and isinstance(items[0], Mapping | list | tuple | np.ndarray):
-        return match_vectors(as_table(items), threshold, recall, seed)
-    shingler = Shingler.plan(threshold, recall, length, characters, seed)
-    summaries = summarise_all(shingler, _texts(items))
-    return match_texts(
-        shingler, summaries, lambda rows: _texts([items[row] for row in rows.tolist()]), threshold
-    )
+    if flag("containment", containment) and against is None:
+        raise ValueError("containment needs against, the short texts to look for.")
+    own = _texts_or_rows(texts, "texts")
+    others = None if against is None else _texts_or_rows(against, "against")
+    if own == [] and isinstance(others, Rows):
+        own = others.run(slice(0, 0))
+    if isinstance(own, Rows) and not containment:
+        if others is None:
+            return match_vectors(own, threshold, recall, seed)
+        if others == []:
+            others = own.run(slice(0, 0))
+        if isinstance(others, Rows):
+            return match_across(own, others, threshold, recall, seed)
+    if isinstance(own, Rows) or isinstance(others, Rows):
+        if containment:
+            raise TypeError("containment is for texts, and these are vectors.")
+        raise TypeError("texts and against must both be texts, or both be vectors.")
+    shingler = Shingler.plan(1 if containment else threshold, recall, length, characters, seed)
+    if containment:
+        sought = Sought(shingler, others or [], threshold)
+        return sought.matches([sought.links(own)])
+    if others is None:
+        signed = SignedTexts(shingler, summarise_all(shingler, own))
+        return signed.among_themselves(_chosen(own), threshold)
+    signed = SignedTexts(shingler, summarise_all(shingler, own), summarise_all(shingler, others))
+    return signed.against_others(_chosen(own), _chosen(others), threshold)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from itertools import chain, filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from lowdim._core.types import Array
 from lowdim._core.utf8 import normalised
 from lowdim.similarity.banding import Banding, bands_needed, choose_banding
 from lowdim.similarity.buckets import candidate_rows
-from lowdim.similarity.matching import Duplicates, first_copies
+from lowdim.similarity.matching import Duplicates, originals_of
 from lowdim.similarity.minhash import MOST_SLOTS, MinHash
 
 _USUAL_SLOTS, _AFFORDABLE_SLOTS = 128, 1024
@@ -25,6 +26,8 @@ _BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 19
 # Thai, Lao, Tibetan, Burmese, Khmer, Japanese or Chinese, in a run far longer than any word.
 _SCRIPTS = r"\u0e00-\u109f\u1780-\u17ff\u3001-\u30ff\u3400-\u9fff"
 _UNSPACED = re.compile(rf"(?:[{_SCRIPTS}][^\s{_SCRIPTS}]*+){{20}}")
+
+Reread = Callable[[Array], Iterable[str]]  # gives the texts of some ascending row numbers
 
 
 class Summaries(NamedTuple):
@@ -78,11 +81,20 @@ class Shingler(NamedTuple):
         hasher = MinHash(self.banding.bands * self.banding.rows, seed=self.seed)
         keys = self.banding.keys(hasher._sign((starts, hashes))).astype(np.uint32)
         digests = np.where(np.diff(starts) > 0, digests | np.uint64(1), np.uint64(0))
-        return Summaries(keys, digests, 0 if self.by_character else _count_unspaced(texts))
+        return Summaries(keys, digests, 0 if self.by_character else count_unspaced(texts))
 
 
-def _count_unspaced(texts: list[str]) -> int:
-    return sum(not text.isascii() and bool(_UNSPACED.search(text, 0, 200)) for text in texts)
+def count_unspaced(texts: list[str]) -> int:
+    others = filterfalse(str.isascii, texts)
+    return sum(bool(_UNSPACED.search(text, 0, 200)) for text in others)
+
+
+def warn_of_unspaced(unspaced: int, total: int) -> None:
+    if 4 * unspaced > total:
+        warn(
+            f"{unspaced:,} of the {total:,} texts have no spaces between their words, so "
+            "near-copies will be missed. Give --characters (characters=True), and --shingle 5."
+        )
 
 
 def in_batches(texts: Iterable[str]) -> Iterator[list[str]]:
@@ -102,37 +114,51 @@ def summarise_all(shingler: Shingler, texts: Iterable[str]) -> Iterator[Summarie
             yield part
 
 
-def match_texts(
-    shingler: Shingler,
-    summaries: Iterable[Summaries],
-    reread: Callable[[Array], Iterable[str]],
-    threshold: float,
-) -> Duplicates:
-    """`reread` gives the texts of some ascending row numbers."""
-    all_keys, all_digests = (
-        GrowingArray(np.uint32, may_spill=False),
-        GrowingArray(np.uint64, may_spill=False),
-    )
-    unspaced = 0
-    for part in summaries:
-        unspaced += part.unspaced
-        all_keys.append(part.keys)
-        all_digests.append(part.digests)
-    keys, digests = all_keys.finish().reshape(-1, shingler.banding.bands), all_digests.finish()
-    if 4 * unspaced > len(digests):
-        warn(
-            f"{unspaced:,} of the {len(digests):,} texts have no spaces between their words, so "
-            "near-copies will be missed. Give --characters (characters=True), and --shingle 5."
-        )
-    originals = np.where(digests == 0, -1, first_copies(digests))
-    candidates = candidate_rows(keys, np.flatnonzero(originals == np.arange(len(originals))))
-
+def sets_of(shingler: Shingler, texts: Iterable[str]) -> tuple[Array, Array]:
+    """Where each text's set of shingles starts, and their hashes."""
     elements, lengths = GrowingArray(np.uint64, may_spill=True), [np.zeros(1, np.int64)]
-    batches = in_batches(reread(candidates))
     for starts, hashes, _ in ordered_map(
-        lambda texts: shingler.shingles(texts, as_sets=True), batches
+        lambda batch: shingler.shingles(batch, as_sets=True), in_batches(texts)
     ):
         elements.append(hashes)
         lengths.append(np.diff(starts))
-    sets = (np.cumsum(np.concatenate(lengths)), elements.finish())
-    return Duplicates(originals, candidates, keys[candidates], sets, threshold)
+    return np.cumsum(np.concatenate(lengths)), elements.finish()
+
+
+class SignedTexts:
+    """The band keys of some texts, and then of any others to compare them with."""
+
+    def __init__(
+        self, shingler: Shingler, summaries: Iterable[Summaries], others: Iterable[Summaries] = ()
+    ) -> None:
+        keys = GrowingArray(np.uint32, may_spill=False)
+        digests = GrowingArray(np.uint64, may_spill=False)
+        counts, unspaced = [0, 0], 0
+        for side, parts in enumerate((summaries, others)):
+            for part in parts:
+                counts[side] += len(part.digests)
+                unspaced += part.unspaced
+                keys.append(part.keys)
+                digests.append(part.digests)
+        warn_of_unspaced(unspaced, sum(counts))
+        self._shingler, self._n, every = shingler, counts[0], digests.finish()
+        self._keys = keys.finish().reshape(-1, shingler.banding.bands)
+        self._originals = originals_of(every, every == 0, self._n)
+
+    def _candidates(self, count: int, boundary: int | None) -> Array:
+        distinct = np.flatnonzero(self._originals[:count] == np.arange(count))
+        return candidate_rows(self._keys[:count], distinct, boundary)
+
+    def among_themselves(self, reread: Reread, threshold: float) -> Duplicates:
+        """It gives up the keys, as those of the candidates take their place."""
+        rows = self._candidates(self._n, None)
+        keys = self._keys[rows]
+        del self._keys
+        sets = sets_of(self._shingler, reread(rows))
+        return Duplicates(self._originals[: self._n], rows, keys, sets, threshold)
+
+    def against_others(self, reread: Reread, reread_others: Reread, threshold: float) -> Duplicates:
+        n, rows = self._n, self._candidates(len(self._keys), self._n)
+        texts = chain(reread(rows[rows < n]), reread_others(rows[rows >= n] - n))
+        sets = sets_of(self._shingler, texts)
+        return Duplicates(self._originals, rows, self._keys[rows], sets, threshold)._across(n)

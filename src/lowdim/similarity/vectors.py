@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from lowdim._core.exact_rows import exact_form, require_in_range
+from lowdim._core.gathering import Pile
 from lowdim._core.memory import require_memory
 from lowdim._core.native import kernels
 from lowdim._core.progress import Progress
@@ -14,7 +15,7 @@ from lowdim._core.threads import even_spans, run_blocks
 from lowdim._core.types import Array
 from lowdim.similarity.banding import Banding, bands_needed
 from lowdim.similarity.buckets import candidate_rows
-from lowdim.similarity.matching import VECTOR_MARK_WORDS, Duplicates, first_copies
+from lowdim.similarity.matching import VECTOR_MARK_WORDS, Duplicates, originals_of
 from lowdim.similarity.simhash import SimHash
 from lowdim.similarity.tokens import warn_of_token_ids
 
@@ -97,11 +98,26 @@ def _keys_and_marks(rows: Rows, banding: Banding, seed: int) -> tuple[Array, Arr
     return keys, marks.view(np.uint64)
 
 
-def match_vectors(rows: Rows, threshold: float, recall: float, seed: int) -> Duplicates:
+def match_across(
+    rows: Rows, others: Rows, threshold: float, recall: float, seed: int
+) -> Duplicates:
+    others.require_width(rows.width, f"a comparison with {rows.name}")
+    is_sparse = isinstance(rows, SparseRows) or isinstance(others, SparseRows)
+    both = Pile(rows.name, np.result_type(rows.dtype, others.dtype), is_sparse, may_spill=True)
+    for side in (rows, others):
+        require_in_range(side)
+        for span in side.spans():
+            both.append(side.run(span))
+    return match_vectors(both.finish(rows.width), threshold, recall, seed, rows.n)._across(rows.n)
+
+
+def match_vectors(
+    rows: Rows, threshold: float, recall: float, seed: int, boundary: int | None = None
+) -> Duplicates:
     require_in_range(rows)
     warn_of_token_ids(rows)
     lengths, digests = _measure(rows)
-    originals = np.where(lengths == 0, -1, first_copies(digests))
+    originals = originals_of(digests, lengths == 0, boundary)
     distinct = np.flatnonzero(originals == np.arange(rows.n))
     if len(distinct) <= _MOST_COMPARED_OUTRIGHT:
         keys, marks = (
@@ -112,7 +128,7 @@ def match_vectors(rows: Rows, threshold: float, recall: float, seed: int) -> Dup
         banding = _banding(rows.take(distinct), threshold, recall, seed)
         require_memory(8 * rows.n * banding.bands, "The band keys", "Raise the threshold.")
         keys, marks = _keys_and_marks(rows, banding, seed)
-    candidates = candidate_rows(keys, distinct)
+    candidates = candidate_rows(keys, distinct, boundary)
     stored: Any = exact_form(rows.take(candidates), isinstance(rows, SparseRows), rows.dtype)
     items = stored, lengths[candidates]
     screen = marks[candidates], _most_differing_bits(threshold, recall)

@@ -12,7 +12,7 @@ import numpy as np
 from lowdim._core.arguments import valid_seed, whole_number
 from lowdim._core.container import Contents, Saveable
 from lowdim._core.keys import Keys
-from lowdim._core.memory import allocate
+from lowdim._core.memory import allocate, require_memory
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.threads import run_blocks, spans, thread_count
@@ -94,10 +94,14 @@ class Sketch(Saveable):
     __hash__ = None  # type: ignore[assignment]
     __array_ufunc__ = None
 
+    _if_too_large: ClassVar[str] = "Allow a larger error."
+
     def _start(self, width: int, depth: int, seed: int, extra_counters: int = 0) -> None:
         self._seed, depth = valid_seed(seed), whole_number("depth", depth, 1, 1001)
         size = whole_number("width", width) * depth + extra_counters
-        self._whole = allocate((size,), np.int64, "The sketch", "Allow a larger error.")
+        # An update in several batches works on a copy.
+        require_memory(16 * size, "Updating the sketch", self._if_too_large)
+        self._whole = allocate((size,), np.int64, "The sketch", self._if_too_large)
         self._rows = CounterRows(
             whole_number("width", width, 1, WIDEST),
             depth,

@@ -56,6 +56,10 @@ class HeavyHitters(SignedSketch):
     """
 
     _kind = "heavy-hitters"
+    _if_too_large = (
+        "Raise the threshold. If no weight is negative, FrequentItems (--kind frequent) takes "
+        "kilobytes."
+    )
 
     def __init__(
         self,
@@ -167,14 +171,20 @@ class HeavyHitters(SignedSketch):
             key = body.decode()
         return int(hash_keys(key)[0]), key
 
-    def top(self) -> list[tuple[Any, Any]]:
+    def top(self, count: int | None = None) -> list[tuple[Any, Any]]:
         """The heavy keys with their estimated totals, the largest in size first.
+
+        Parameters
+        ----------
+        count : int, optional
+            The most to give.
 
         Returns
         -------
         list of (key, estimate)
             A key is an int, a str, or bytes if it is not UTF-8.
         """
+        count = None if count is None else whole_number("count", count, 0)
         least = _REPORTED_FROM * self._threshold * self.norm()
         totals = self._read(slice(self._rows.size + self._bucket_size - 1, None, self._bucket_size))
         loud = np.flatnonzero(abs(totals) > least / 4)
@@ -201,7 +211,7 @@ class HeavyHitters(SignedSketch):
                 f"Some heavy keys are longer than {self._longest} bytes, and start alike. To tell "
                 "them apart, sketch again with a larger --max-key-bytes (max_key_bytes)."
             )
-        return sorted(heavy, key=lambda entry: (-abs(entry[1]), str(entry[0])))
+        return sorted(heavy, key=lambda entry: (-abs(entry[1]), str(entry[0])))[:count]
 
     def _mend(self, key: KeyPrefix, key_hash: Any, estimate: float) -> KeyPrefix:
         """The hash does not vouch for a prefix, so all the key's buckets vote on it."""

@@ -1,18 +1,23 @@
 """JSON Lines: one record a line."""
 
 import json
+import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowdim._core.inputs import hash_features
+from lowdim._core.keys import spans_between
 from lowdim._core.messages import quoted
 from lowdim._core.rows import HASHED_WIDTH, SparseRows
+from lowdim._core.types import Array
 from lowdim._core.utf8 import encoded
 from lowdim.files.accounting import require_accounted
 from lowdim.files.formats._binary_rows import dense_batch
@@ -42,6 +47,12 @@ from lowdim.files.transport.streams import Input
 _ARRAY_HINT = " For one JSON document, give --format json."
 SAMPLE_RECORDS = 200
 BARE_LIST = "vector"  # the name of a line that is a list and nothing else
+_STAND_IN = int.from_bytes(os.urandom(7)) + 2**56  # which no file can be expected to hold
+_AFTER_RECORD = f",{_STAND_IN},".encode()
+
+
+def _brackets_in(line: bytes | bytearray) -> int:
+    return line.count(b"[") + line.count(b"{")
 
 
 class _Record(NamedTuple):
@@ -213,8 +224,9 @@ class JsonLinesSource(Source):
             value = None
         except ValueError:
             raise self.input.error("an integer has too many digits.", place) from None
-        brackets = line.count(b"[") + line.count(b"{")
-        if brackets > DEEPEST_NESTING and (value is None or depth_of(value) > DEEPEST_NESTING):
+        if _brackets_in(line) > DEEPEST_NESTING and (
+            value is None or depth_of(value) > DEEPEST_NESTING
+        ):
             raise self.input.error(f"nesting is over the limit of {DEEPEST_NESTING} levels.", place)
         if isinstance(value, list) and not any(isinstance(item, list | dict) for item in value[:1]):
             return {BARE_LIST: value}
@@ -313,16 +325,44 @@ class JsonLinesSource(Source):
     def pieces(self) -> Iterator[Piece]:
         return (partial(self.parse, chunk) for chunk in self.chunks())
 
+    def record_spans(self, chunk: Chunk) -> tuple[Array, Array]:
+        """Without parsing: each record's line, and its begin and end. Not for batch replies."""
+        lines = bytes(chunk.data).splitlines(keepends=True)
+        edges = np.append(0, np.cumsum(np.fromiter(map(len, lines), np.int64, len(lines))))
+        filled = np.flatnonzero(~np.fromiter(map(bytes.isspace, lines), bool, len(lines)))
+        return filled + chunk.first_line, spans_between(edges)[filled]
+
+    def fields_of(self, chunk: Chunk, lines: Array, spans: Array) -> list[dict[str, Any]]:
+        """The records at some of the chunk's `record_spans`."""
+        data = chunk.data
+        texts = [data[begin:end] for begin, end in spans.tolist()]
+        with suppress(ValueError, RecursionError):
+            # One call is three times as quick. Finding the stand-in after each record proves
+            # that no record ran over its line.
+            parsed = json.loads(f"[{_AFTER_RECORD.join([*texts, b'0']).decode()}]")
+            records: list[dict[str, Any]] = parsed[:-1:2]
+            if parsed[1::2] == [_STAND_IN] * len(texts) and set(map(type, records)) <= {dict}:
+                return records
+        return list(map(self._load, texts, lines.tolist()))
+
+    def _parse_fields(self, chunk: Chunk) -> Batch:
+        lines, spans = self.record_spans(chunk)
+        records = self.fields_of(chunk, lines, spans)
+        names = dict.fromkeys(chain(self.columns, chain.from_iterable(records)))
+        columns = {name: [record.get(name, ABSENT) for record in records] for name in names}
+        batch = dense_batch(self.input, np.empty((len(records), 0)), columns)
+        return batch._replace(lines=lines, spans=spans)
+
     def parse(self, chunk: Chunk) -> Batch:
+        if self.options.fields:
+            return self._parse_fields(chunk)
         records = self._records(chunk)
         names = dict.fromkeys(
             [*self.columns, *(name for record in records for name in record.fields)]
         )
         columns = {name: [record.fields.get(name, ABSENT) for record in records] for name in names}
         vectors = [record.vector for record in records]
-        if self.options.fields:
-            batch = dense_batch(self.input, np.empty((len(records), 0)), columns)
-        elif self.nonzeros_per_row is None:
+        if self.nonzeros_per_row is None:
             ends = np.cumsum([0, *map(len, vectors)])
             spans = np.stack([ends[:-1], ends[1:]], axis=1)
 

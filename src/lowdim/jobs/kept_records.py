@@ -1,0 +1,98 @@
+"""Writes the files of a data set again, with only some of their records, and those untouched."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import PurePath
+from typing import Any
+
+from lowdim._core.atomic_writes import Drafts
+from lowdim._core.remote import is_url
+from lowdim._core.types import Array
+from lowdim.files.detection import BINARY_FORMATS
+from lowdim.files.interfaces import Source
+from lowdim.files.lines_and_fields import copy_kept
+from lowdim.files.options import SUFFIXES
+from lowdim.files.transport.decoding import TextInput
+from lowdim.files.transport.folders import joined_path
+from lowdim.files.transport.output import open_output
+from lowdim.files.transport.streams import Input, split_suffixes
+
+
+def paths_in(folder: str, inputs: Sequence[Input]) -> list[str]:
+    """Each input's own name, under the folders that tell it from the others."""
+    if any(input.given_path == "-" for input in inputs):
+        raise ValueError("-o DIR/ names each output after its input, and a pipe has no name.")
+    wholes = [
+        PurePath(path.partition("?")[0] if is_url(path) else os.path.abspath(path)).parts
+        for path in (input.given_path for input in inputs)
+    ]
+    names = [
+        (*PurePath(getattr(input.given_path, "within", "")).parts, whole[-1])
+        for input, whole in zip(inputs, wholes, strict=True)
+    ]
+    if len(set(names)) < len(names):
+        levels = zip(*(whole[:-1] for whole in wholes), strict=False)
+        shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
+        names = [whole[max(1, shared) :] for whole in wholes]
+    # What is taken out of a zip file is written as it is.
+    return [joined_path(folder, "/".join(name).removesuffix(".zip")) for name in names]
+
+
+def problem_with(path: str, sources: Sequence[Source | TextInput]) -> str | None:
+    """Why the records of these files cannot be copied into that one, if they cannot."""
+    suffix = split_suffixes(path)[1]
+    wanted = SUFFIXES.get(suffix)
+    for source in sources:
+        format = getattr(source, "format", None)
+        is_own = wanted in (None, format, SUFFIXES.get(source.input.suffix))
+        if is_own or (format, suffix) == ("json", ".json"):
+            continue
+        if format or wanted in BINARY_FORMATS:
+            own = format or "text"
+            return f"The records are copied untouched, so the output must be {own} too."
+    formats = {getattr(source, "format", "text") for source in sources}
+    if len(sources) > 1 and not (formats in ({"text"}, {"jsonl"}) and all(map(_is_plain, sources))):
+        return "These files cannot be joined with their records untouched. Give -o DIR/."
+    return None
+
+
+def _is_plain(source: Any) -> bool:
+    text = source if isinstance(source, TextInput) else source.text
+    return text.encoding == "utf-8" and not text.mark_length
+
+
+class _LineEnder:
+    """Remembers whether what was written ends a line."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._last = file, b"\n"
+
+    def write(self, data: bytes) -> None:
+        self._file.write(data)
+        self._last = data[-1:] or self._last
+
+    def end_line(self) -> None:
+        if self._last not in b"\r\n":
+            self.write(b"\n")
+
+
+def write_kept(
+    path: str, parts: Sequence[tuple[Source | TextInput, Array]], drafts: Drafts
+) -> None:
+    """Each part is a file, with a flag for each of its rows."""
+    suffix = split_suffixes(path)[1]
+    with open_output(path, drafts) as file:
+        if len(parts) == 1:
+            copy_kept(*parts[0], file, suffix)
+            return
+        lines = _LineEnder(file)
+        for source, is_kept in parts:
+            lines.end_line()
+            copy_kept(source, is_kept, lines, suffix)
+
+
+def copy_whole(path: str, input: Input, drafts: Drafts) -> None:
+    with open_output(path, drafts) as file, input.open() as stream:
+        shutil.copyfileobj(stream, file)
