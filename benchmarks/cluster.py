@@ -76,7 +76,7 @@ def twenty_gigabytes() -> None:
 
 def token_chunk(block_id: tuple[int, ...]) -> Array:
     first = block_id[0] % 12 * TOKEN_ROWS
-    return np.load(datasets.CACHE / "tokens.npy", "r")[first : first + TOKEN_ROWS]
+    return np.load(datasets.CACHE / "word-tokens.npy", "r")[first : first + TOKEN_ROWS]
 
 
 def lazy_tokens(chunks: int) -> da.Array:

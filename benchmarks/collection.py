@@ -251,7 +251,7 @@ def ten_million() -> None:
     tokens()
     with tempfile.TemporaryDirectory() as folder:
         printed = subprocess.check_output(
-            [sys.executable, "-c", _TEN_MILLION, folder, CACHE / "tokens.npy"]
+            [sys.executable, "-c", _TEN_MILLION, folder, CACHE / "word-tokens.npy"]
         )
     *times, peak = map(float, printed.split())
     works = (

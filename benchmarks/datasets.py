@@ -70,12 +70,12 @@ def wordnet_glosses(part: str = "noun") -> list[str]:
 
 
 def _embedded(name: str) -> Array:
-    if not (CACHE / "glosses.npy").exists():
+    if not (CACHE / f"{name}.npy").exists():
         print("Embedding WordNet's glosses, once. This takes about ten minutes.", flush=True)
         CACHE.mkdir(parents=True, exist_ok=True)
         parts = ("noun", "verb", "adj", "adv")
         texts = [gloss for part in parts for gloss in wordnet_glosses(part)]
-        embed(texts, CACHE / "glosses.npy", CACHE / "tokens.npy", 1_000_000)
+        embed(texts, CACHE / "glosses.npy", CACHE / "word-tokens.npy", 1_000_000)
     return np.asarray(np.load(CACHE / f"{name}.npy"))
 
 
@@ -86,8 +86,8 @@ def gloss_embeddings() -> Array:
 
 
 def token_embeddings() -> Array:
-    """A million token vectors from the same pass, at unit length, shuffled."""
-    return _embedded("tokens")
+    """A million token vectors from the same pass, without [CLS] and [SEP], at unit length, shuffled."""
+    return _embedded("word-tokens")
 
 
 def _tfidf(name: str, documents: Callable[[], list[str]], longest_phrase: int = 2) -> Any:

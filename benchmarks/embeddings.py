@@ -25,7 +25,7 @@ def _unit(rows: Array) -> Array:
 
 
 def embed(texts: list[str], sentences_path: Path, tokens_path: Path, token_count: int) -> None:
-    """Save each text's mean-pooled vector, and a shuffled sample of the tokens' own vectors."""
+    """Save each text's mean-pooled vector, and a shuffled sample of its words' token vectors."""
     import onnxruntime
     from tokenizers import Tokenizer
 
@@ -35,8 +35,9 @@ def embed(texts: list[str], sentences_path: Path, tokens_path: Path, token_count
     model = onnxruntime.InferenceSession(_download("onnx/model.onnx"))
     encoded = [each.ids for each in tokenizer.encode_batch(texts)]
     lengths = np.array([len(ids) for ids in encoded])
-    starts = np.cumsum(lengths) - lengths
-    places = np.random.default_rng(0).permutation(lengths.sum())
+    inner = lengths - 2  # [CLS] and [SEP] would be two tight clusters that no real data has.
+    starts = np.cumsum(inner) - inner
+    places = np.random.default_rng(0).permutation(inner.sum())
     sentences = np.empty((len(texts), WIDTH), np.float32)
     tokens = np.empty((min(token_count, len(places)), WIDTH), np.float32)
 
@@ -52,8 +53,8 @@ def embed(texts: list[str], sentences_path: Path, tokens_path: Path, token_count
             }
             vectors = model.run(None, feed)[0]
             sentences[batch] = _unit(vectors.mean(axis=1))
-            where = places[starts[batch, None] + np.arange(length)]
+            where = places[starts[batch, None] + np.arange(length - 2)]
             kept = where < len(tokens)
-            tokens[where[kept]] = _unit(vectors[kept])
+            tokens[where[kept]] = _unit(vectors[:, 1:-1][kept])
     np.save(tokens_path, tokens)
     np.save(sentences_path, sentences)

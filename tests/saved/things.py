@@ -116,9 +116,11 @@ MAKERS = {
     "heavy-hitters-packed": lambda: filled(
         sketch(lowdim.HeavyHitters), "update", ["home", "x"], [-0.25, 70_000.5]
     ),
+    "frequent-items": lambda: filled(lowdim.FrequentItems(0.9), "update", KEYS, WEIGHTS),
     "minhash": lambda: lowdim.MinHash(4, seed=1),
     "simhash": lambda: lowdim.SimHash(30, 20, seed=1),
     "lsh": lambda: filled(lowdim.LSH(h := lowdim.MinHash(32), 0.7), "add", h(sets())),
+    "lsh-removed": lambda: filled(MAKERS["lsh"](), "remove", [3, 9]),
     "lsh-simhash": lambda: filled(lowdim.LSH(h := lowdim.SimHash(30), 0.9), "add", h(rows(9, 30))),
 }
 
@@ -228,6 +230,9 @@ def answers(thing):
         found = {name: getattr(thing, name) for name in ("width", "depth", "error_bound")}
         found |= {name: getattr(thing, name)() for name in ("norm", "top") if hasattr(thing, name)}
         found |= {"estimates": thing.estimate(KEYS)} if hasattr(thing, "estimate") else {}
+    elif isinstance(thing, lowdim.FrequentItems):
+        thing.update(KEYS[:2], [100, 5])
+        found = {"top": thing.top(), "estimates": thing.estimate(KEYS), "error": thing.error_bound}
     elif isinstance(thing, lowdim.Index):
         new_ids = {"text": ["new"], "integers": [1], "unsigned": [1], "uuids": [uuid.UUID(int=99)]}
         thing.add(X[1:], ids=new_ids.get(thing._snapshot.id_kind))
