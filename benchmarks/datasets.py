@@ -86,7 +86,7 @@ def gloss_embeddings() -> Array:
 
 
 def token_embeddings() -> Array:
-    """A million token vectors from the same pass, without [CLS] and [SEP], at unit length, shuffled."""
+    """A million of the same pass's token vectors but [CLS] and [SEP], at unit length, shuffled."""
     return _embedded("word-tokens")
 
 

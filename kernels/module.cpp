@@ -1,4 +1,5 @@
 #include "common/array_views.hpp"
+#include "common/checksums.hpp"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -33,6 +34,15 @@ nb::list supported_isas() {
     return names;
 }
 
+void translate_corruption(const std::exception_ptr& thrown, void*) {
+    try {
+        std::rethrow_exception(thrown);
+    } catch (const lowdim::Corruption& error) {
+        const nb::object kind = nb::module_::import_("lowdim._core.errors").attr("CorruptionError");
+        PyErr_SetString(kind.ptr(), error.what());
+    }
+}
+
 }  // namespace
 
 // The extra step expands the name before NB_MODULE pastes it.
@@ -40,6 +50,7 @@ nb::list supported_isas() {
 
 LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     nb::set_leak_warnings(false);  // A daemon thread may rightly hold an index as Python exits.
+    nb::register_exception_translator(translate_corruption);
     module.def("supported_isas", supported_isas);
     lowdim::bind_projections(module);
     lowdim::bind_checking(module);
@@ -52,4 +63,6 @@ LOWDIM_DEFINE_MODULE(LOWDIM_MODULE, module) {
     lowdim::bind_graph(module);
     lowdim::bind_sketches(module);
     lowdim::bind_similarity(module);
+    lowdim::bind_metadata(module);
+    lowdim::bind_text(module);
 }

@@ -17,6 +17,7 @@ LAYERS = [
     {"jobs"},
     {"collection"},
     {"search", "similarity"},
+    {"metadata", "text"},
     {"compression"},
     {"reduction"},
     {"clustering", "fitting"},
@@ -56,7 +57,7 @@ def test_no_modules_of_search_import_each_other_in_a_circle():
         path.stem: re.findall(r"\w+", str(re.findall(pattern, path.read_text("utf-8"))))
         for path in (SOURCE / "search").glob("*.py")
     }
-    assert "segment" in imports["snapshot"] and "naming" in imports["index"]
+    assert "segment" in imports["snapshot"] and "reader" in imports["index"]
     graphlib.TopologicalSorter(imports).prepare()
 
 

@@ -116,5 +116,7 @@ void bind_search(nb::module_& module);
 void bind_graph(nb::module_& module);
 void bind_sketches(nb::module_& module);
 void bind_similarity(nb::module_& module);
+void bind_metadata(nb::module_& module);
+void bind_text(nb::module_& module);
 
 }  // namespace lowdim

@@ -9,6 +9,11 @@
 
 namespace lowdim {
 
+// Python sees it as lowdim.CorruptionError.
+struct Corruption : std::runtime_error {
+    using std::runtime_error::runtime_error;
+};
+
 struct Checksums {
     const uint8_t* data = nullptr;  // null for an array in memory, which needs no check
     size_t size = 0, block_bytes = 1;
@@ -29,7 +34,7 @@ struct Checksums {
         const size_t start = block * block_bytes;
         if (xxh64(data + start, std::min(block_bytes, size - start), first_seed + block) !=
             read_unaligned<uint64_t>(sums + 8 * block))
-            throw std::invalid_argument(damage);
+            throw Corruption(damage);
         __atomic_store_n(is_checked + block, 1, __ATOMIC_RELAXED);
     }
 };

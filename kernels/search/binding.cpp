@@ -1,3 +1,5 @@
+#include <nanobind/stl/array.h>
+
 #include "search/segment_fields.hpp"
 
 namespace lowdim {
@@ -22,25 +24,58 @@ struct BoundSegment {
     }
 };
 
+// The texts of an Ids of ids.py.
+class BoundTexts {
+  public:
+    explicit BoundTexts(nb::handle object) {
+        const Fields fields(object, owners_);
+        text_ = fields["text"].stored<uint8_t>();
+        edges_ = fields["edges"].stored<int64_t>();
+        require(edges_.rows > 0);
+    }
+
+    nb::list at(Array1<const int64_t> slots) const {
+        require_below(slots, edges_.rows - 1);
+        nb::list found;
+        for (size_t at = 0; at < slots.size(); ++at) {
+            const int64_t* pair = edges_.checked(slots(at), 2);
+            if (pair[0] < 0 || pair[1] < pair[0] || size_t(pair[1]) > text_.rows)
+                throw Corruption("The ids of the index are damaged.");
+            const size_t size = pair[1] - pair[0];
+            found.append(nb::bytes(text_.checked(pair[0], size), size));
+        }
+        return found;
+    }
+
+  private:
+    Owners owners_;
+    Stored<uint8_t> text_;
+    Stored<int64_t> edges_;
+};
+
+using BoundsTuple = std::tuple<bool, double, double, std::array<double, stage_count>>;
 using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
 
 // Searches all the segments of a snapshot, with one threshold for each query.
 class Searcher {
   public:
-    // Each part is a SearchedSegment of snapshot.py.
-    explicit Searcher(nb::list parts) {
-        size_t first_row = 0;
+    // Each part is a tuple of a BoundSegment, its first position, a bitmap of the rows that may be
+    // found or None for all, and whether those rows' codes are copied together first.
+    Searcher(nb::list parts, BoundsTuple bounds) {
+        std::tie(bounds_.is_exact, bounds_.widening, bounds_.staged_widening, bounds_.deviations) =
+            bounds;
+        using Part = std::tuple<nb::handle, size_t, nb::handle, bool>;
         for (const nb::handle each : parts) {
-            const Fields part(each, owners_);
-            const Segment& segment = part["bound"].as<const BoundSegment&>().segment;
+            owners_.push_back(nb::borrow(each));
+            const auto [bound, first_row, bitmap, gathers] = nb::cast<Part>(each);
+            const Segment& segment = nb::cast<const BoundSegment&>(bound).segment;
             Matrix<const uint64_t> allowed{};
-            if (part["allowed"]) allowed = part["allowed"].matrix<const uint64_t>();
+            if (!bitmap.is_none()) allowed = Fields(bitmap, owners_).matrix<const uint64_t>();
             require(!allowed.data || allowed.rows == divide_up(segment.size, 64));
             require(!first_ || (segment.quantizer.width == first_->quantizer.width &&
                                 segment.rows.index() / 2 == first_->rows.index() / 2));
             first_ = first_ ? first_ : &segment;
-            parts_.emplace_back(segment, first_row, allowed.data, part["gathers"].as<bool>());
-            first_row += segment.size;
+            parts_.emplace_back(segment, first_row, allowed.data, gathers);
         }
         require(first_ != nullptr);
         // The largest segments bring the threshold down most.
@@ -52,7 +87,7 @@ class Searcher {
 
     // For a few dense queries that nothing has checked: their values and rows, shaped as they are.
     // Returns None for any input that needs converting or an error message.
-    nb::object nearest(nb::handle given, size_t count, size_t most_queries) const {
+    nb::object nearest(nb::handle given, size_t count, size_t most_queries, bool may_walk) const {
         AnyArray array;
         const size_t width = first_->quantizer.width;
         if (!nb::try_cast(given, array, false) || array.ndim() < 1 || array.ndim() > 2)
@@ -68,7 +103,7 @@ class Searcher {
                 return nb::none();
         }
         Found found = search({queries, {copy.data(), queries, width}, {}, {}},
-                             {count, INFINITY, 1, true, nullptr, {}});
+                             {count, INFINITY, bounds_, may_walk, nullptr, {}});
         if (found.rows.size() != queries * count) return nb::none();
         const Metric metric = first_->quantizer.metric;
         for (double& value : found.values)
@@ -81,7 +116,7 @@ class Searcher {
             to_array(std::move(found.rows), array.ndim(), shape + 2 - array.ndim()));
     }
 
-    // Takes Queries of row_store.py and SearchParams of finding.py. Returns every query's values
+    // Takes Queries of row_store.py and SearchParams of executor.py. Returns every query's values
     // and rows in turn, how many each has, and how many rows were measured in all.
     nb::tuple find(nb::handle query_object, nb::handle param_object,
                    nb::handle trial_object) const {
@@ -106,9 +141,8 @@ class Searcher {
         const Share share{wanted["share"].as<size_t>(), wanted["shares"].as<size_t>()};
         require(share.index < share.count);
         Found found =
-            search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(),
-                             wanted["widening"].as<double>(), wanted["may_walk"].as<bool>(),
-                             walks ? &trial : nullptr, share});
+            search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(), bounds_,
+                             wanted["may_walk"].as<bool>(), walks ? &trial : nullptr, share});
         return nb::make_tuple(to_array(std::move(found.values)), to_array(std::move(found.rows)),
                               to_array(std::move(found.counts)), found.measured);
     }
@@ -152,6 +186,7 @@ class Searcher {
     }
 
     Owners owners_;
+    ScanBounds bounds_;
     const Segment* first_ = nullptr;
     std::vector<SegmentSearch> parts_;
 };
@@ -203,8 +238,11 @@ void gather(nb::handle code_object, Array1<const int64_t> rows, Array2<uint8_t> 
 void bind_search(nb::module_& module) {
     const auto exact = nb::arg().noconvert();
     nb::class_<BoundSegment>(module, "BoundSegment").def(nb::init<nb::handle>());
+    nb::class_<BoundTexts>(module, "BoundTexts")
+        .def(nb::init<nb::handle>())
+        .def("at", &BoundTexts::at);
     nb::class_<Searcher>(module, "Searcher")
-        .def(nb::init<nb::list>())
+        .def(nb::init<nb::list, BoundsTuple>())
         .def("nearest", &Searcher::nearest)
         .def("find", &Searcher::find, exact, exact, nb::arg().none());
     module.def("encode_bits", encode_bits<float>, exact, exact, exact, exact, exact, exact);

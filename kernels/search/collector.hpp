@@ -4,6 +4,7 @@
 #include <cmath>
 #include <vector>
 
+#include "common/bitmaps.hpp"
 #include "search/scorer.hpp"
 
 namespace lowdim {
@@ -14,8 +15,6 @@ struct QueryTerms {
     double own_weight = 0, gain = 0, length = 0, constant = 0, unit = 1;
     double slack = 1e-35;  // for the rounding of that bound
 };
-
-inline bool is_set(const uint64_t* bits, size_t row) { return bits[row / 64] >> row % 64 & 1; }
 
 struct Match {
     double value;

@@ -85,7 +85,7 @@ class SparseScorer final : public Scorer {
         const int64_t* edges = rows_.starts.checked(row, 2);
         const size_t start = edges[0], end = edges[1], count = end - start;
         if (start > end || end > rows_.values.rows)
-            throw std::invalid_argument("The sparse rows of the index are damaged.");
+            throw Corruption("The sparse rows of the index are damaged.");
         const int64_t* columns = rows_.columns.checked(start, count);
         const T* values = rows_.values.checked(start, count);
         const double* query_values = queries_.values + queries_.starts[query];

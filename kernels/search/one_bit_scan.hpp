@@ -72,55 +72,61 @@ inline QueryTables fill_tables(const float* query, size_t dimensions, uint8_t* t
     return {step, float(-total), step * std::sqrt(float(dimensions)) / 2};
 }
 
-// Calls visit(query, first_row, sums) for each vector of rows in a block, and each query.
-// The codes that lie `ahead` bytes further on are fetched meanwhile.
-template <size_t queries, class Visit>
-LOWDIM_INLINE void scan_block(const uint8_t* codes, size_t code_bytes, const uint8_t* const* tables,
-                              Visit visit, size_t ahead = 4096) {
+// The sums of table entries for the rows at one vector of positions.
+struct TableSums {
     using Words = Vector<uint16_t>;
-    for (size_t position = 0; position < block_rows; position += vector_bytes) {
-        // `both` sums pairs of bytes as one word; taking `odd` out of it leaves the even ones.
-        Words both[queries] = {}, odd[queries] = {};
-        for (size_t first = 0; first < code_bytes; first += bytes_per_widening) {
-            Vector<uint8_t> sums[queries] = {};
+    // `both` sums pairs of bytes as one word; taking `odd` out of it leaves the even ones.
+    Words both = {}, odd = {};
+
+    // Calls visit(first_row, sums) for each vector of rows.
+    template <class Visit>
+    LOWDIM_INLINE void for_each_vector(size_t position, Visit visit) const {
+        const Vector<uint32_t> totals[] = {(Vector<uint32_t>)(both - (odd << 8)),
+                                           (Vector<uint32_t>)odd};
 #pragma GCC unroll 4
-            for (size_t byte = first; byte < first + bytes_per_widening; ++byte) {
-                // A lone query is quicker than memory. Prefetching past the codes is harmless.
-                if (queries == 1)
-                    __builtin_prefetch(
-                        reinterpret_cast<const void*>(uintptr_t(codes) + byte * block_rows + ahead),
-                        0, 2);
-                const Vector<uint8_t> line = load(codes + byte * block_rows + position);
-                const Vector<uint8_t> low = line & 15,
-                                      high = (Vector<uint8_t>)((Words)line >> 4) & 15;
-#pragma GCC unroll 8
-                for (size_t q = 0; q < queries; ++q) {
-                    const uint8_t* table = tables[q] + 32 * byte;
-                    sums[q] = settled(sums[q] + (look_up(table, low) + look_up(table + 16, high)));
-                }
-            }
-#pragma GCC unroll 8
-            for (size_t q = 0; q < queries; ++q) {
-                both[q] += (Words)sums[q];
-                odd[q] += (Words)sums[q] >> 8;
-            }
-        }
-        Vector<uint32_t> totals[queries][2];
-#pragma GCC unroll 8
-        for (size_t q = 0; q < queries; ++q) {
-            totals[q][0] = (Vector<uint32_t>)(both[q] - (odd[q] << 8));
-            totals[q][1] = (Vector<uint32_t>)odd[q];
-        }
-#pragma GCC unroll 8
-        for (size_t q = 0; q < queries; ++q) {
-#pragma GCC unroll 4
-            for (size_t part = 0; part < 4; ++part) {
-                const auto sums =
-                    (Vector<int32_t>)(totals[q][part % 2] >> 16 * (part / 2) & 0xffff);
-                visit(q, 16 * part + position / 4, __builtin_convertvector(sums, Vector<float>));
-            }
+        for (size_t part = 0; part < 4; ++part) {
+            const auto sums = (Vector<int32_t>)(totals[part % 2] >> 16 * (part / 2) & 0xffff);
+            visit(16 * part + position / 4, __builtin_convertvector(sums, Vector<float>));
         }
     }
+};
+
+// Prefetching past the end of an array is harmless.
+LOWDIM_INLINE void prefetch_at(const void* start, size_t offset) {
+    __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(start) + offset), 0, 2);
+}
+
+// Adds the entries for some code bytes of a block to each query's sums. A lone query is quicker
+// than memory, so unless `ahead` is 0 it fetches the codes that lie so many bytes further on.
+template <size_t queries>
+LOWDIM_INLINE void add_entries(const uint8_t* codes, size_t position, size_t first_byte,
+                               size_t end_byte, const uint8_t* const* tables, TableSums* totals,
+                               size_t ahead = 0) {
+    using Words = TableSums::Words;
+    for (size_t first = first_byte; first < end_byte; first += bytes_per_widening) {
+        Vector<uint8_t> sums[queries] = {};
+#pragma GCC unroll 4
+        for (size_t byte = first; byte < first + bytes_per_widening; ++byte) {
+            if (queries == 1 && ahead) prefetch_at(codes, byte * block_rows + ahead);
+            const Vector<uint8_t> line = load(codes + byte * block_rows + position);
+            const Vector<uint8_t> low = line & 15, high = (Vector<uint8_t>)((Words)line >> 4) & 15;
+#pragma GCC unroll 8
+            for (size_t q = 0; q < queries; ++q) {
+                const uint8_t* table = tables[q] + 32 * byte;
+                sums[q] = settled(sums[q] + (look_up(table, low) + look_up(table + 16, high)));
+            }
+        }
+#pragma GCC unroll 8
+        for (size_t q = 0; q < queries; ++q) {
+            totals[q].both += (Words)sums[q];
+            totals[q].odd += (Words)sums[q] >> 8;
+        }
+    }
+}
+
+// A bit for each row of a block that stands at one vector of positions.
+constexpr uint64_t rows_at(size_t position) {
+    return ((uint64_t{1} << vector_bytes / 4) - 1) * 0x0001000100010001 << position / 4;
 }
 
 }  // namespace lowdim

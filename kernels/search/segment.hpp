@@ -41,7 +41,7 @@ struct Trial {
 struct SearchParams {
     size_t count;  // 0 for every row within the limit
     double limit;
-    double widening;  // of the error bounds of the binary codes
+    const ScanBounds& bounds;
     bool may_walk;
     const Trial* trial;
     Share share;  // only for segments that are all scanned by their binary codes
@@ -86,8 +86,10 @@ class SegmentSearch {
         if (segment.postings && !(gathered_ && gathered_->rows.size() * 64 < segment.size &&
                                   segment.quantizer.dimensions()))
             search_postings(queries, params, collectors);
-        else if (!left.empty() && !scan_bytes(queries, left, collectors))
+        else if (!left.empty() && segment.quantizer.dimensions() && !params.bounds.is_exact)
             scan_codes(queries, left, params, collectors);
+        else if (!left.empty() && !scan_bytes(queries, left, collectors))
+            measure_all(left, collectors);
         for (size_t q = 0; q < queries.count; ++q) collectors[q].drain();
     }
 
@@ -145,7 +147,7 @@ class SegmentSearch {
                 if (at >= ahead) collectors[q].measure(rows[at - ahead]);
             }
             if (!collectors[q].is_full() && !is_reported)
-                throw std::invalid_argument("The graph of the index is damaged.");
+                throw Corruption("The graph of the index is damaged.");
         }
         return left;
     }
@@ -186,30 +188,31 @@ class SegmentSearch {
                     const SearchParams& params, Collector* collectors) const {
         const BinaryCodes& codes = gathered_ ? gathered_->codes : segment_->codes;
         const Quantizer& quantizer = segment_->quantizer;
-        if (!quantizer.dimensions()) {
-            for (size_t first = 0; first < codes.places; first += block_rows)
-                for (const uint32_t q : chosen)
-                    for (size_t at = first; at < std::min(codes.places, first + block_rows); ++at)
-                        collectors[q].measure(codes.row_at(at));
-            return;
-        }
         const Rotated rotated = quantizer.rotate(queries.dense, true);
-        Screen screen(codes, queries.count);
-        for (const uint32_t q : chosen) {
-            QueryTerms terms = quantizer.terms_for(rotated, q, codes.largest_own);
-            terms.length *= params.widening;
-            screen.prepare(q, rotated.matrix()[q], terms);
-            collectors[q].set_terms(terms);
-        }
-        screen.collect(chosen, gathered_ ? nullptr : allowed_, params.share, collectors);
+        Screen screen(codes, gathered_ ? nullptr : allowed_, params.bounds, queries.count,
+                      collectors);
+        for (const uint32_t q : chosen)
+            screen.prepare(q, rotated.matrix()[q],
+                           quantizer.terms_for(rotated, q, codes.largest_own));
+        screen.collect(chosen, params.share);
     }
 
-    // Exact search of dense rows without codes. Returns false if it does not apply.
+    void measure_all(const std::vector<uint32_t>& chosen, Collector* collectors) const {
+        for (size_t first = 0; first < size(); first += block_rows) {
+            uint64_t rows = ~uint64_t{0} >> (block_rows - std::min(block_rows, size() - first));
+            if (allowed_) rows &= allowed_[first / block_rows];
+            for (size_t at = 0; rows && at < chosen.size(); ++at)
+                for_each_bit(rows,
+                             [&](size_t row) { collectors[chosen[at]].measure(first + row); });
+        }
+    }
+
+    // Exact search of dense rows. Returns false if it does not apply.
     bool scan_bytes(const Queries& queries, const std::vector<uint32_t>& chosen,
                     Collector* collectors) const {
         constexpr size_t fewest_queries = 4;  // Fewer do not repay the rounding of every row.
         const Quantizer& quantizer = segment_->quantizer;
-        if (quantizer.dimensions() || chosen.size() < fewest_queries) return false;
+        if (chosen.size() < fewest_queries) return false;
         const auto scan = [&](const auto* rows) {
             if (rows)
                 scan_surely(*rows, gathered_ ? &gathered_->rows : nullptr, quantizer.scale,

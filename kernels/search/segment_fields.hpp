@@ -78,7 +78,7 @@ inline RowStore row_store_of(const Fields& fields, size_t size, size_t width) {
     return rows;
 }
 
-// Postings are never saved, so their contents are as Python made them.
+// postings.py has checked their contents.
 inline Postings postings_of(const Fields& fields, size_t size) {
     const auto columns = fields["columns"].matrix<const int64_t>();
     const auto terms = fields["terms"].matrix<const float>(),

@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from lowdim import estimators as estimators
     from lowdim import geometry as geometry
     from lowdim import random_projection as random_projection
+    from lowdim._core.errors import CorruptionError, IdError
     from lowdim._core.stacked_rows import hstack
     from lowdim._loading import load
     from lowdim.checking.report import Report
     from lowdim.checking.verify import verify
     from lowdim.collection.collection import Collection
+    from lowdim.collection.results import Hits, Records
     from lowdim.compression.codec import Codec
     from lowdim.compression.compress import Compressed, compress
     from lowdim.compression.report import CompressionReport
@@ -54,6 +56,7 @@ __all__ = [
     "Collection",
     "Compressed",
     "CompressionReport",
+    "CorruptionError",
     "CountMin",
     "CountSketch",
     "Dataset",
@@ -62,6 +65,8 @@ __all__ = [
     "Gaussian",
     "Hadamard",
     "HeavyHitters",
+    "Hits",
+    "IdError",
     "Index",
     "MinHash",
     "NormSketch",
@@ -69,6 +74,7 @@ __all__ = [
     "Plan",
     "PrincipalComponents",
     "Projection",
+    "Records",
     "Reduction",
     "Report",
     "Sign",
@@ -120,6 +126,10 @@ _HOMES = {
     "verify": "lowdim.checking.verify:verify",
     "Codec": "lowdim.compression.codec:Codec",
     "Collection": "lowdim.collection.collection:Collection",
+    "CorruptionError": "lowdim._core.errors:CorruptionError",
+    "Hits": "lowdim.collection.results:Hits",
+    "IdError": "lowdim._core.errors:IdError",
+    "Records": "lowdim.collection.results:Records",
     "Compressed": "lowdim.compression.compress:Compressed",
     "CompressionReport": "lowdim.compression.report:CompressionReport",
     "compress": "lowdim.compression.compress:compress",

@@ -12,7 +12,7 @@ from lowdim import Collection
 from lowdim.collection import containers
 
 calls, X = ctypes.CDLL(None), np.random.default_rng(0).standard_normal((40, 8))
-containers._LEAST_FILE_BYTES = 2000  # So few rows then fill a file.
+containers.LEAST_FILE_BYTES = 2000  # So few rows then fill a file.
 DIED, ACKNOWLEDGED, FAILED, NOT_REACHED = 9, 10, 11, 12
 CHANGES = {
     "create": lambda db: Collection("new").add(X[0, :2]),

@@ -2,8 +2,15 @@
 
 import datetime as dt
 import operator
+import re
+import warnings
 
+import numpy as np
 from hypothesis import strategies as st
+
+from lowdim.search.schema import Schema
+from lowdim.search.snapshot import Snapshot
+from lowdim.search.writer import Writer
 
 KEYS = st.sampled_from(["a", "b", "'\" OR 1=1 --", ""])
 ORDERED = st.sampled_from(
@@ -22,7 +29,14 @@ FIELDS = st.dictionaries(KEYS, VALUES)
 _ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
 CONDITIONS = (
     st.dictionaries(st.sampled_from(list(_ORDERS)), ORDERED, min_size=1, max_size=2)
-    | st.dictionaries(st.sampled_from(["$eq", "$ne", "$contains"]), SCALARS, min_size=1, max_size=1)
+    | st.dictionaries(
+        st.sampled_from(["$eq", "$ne", "$contains", "$not_contains"]),
+        SCALARS,
+        min_size=1,
+        max_size=1,
+    )
+    | st.fixed_dictionaries({"$exists": st.booleans()})
+    | st.fixed_dictionaries({"$regex": st.sampled_from(["^a", "b{2}", "é", "1$", ""])})
     | st.dictionaries(st.sampled_from(["$in", "$nin"]), st.lists(SCALARS), min_size=1, max_size=1)
 )
 WHERES = st.recursive(
@@ -51,10 +65,17 @@ def _any(compare, values, operand):
     return any(own is kind and compare(value, operand) for own, value in map(_comparable, values))
 
 
-def _holds(value, name, operand):
+def _holds(fields, key, name, operand):
+    value = fields.get(key)
     items = value if isinstance(value, list) else [value]
     if name == "$not":
-        return not all(_holds(value, *each) for each in operand.items())
+        return not all(_holds(fields, key, *each) for each in operand.items())
+    if name == "$exists":
+        return (key in fields) == operand
+    if name == "$regex":
+        return any(isinstance(item, str) and re.search(operand, item) for item in items)
+    if name == "$not_contains":
+        return not _holds(fields, key, "$contains", operand)
     if name == "$contains":
         if isinstance(value, str):
             return isinstance(operand, str) and operand in value
@@ -72,6 +93,28 @@ def matches(fields, where):
         if key in ("$and", "$or"):
             return (all if key == "$and" else any)(matches(fields, each) for each in given)
         conditions = given if isinstance(given, dict) else {"$eq": given}
-        return all(_holds(fields.get(key), *each) for each in conditions.items())
+        return all(_holds(fields, key, *each) for each in conditions.items())
 
     return all(clause(*each) for each in (where or {}).items())
+
+
+def rank(value):
+    """Where a value stands in an order, or None if it has no place."""
+    kind, comparable = _comparable(value)
+    families = [bool, float, str, dt.date]
+    return (families.index(kind), comparable) if kind in families else None
+
+
+def writer_with(rows):
+    """One segment in memory with this metadata."""
+    schema = Schema.without_width("l2", 0.99, 0)
+    writer = Writer(Snapshot(schema))
+    writer.insert(np.ones((len(rows), 1)), None, rows, replaces=False)
+    return writer
+
+
+def passing(rows, where):
+    """A flag for each row, from the real planner."""
+    with warnings.catch_warnings(action="ignore"):
+        found = writer_with(rows).reader.positions(where=where).tolist()
+    return [row in found for row in range(len(rows))]

@@ -5,7 +5,6 @@ import os
 import pickle
 import shutil
 import sqlite3
-import tempfile
 import uuid
 import weakref
 from contextlib import closing
@@ -13,102 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 from scipy.spatial.distance import cdist
 
 import lowdim
 from lowdim import Collection
-from tests.collection.model import FIELDS, WHERES, matches
-
-pytestmark = pytest.mark.filterwarnings("ignore:where compares", "ignore:No row has")
 
 
 def folder_bytes(path):
     return b"".join(file.read_bytes() for file in Path(path).iterdir())
-
-
-class Model(RuleBasedStateMachine):
-    """Two objects on one folder, which take turns to write."""
-
-    is_sparse = False
-
-    def __init__(self):
-        super().__init__()
-        self.folder, self.rows, self.rng = tempfile.mkdtemp(), {}, np.random.default_rng(0)
-        self.writer, self.reader = (Collection(self.folder, recall=1) for _ in range(2))
-
-    def teardown(self):
-        self.writer.close(), self.reader.close()
-        shutil.rmtree(self.folder)
-
-    def vectors(self, n):
-        # A dozen of these fill a file, so segments move between the manifest and files.
-        X = self.rng.standard_normal((n, 1500)) * (self.rng.random((n, 1500)) < 0.7)
-        return X, sp.csr_array(X) if self.is_sparse else X
-
-    def passing(self, where):
-        return [id for id, (_, fields) in self.rows.items() if matches(fields, where)]
-
-    @rule(
-        rows=st.dictionaries(st.sampled_from("abcdefghijklmnopqrstuvwxyz"), FIELDS),
-        upserts=st.booleans(),
-    )
-    def insert(self, rows, upserts):
-        X, given = self.vectors(len(rows))
-        call = self.writer.upsert if upserts else self.writer.add
-        if not upserts and rows.keys() & self.rows.keys():
-            with pytest.raises(ValueError, match="in the collection already"):
-                call(given, ids=list(rows), metadata=list(rows.values()))
-            return
-        call(given, ids=list(rows), metadata=list(rows.values()))
-        for row, (id, fields) in zip(X, rows.items(), strict=True):
-            self.rows.pop(id, None)
-            self.rows[id] = row, fields
-
-    @rule(ids=st.none() | st.lists(st.sampled_from("abcdefgh")), where=st.none() | WHERES)
-    def remove(self, ids, where):
-        if ids is not None or where is not None:
-            gone = [id for id in self.passing(where) if ids is None or id in ids]
-            assert self.writer.remove(ids, where=where) == len(gone)
-            self.rows = {id: row for id, row in self.rows.items() if id not in gone}
-
-    @rule(where=st.none() | WHERES, count=st.integers(1, 6))
-    def search(self, where, count):
-        (Q, given), ids = self.vectors(2), self.passing(where)
-        hits = self.reader.search(given, count, where=where)
-        distances = cdist(Q, np.reshape([self.rows[id][0] for id in ids], (-1, 1500)))
-        assert hits.ids.tolist() == [[ids[at] for at in row.argsort()[:count]] for row in distances]
-        assert np.allclose(hits.values, np.sort(distances)[:, :count])
-        assert hits.metadata == [[self.rows[id][1] for id in row] for row in hits.ids]
-
-    @rule(action=st.sampled_from(["swap", "reopen", "compact", "tune"]))
-    def maintain(self, action):
-        self.writer, self.reader = self.reader, self.writer
-        if action == "reopen":
-            self.reader.close()
-            self.reader = Collection(self.folder)
-        elif action != "swap":
-            getattr(self.writer, action)()
-
-    @invariant()
-    def holds_the_rows(self):
-        records = self.reader.get()
-        assert records.ids.tolist() == list(self.rows) and len(self.writer) == len(self.rows)
-        assert repr(records.metadata) == repr([fields for _, fields in self.rows.values()])
-        if self.rows:
-            found = records.vectors.toarray() if self.is_sparse else records.vectors
-            assert np.array_equal(found, [row for row, _ in self.rows.values()])
-
-
-class SparseModel(Model):
-    is_sparse = True
-
-
-TestDense, TestSparse = Model.TestCase, SparseModel.TestCase
-TestDense.settings = TestSparse.settings = settings(max_examples=10, stateful_step_count=25)
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
@@ -204,7 +115,7 @@ def test_a_tuned_collection_keeps_its_graph_through_changes(here, rng):
     assert "walks a graph" in db.tune()
     db.remove([0, 5]), db.add(Q[0]), db.compact()
     db = Collection("db")
-    assert db.basis == "sampled" and db._current().snapshot.parts[0].segment.graph
+    assert db.basis == "sampled" and db._handle.snapshot().parts[0].segment.graph
     truth = db.ids[cdist(Q, db.get().vectors).argsort()[:, :10]]
     assert np.mean([np.isin(*pair) for pair in zip(truth, db.search(Q).ids, strict=True)]) > 0.9
     assert X[5].tobytes() not in folder_bytes("db")
@@ -217,7 +128,7 @@ def test_endless_upserts_grow_nothing(here, rng):
         ids = rng.choice(2000, 1 if step < 300 else 20, replace=False)
         db.upsert(rng.standard_normal((len(ids), 32)), ids=ids, metadata={f"key{step}": ids})
         sizes.append(sum(file.stat().st_size for file in Path("db").iterdir()))
-        assert len(db._current().snapshot.parts) <= 12
+        assert len(db._handle.snapshot().parts) <= 12
         if step == 299:  # The lists of deletions have been joined by now.
             assert np.array_equal(Collection("db").ids, db.ids)
     assert max(sizes) < 2.5 * sizes[0] and len(db) == 2000
@@ -226,20 +137,20 @@ def test_endless_upserts_grow_nothing(here, rng):
 def test_a_merged_segment_is_let_go_at_once(here, rng):
     (db := Collection("db")).add(X := rng.standard_normal((3000, 32)), metadata={"n": range(3000)})
     db.search(X[0], where={"n": {"$gt": 5}}), db.remove(0)
-    ((segment, stored),) = db._current().stored.items()
-    held = [weakref.ref(each) for each in (segment.codes.bits, stored.metadata.tags)]
-    del segment, stored
+    (part,) = db._handle.snapshot().parts
+    held = [weakref.ref(each) for each in (part.segment.codes.bits, part.metadata.base.tags)]
+    del part
     db.compact()
     assert [each() for each in held] == [None, None]
 
 
 def test_no_merge_passes_the_largest_segment(here, rng, monkeypatch):
-    monkeypatch.setattr("lowdim.collection.change._MOST_ROWS", 50)
+    monkeypatch.setattr("lowdim.collection.components.FolderDirectory.most_rows", 50)
     db = Collection("db")
     for _ in range(22):
         db.add(rng.standard_normal((10, 4)))
     db.compact()
-    assert max(part.n for part in db._current().snapshot.parts) <= 50
+    assert max(part.n for part in db._handle.snapshot().parts) <= 50
     assert db.ids.tolist() == list(range(220))
 
 
@@ -317,7 +228,7 @@ def test_damage_is_an_error_that_names_the_file(here, rng, harm):
         ("UPDATE head SET content = replace(content, ':9}', ':8}')", "does not match"),
         ("DELETE FROM containers", "is missing"),
         ("DROP TABLE head", "is damaged"),
-        ("PRAGMA user_version=2", "Upgrade lowdim"),
+        ("PRAGMA user_version=3", "Upgrade lowdim"),
     ],
 )
 def test_a_changed_manifest_is_refused(here, statement, message):

@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowdim
-from lowdim.collection.filters import parsed
-from lowdim.collection.metadata import Metadata
+from tests.collection.model import passing
 
 NAMES = st.sampled_from(["a", "b", "a.b", "b.a"])
 NESTED = st.recursive(
@@ -35,9 +34,9 @@ def test_a_dotted_key_is_literal_or_else_a_path(rows):
     for key in ("a.b", "b.a", "a.a", "a.b.a", "b.a.b"):
         values = [next(reached(row, key), None) for row in rows]
         for operand in (1, None):
-            flags = parsed({key: operand}).passes(Metadata.of(rows), len(rows))
+            flags = passing(rows, {key: operand})
             items = [each if isinstance(each, list) else [each] for each in values]
-            assert flags.tolist() == [operand in each for each in items]
+            assert flags == [operand in each for each in items]
 
 
 def collection_of(metadata, n=3):

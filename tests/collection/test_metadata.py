@@ -10,9 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lowdim import Collection
-from lowdim.collection.filters import parsed
-from lowdim.collection.metadata import Metadata
-from tests.collection.model import FIELDS, WHERES, matches
+from lowdim.metadata.entries import Entries
+from tests.collection.model import FIELDS, WHERES, matches, passing
 
 ANY_VALUE = st.recursive(
     st.none()
@@ -34,21 +33,28 @@ def stored(metadata, n):
 
 @given(st.lists(st.dictionaries(st.text(), ANY_VALUE, max_size=4), max_size=4))
 def test_values_come_back_as_they_went_in(rows):
-    assert repr(Metadata.of(rows).at(np.arange(len(rows)))) == repr(rows)
+    assert repr(Entries.of(rows).at(np.arange(len(rows)))) == repr(rows)
 
 
-@settings(max_examples=150)
+@pytest.mark.parametrize("postings_per_row", [0, 10**9], ids=["by row", "by index"])
+@settings(max_examples=100)
 @given(st.lists(FIELDS, max_size=12), st.lists(WHERES, min_size=3, max_size=3))
-def test_filters_match_what_the_docs_say(rows, wheres):
-    for where in wheres:
-        assert parsed(where).passes(Metadata.of(rows), len(rows)).tolist() == [
-            matches(r, where) for r in rows
-        ]
-        assert parsed(where)(None, 1).tolist() == [matches({}, where)]
+def test_every_plan_matches_what_the_docs_say(monkeypatch, postings_per_row, rows, wheres):
+    monkeypatch.setattr("lowdim.search.planner._POSTINGS_PER_ROW_READ", postings_per_row)
+    for where in [*wheres, {"$and": wheres[:2]}, {"$and": [{"z": None}, wheres[2]]}]:
+        assert passing(rows, where) == [matches(row, where) for row in rows]
+
+
+def test_a_slow_pattern_is_an_error(here, monkeypatch, rng):
+    monkeypatch.setattr("lowdim.search.planner._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("lowdim.search.planner._LEAST_BYTES_A_SECOND", 1e12)
+    stored([{"a": "x" * n} for n in range(99)], 99)
+    with pytest.raises(ValueError, match="too slow"):
+        Collection("db").remove(where={"a": {"$regex": "(x+)+y"}})
 
 
 def test_long_texts_are_filtered_and_merged_in_runs(here, monkeypatch):
-    monkeypatch.setattr("lowdim.collection.metadata._RUN_BYTES", 300)
+    monkeypatch.setattr("lowdim.metadata.entries._RUN_BYTES", 300)
     rows, db = [{"n": n, "text": f"<{n}>" * 10 * n} for n in range(40)], Collection("db")
     db.add(np.ones((40, 2)), metadata=rows)
     assert db.get(where={"text": {"$contains": "3><"}}).ids.tolist() == [3, 13, 23, 33]
@@ -116,7 +122,11 @@ def test_what_cannot_come_back_is_refused(here, row, message):
 @pytest.mark.parametrize(
     ("where", "message"),
     [
-        ({"a": {"$regex": "x"}}, "unknown operator '.regex'"),
+        ({"a": {"$like": "x"}}, "unknown operator '.like'"),
+        ({"a": {"$regex": "(?=x)"}}, "RE2's syntax"),
+        ({"a": {"$regex": "a{1000}" * 3}}, "counts in braces"),
+        ({"a": {"$exists": "yes"}}, "True or False"),
+        ({"a": {"$match": "x"}}, "indexes no key"),
         ({"a": {"b": 1}}, "unknown operator 'b'"),
         ({"$nor": [{"a": 1}]}, "unknown operator '.nor'"),
         ({"a": {}}, "empty dict"),

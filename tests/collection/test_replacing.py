@@ -208,7 +208,9 @@ def test_ctrl_c_at_any_line_frees_the_locks(here):
             name = Path(frame.f_code.co_filename).stem
             if event == "line" and next(lines) == last:
                 raise KeyboardInterrupt
-            return interrupt if name in ("writer", "manifest", "system", "collection") else None
+            return (
+                interrupt if name in ("commits", "locks", "handle", "manifest", "system") else None
+            )
 
         before = sys.gettrace()
         sys.settrace(interrupt)

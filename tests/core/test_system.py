@@ -82,7 +82,8 @@ try:
 except KeyboardInterrupt:
     print(len(db))
 """
-    assert db._change(lambda _: python(interrupted)) == "0"
+    with db.transaction():
+        assert python(interrupted) == "0"
 
 
 def test_a_spawned_process_takes_maps_and_collections(here):

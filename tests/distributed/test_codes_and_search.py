@@ -107,7 +107,7 @@ def kill_a_worker_after_its_first_file(client):
 
             return call
 
-        Containers.keep = dying(Containers.keep)
+        Containers.write = dying(Containers.write)
         atomic_writes.Drafts.__exit__ = dying(atomic_writes.Drafts.__exit__)
 
     client.wait_for_workers(2, 60)

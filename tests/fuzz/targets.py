@@ -114,7 +114,7 @@ def _use(thing):
         thing.adjoint(np.ones(thing.k))
     elif isinstance(thing, lowdim.Index):
         new_ids = {"numbers": None, "text": ["new"], "uuids": [uuid.UUID(int=78)]}
-        thing.add(rows, ids=new_ids.get(thing._snapshot.id_kind, [780]))
+        thing.add(rows, ids=new_ids.get(thing._snapshot.schema.id_kind, [780]))
         thing.get(thing.ids[:2])
         thing.search(rows, min(3, len(thing))), thing.within(rows, 9)
         thing.remove(thing.ids[:1]), thing.search(rows, 1, among=thing.ids)

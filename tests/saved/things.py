@@ -235,7 +235,7 @@ def answers(thing):
         found = {"top": thing.top(), "estimates": thing.estimate(KEYS), "error": thing.error_bound}
     elif isinstance(thing, lowdim.Index):
         new_ids = {"text": ["new"], "integers": [1], "unsigned": [1], "uuids": [uuid.UUID(int=99)]}
-        thing.add(X[1:], ids=new_ids.get(thing._snapshot.id_kind))
+        thing.add(X[1:], ids=new_ids.get(thing._snapshot.schema.id_kind))
         found = dict(zip(("values", "ids"), thing.search(X, 3), strict=True))
         found["ids"] = [
             [str(i) if type(i) is uuid.UUID else i for i in row] for row in found["ids"].tolist()

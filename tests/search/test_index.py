@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import lowdim
 from lowdim.estimators import ProjectedNeighbors
+from lowdim.search.executor import useful_threads
 from lowdim.search.rabitq import Quantizer
 
 METRICS = ["l2", "cosine", "dot"]
@@ -238,7 +239,7 @@ def test_threads_that_share_one_scan_find_what_one_does(rng, monkeypatch, metric
     X = np.repeat(rng.standard_normal((3000, 4)) @ rng.standard_normal((4, 32)), 3, axis=0)
     X, mask, answers = rng.permutation(X), rng.random(9000) < 0.01, []
     for size in (1 << 30, 1):
-        monkeypatch.setattr("lowdim.search.snapshot._BYTES_FOR_A_THREAD", size)
+        monkeypatch.setattr("lowdim.search.executor._BYTES_FOR_A_THREAD", size)
         (index := lowdim.Index(X[:8990], metric=metric, recall=0.999999)).add(X[8990:])
         answers.append(
             [
@@ -247,4 +248,4 @@ def test_threads_that_share_one_scan_find_what_one_does(rng, monkeypatch, metric
                 index.within(X[0], 3, threads=3)[1].tolist(),
             ]
         )
-    assert index._snapshot.useful_threads > 3 and answers[0] == answers[1]
+    assert useful_threads(index._snapshot, None, True) > 3 and answers[0] == answers[1]

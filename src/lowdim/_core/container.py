@@ -3,7 +3,6 @@
 import io
 import json
 import math
-import mmap
 import os
 import struct
 from abc import ABC, abstractmethod
@@ -121,7 +120,7 @@ def open_container(path: PathLike, name: str | None = None) -> Contents:
         else:
             file = stack.enter_context(system.open_replaceable(path))
         try:
-            data: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            data: Any = system.map_file(file)
         except (ValueError, OSError):  # an empty file, or a pipe
             data = file.read()
     return parse_container(data, name or path)
@@ -129,7 +128,7 @@ def open_container(path: PathLike, name: str | None = None) -> Contents:
 
 def parse_container(data: Any, name: str) -> Contents:
     if data[: len(MAGIC)] != MAGIC:
-        raise ValueError(f"{name} was not saved by lowdim, or its start is damaged.")
+        raise CorruptionError(f"{name} was not saved by lowdim, or its start is damaged.")
     if len(data) < _PREFIX.size:
         raise _damaged(name, "it is cut short")
     _, version, header_size, seed = _PREFIX.unpack(data[: _PREFIX.size])
@@ -143,7 +142,7 @@ def parse_container(data: Any, name: str) -> Contents:
         raise _damaged(name, "it is cut short")
     if _checksum(data[_PREFIX.size : offset], version) != seed:
         raise _damaged(name, "its header does not match its checksum")
-    kind, fields, listing = _parse_header(data[_PREFIX.size : offset], name)
+    kind, fields, listing = _parse_header(bytes(data[_PREFIX.size : offset]), name)
 
     arrays: dict[str, StoredArray] = {}
     damage = str(_damaged(name, "its data does not match its checksum"))

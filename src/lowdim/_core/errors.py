@@ -17,7 +17,11 @@ class UsageError(ValueError):
 
 
 class CorruptionError(ValueError):
-    """A saved file is damaged or missing."""
+    """A saved file, or one of a collection's, is damaged or missing."""
+
+
+class VersionError(ValueError):
+    """Something was saved by a newer release than this one."""
 
 
 class IdError(ValueError):

@@ -1,9 +1,7 @@
 """Frees, in a forked child, the locks that its parent's other threads held at that moment."""
 
-import sys
 import threading
 import weakref
-from functools import cached_property
 from typing import Any, BinaryIO
 
 from lowdim._core import system
@@ -23,21 +21,8 @@ def lock_freed_by_fork() -> threading.Lock:
     return lock
 
 
-def _cached_property_locks() -> list[Any]:
-    """Python 3.11 gives each cached property one lock, which all its instances share."""
-    return [
-        vars(member)["lock"]
-        for name, module in list(sys.modules.items())
-        if name.startswith("lowdim.") and module
-        for owner in vars(module).values()
-        if isinstance(owner, type) and owner.__module__ == name
-        for member in vars(owner).values()
-        if isinstance(member, cached_property) and "lock" in vars(member)
-    ]
-
-
 def _free_locks() -> None:
-    for lock in (*_locks, *_cached_property_locks()):
+    for lock in list(_locks):
         lock._at_fork_reinit()
     for file in list(_files):
         file.close()

@@ -3,11 +3,11 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.inputs import is_instance
 from lowdim._core.native import kernels
 from lowdim._core.rows import kernel_array

@@ -6,6 +6,7 @@ import time
 from typing import Any, Self
 
 from lowdim._core.errors import warn
+from lowdim._core.threads import is_in_background
 
 _QUIET_SECONDS, _SURE_SECONDS, _LONG_SECONDS = 1.0, 3.0, 90.0
 _one_at_a_time = threading.Lock()
@@ -30,7 +31,9 @@ class Progress:
 
     def __enter__(self) -> Self:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._is_shown = on_terminal and _one_at_a_time.acquire(blocking=False)
+        self._is_shown = (
+            on_terminal and not is_in_background() and _one_at_a_time.acquire(blocking=False)
+        )
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -1,7 +1,6 @@
 """Arrays that may be mapped from a saved file, whose blocks are checked when first read."""
 
 import math
-import mmap
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -69,7 +68,7 @@ class MappedArray(StoredArray):
         self.is_checked = np.zeros(-(-len(self._bytes) // block_bytes), np.uint8)
         size = 8 * len(self.is_checked)
         self.checksums = np.frombuffer(file, np.uint8, size, offset + len(self._bytes))
-        self._file = file if isinstance(file, mmap.mmap) else None
+        self._file = file if isinstance(file, memoryview) else None
         self._offset, self._row_bytes = offset, unchecked[:1].nbytes
         self._is_whole = self._is_random = False
         self._bytes_read = 0

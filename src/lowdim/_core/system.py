@@ -11,11 +11,12 @@ import struct
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import BinaryIO, Literal, TypeAlias
+from typing import Any, BinaryIO, Literal, TypeAlias
 
 if sys.platform == "win32":
     import _winapi
@@ -31,6 +32,7 @@ _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 _OWN_FILES, _MOST_LINKS = "/proc/self/fd", 40
 _LOCKED_BYTE = 1 << 40  # Windows lets no one else read a locked byte, so it lies past the data.
 _SQLITE_LOCK_BYTES = (1 << 30, 512)  # the start and the length of all that SQLite locks
+READS_BYTES = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 SQLITE_VFS = "win32" if sys.platform == "win32" else "unix-none"  # see try_database_lock
 _seeking, _reusing, _reusers = threading.Lock(), threading.Lock(), 0
 
@@ -55,7 +57,8 @@ def cpu_quota(root: Path = Path("/")) -> int | None:
                 with suppress(OSError, ValueError, ZeroDivisionError):
                     words = " ".join((group / name).read_text() for name in names).split()
                     quota, period = map(int, words)
-                    found += [math.ceil(quota / period)] * (quota > 0)
+                    if quota > 0:
+                        found.append(math.ceil(quota / period))
     return min(found, default=None)
 
 
@@ -119,11 +122,56 @@ def named_descriptor(path: _Path) -> int | None:
     return None
 
 
-def advise(mapping: mmap.mmap, advice: Advice, start: int, size: int) -> None:
+@cache
+def _memory_calls() -> Any:
+    import ctypes
+
+    libc = ctypes.CDLL(None, use_errno=True)
+    region: list[Any] = [ctypes.c_void_p, ctypes.c_size_t]
+    number = ctypes.c_int
+    libc.mmap.argtypes = [*region, number, number, number, ctypes.c_int64]
+    libc.mmap.restype = ctypes.c_ssize_t
+    libc.munmap.argtypes, libc.madvise.argtypes = region, [*region, number]
+    return libc
+
+
+class _Mapping:
+    """Unlike Python's mmap it keeps no descriptor, of which a process may have only a few."""
+
+    def __init__(self, descriptor: int, size: int) -> None:
+        import ctypes
+
+        if sys.platform == "win32":
+            raise NotImplementedError
+        libc = _memory_calls()
+        address = libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, descriptor, 0)
+        if address == -1:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        weakref.finalize(self, libc.munmap, address, size).atexit = False
+        self.__array_interface__ = {
+            "data": (address, True),
+            "shape": (size,),
+            "typestr": "|u1",
+            "version": 3,
+        }
+
+
+def map_file(file: BinaryIO) -> memoryview:
+    """All of it, read-only. An empty file or a pipe is an error."""
+    if sys.platform == "win32":
+        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    import numpy as np
+
+    return np.asarray(_Mapping(file.fileno(), os.fstat(file.fileno()).st_size)).data
+
+
+def advise(mapped: memoryview, advice: Advice, start: int, size: int) -> None:
     """Tells the system how a part of a mapped file will be read, where it takes such advice."""
-    if size and (option := getattr(mmap, _ADVICE[advice], None)) is not None:
-        with suppress(OSError):
-            mapping.madvise(option, start - start % mmap.PAGESIZE, size + start % mmap.PAGESIZE)
+    mapping, option = getattr(mapped.obj, "base", None), getattr(mmap, _ADVICE[advice], None)
+    if size and option is not None and isinstance(mapping, _Mapping):
+        interface: Any = mapping.__array_interface__
+        before = start % mmap.PAGESIZE
+        _memory_calls().madvise(interface["data"][0] + start - before, size + before, option)
 
 
 @cache
@@ -156,13 +204,15 @@ def reusing_freed_memory() -> Iterator[None]:
         yield
         return
     with _reusing:
-        if (_reusers := _reusers + 1) == 1:
+        _reusers += 1
+        if _reusers == 1:
             _set_malloc_thresholds(64 << 20, 32 << 20)  # as far as glibc would raise them itself
     try:
         yield
     finally:
         with _reusing:
-            if (_reusers := _reusers - 1) == 0:
+            _reusers -= 1
+            if _reusers == 0:
                 _set_malloc_thresholds(wanted, 128 << 10)
 
 
@@ -300,14 +350,23 @@ def deleting_in(folder: Path) -> Iterator[Callable[[str], None]]:
             os.close(descriptor)
 
 
+def try_lock_file(file: BinaryIO) -> bool:
+    """False if another thread or process has locked it."""
+    try:
+        if sys.platform == "win32":
+            os.lseek(file.fileno(), _LOCKED_BYTE, os.SEEK_SET)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
 def lock_file(file: BinaryIO) -> None:
     """Waits for any other thread or process that has locked it. Closing or a kill unlocks it."""
     if sys.platform == "win32":
-        os.lseek(file.fileno(), _LOCKED_BYTE, os.SEEK_SET)
-        while True:  # Its own waiting gives up after ten seconds, and misses Ctrl-C.
-            with suppress(PermissionError):
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-                return
+        while not try_lock_file(file):  # Its own waiting ends after ten seconds, and misses Ctrl-C.
             time.sleep(0.002)
     else:
         fcntl.flock(file, fcntl.LOCK_EX)

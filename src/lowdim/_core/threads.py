@@ -48,6 +48,31 @@ def as_worker() -> Iterator[None]:
         _this_thread.is_worker = before
 
 
+class StoppedError(Exception):
+    """Work in the background was told to stop."""
+
+
+@contextmanager
+def in_background(stop: threading.Event) -> Iterator[None]:
+    """Keeps this thread's work to one core, without progress bars, until it is told to stop."""
+    _this_thread.stop = stop
+    try:
+        with as_worker():
+            yield
+    finally:
+        _this_thread.stop = None
+
+
+def is_in_background() -> bool:
+    return getattr(_this_thread, "stop", None) is not None
+
+
+def check_stop() -> None:
+    """Between blocks of work, where the main thread would see Ctrl-C."""
+    if is_in_background() and _this_thread.stop.is_set():
+        raise StoppedError
+
+
 @contextmanager
 def as_dask_task() -> Iterator[None]:
     """Surrounds all that lowdim does on a Dask worker."""
@@ -110,6 +135,7 @@ def run_blocks(
         with as_worker():
             while not errors and (index := next(indices, None)) is not None:
                 try:
+                    check_stop()
                     results[index] = work(items[index])
                 except BaseException as error:
                     errors[index if isinstance(error, Exception) else -1] = error

@@ -12,6 +12,7 @@ from lowdim.cli.console import guarded
 from lowdim.cli.decompress import decompress
 from lowdim.cli.dedup import dedup
 from lowdim.cli.demo import demo
+from lowdim.cli.export import export
 from lowdim.cli.index import index
 from lowdim.cli.inspect import inspect
 from lowdim.cli.merge import merge
@@ -81,6 +82,7 @@ for _command in (
     cluster,
     index,
     search,
+    export,
     sketch,
     merge,
     query,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from lowdim._core.messages import counted
+from lowdim._core.messages import counted, quoted
 from lowdim.cli.console import UsageError, note, show
 from lowdim.cli.options import IDS_HELP, Json, Scheduler, Seed, if_given, is_share, one_of, reads
 from lowdim.files.options import ReadOptions, names_folder
@@ -58,6 +58,32 @@ def index(
         str | None,
         typer.Option("--remove", metavar="IDS", help=f"First remove these rows: {IDS_HELP}"),
     ] = None,
+    remove_where: Annotated[
+        str | None,
+        typer.Option(
+            "--remove-where",
+            metavar="JSON",
+            help="Of a collection: first remove the rows that match.",
+        ),
+    ] = None,
+    text: Annotated[
+        str | None,
+        typer.Option(
+            "--text", metavar="COLUMN", help="Of a collection: index this column's words."
+        ),
+    ] = None,
+    language: Annotated[
+        str | None,
+        typer.Option("--language", metavar="NAME", help="With --text: stem them, as in english."),
+    ] = None,
+    embed: Annotated[
+        str | None,
+        typer.Option(
+            "--embed",
+            metavar="MODEL",
+            help="With --text: make the vectors with this sentence-transformers model.",
+        ),
+    ] = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
     *,
@@ -69,14 +95,19 @@ def index(
     codes. --remove and --tune need no FILE. With --update, --remove passes over ids that only the
     files have, so that naming the same file upserts it.
     """
-    if not (files or tune or remove is not None):
+    removes = remove is not None or remove_where is not None
+    if not (files or tune or removes or text is not None):
         raise UsageError("Give the files to index, or --remove or --tune to change an index.")
-    if files and remove is not None and not update:
+    if files and removes and not update:
         raise UsageError(
             "--remove changes a saved index. To add these files to it too, give --update."
         )
     if queries is not None and not tune:
         raise UsageError("--queries goes with --tune.")
+    if (remove_where, text, language, embed) != (None,) * 4 and not names_folder(output):
+        raise UsageError("--remove-where, --text and --embed need a collection: give -o DIR/.")
+    if embed is not None and (scheduler or not files):
+        raise UsageError("--embed needs files to embed, and runs without --scheduler.")
     is_change = update or not files
     if is_change and output == "-":
         raise UsageError("An index on standard output cannot be changed. Give its file with -o.")
@@ -87,7 +118,7 @@ def index(
     metric, recall, seed = (if_given(context, name) for name in ("metric", "recall", "seed"))
     request = Request(
         output, files, reading, metric, recall, seed, is_change, remove, tune, queries
-    )
+    )._replace(remove_where=remove_where, text=text, language=language, embed=embed)
     if scheduler:
         from lowdim.distributed._file_partitions import add_files
 
@@ -96,20 +127,19 @@ def index(
         outcome = (write_collection if names_folder(output) else write_index)(request)
     built, added, removed, notes, tuned = outcome
     note(*notes)
-    owner = built._snapshot.owner
-    change = f"Added {added:,} and removed {removed:,}. The {owner} has" if is_change else "Indexed"
-    lines = [
-        f"{change} {counted(len(built), 'row')} by {built.metric}, "
-        f"at a recall of {built.recall:g} ({built.basis})."
-    ]
-    lines += [tuned] * bool(tuned)
-    lines += [
-        "The rows are compressed, so the values are estimates."
-    ] * built._snapshot.like.has_estimates
-    record = {
-        "rows": len(built),
-        "metric": built.metric,
-        "recall": built.recall,
-        "basis": built.basis,
-    }
+    schema, change = built.schema, "Indexed"
+    if is_change:
+        change = f"Added {added:,} and removed {removed:,}. The {schema.owner} has"
+    ways = [f"by {schema.metric}, at a recall of {schema.recall:g} ({schema.basis})"]
+    if schema.is_text_only:
+        ways = []
+    if schema.text:
+        ways.append(f"by the words of {quoted(schema.text.key)}")
+    lines = [f"{change} {counted(len(built), 'row')} {', and '.join(ways)}."]
+    if tuned:
+        lines.append(tuned)
+    if schema.codec:
+        lines.append("The rows are compressed, so the values are estimates.")
+    record = {"rows": len(built), "metric": schema.metric}
+    record |= {"recall": schema.recall, "basis": schema.basis}
     show(lines, record | {"added": added, "removed": removed}, as_json, written=[output])

@@ -92,6 +92,12 @@ Scheduler = Annotated[
         help="Run on this Dask cluster, whose workers read the files.",
     ),
 ]
+Where = Annotated[
+    str | None,
+    typer.Option(
+        "--where", metavar="JSON", help="Of a collection: only rows whose metadata matches."
+    ),
+]
 TableOutput = Annotated[
     str,
     typer.Option("-o", "--output", metavar="OUT", help="A table to write; - is standard output."),

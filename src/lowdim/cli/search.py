@@ -1,15 +1,20 @@
 """lowdim search"""
 
 import os
-from collections.abc import Iterable, Iterator
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from lowdim.cli import console
 from lowdim.cli.console import UsageError, note
-from lowdim.cli.options import IDS_HELP, Json, TableFormat, TableOutput, count, reads
+from lowdim.cli.options import IDS_HELP, Json, TableFormat, TableOutput, Where, count, reads
 from lowdim.cli.tables import table_destination, write_table
 from lowdim.files.options import ReadOptions, names_folder
+
+if TYPE_CHECKING:
+    from lowdim.collection.queries import Search
+    from lowdim.files.joined_inputs import JoinedInputs
+    from lowdim.jobs.searching import HitTables
 
 
 @reads()
@@ -32,20 +37,36 @@ def search(
     among: Annotated[
         str | None, typer.Option("--among", metavar="IDS", help=f"Find only these rows: {IDS_HELP}")
     ] = None,
-    where: Annotated[
-        str | None,
-        typer.Option(
-            "--where",
-            metavar="JSON",
-            help="Of a collection: find only rows whose metadata matches.",
-        ),
-    ] = None,
+    where: Where = None,
     show: Annotated[
         list[str] | None,
         typer.Option(
             "--show", metavar="COLUMNS", help="Of a collection: metadata to print beside the hits."
         ),
     ] = None,
+    text: Annotated[
+        str | None,
+        typer.Option(
+            "--text",
+            metavar="WORDS",
+            help="Of a collection: search for these words, and by their meaning if it has a model.",
+        ),
+    ] = None,
+    embed: Annotated[
+        str | None,
+        typer.Option(
+            "--embed",
+            metavar="MODEL",
+            help="With --text: download the collection's model if need be.",
+        ),
+    ] = None,
+    group_by: Annotated[
+        str | None,
+        typer.Option("--group-by", metavar="KEY", help="Of a collection: one hit for each value."),
+    ] = None,
+    measure: Annotated[
+        bool, typer.Option("--measure", help="Print the recall on these queries, and no hits.")
+    ] = False,
     output: TableOutput = "-",
     to: TableFormat = None,
     as_json: Json = False,
@@ -55,81 +76,96 @@ def search(
     """Find each query's nearest rows in an index or a collection."""
     if neighbours is not None and radius is not None:
         raise UsageError("Give --count or --radius, and not both.")
-    if queries is None and (radius, among, where) != (None, None, None):
-        raise UsageError("--radius, --among and --where need QUERIES.")
-    import numpy as np
-
-    from lowdim._core.threads import spans
-    from lowdim._loading import load_as
-    from lowdim.files.interfaces import Batch, as_list
+    has_query = queries is not None or text is not None
+    if not has_query and ((radius, among, where, group_by) != (None,) * 4 or measure):
+        raise UsageError("--radius, --among, --where, --group-by and --measure need QUERIES.")
+    if (radius is not None) + measure + (text is not None or group_by is not None) > 1:
+        raise UsageError(
+            "--radius and --measure go with neither each other, --text nor --group-by."
+        )
+    if embed is not None and text is None:
+        raise UsageError("--embed goes with --text.")
+    from lowdim.collection.queries import Search
     from lowdim.files.joined_inputs import JoinedInputs
-    from lowdim.jobs import index as jobs
-    from lowdim.jobs.collection_source import ShownFields
-    from lowdim.search import naming
-    from lowdim.search.index import Index
+    from lowdim.jobs import searching
+    from lowdim.jobs.index import require_fit
 
     inputs = [index, queries, among if among and os.path.exists(among) else None]
     destination = table_destination(output, to, as_json, filter(None, inputs))
-    fields = ShownFields(index, show or []) if names_folder(index) else None
-    if not fields and (where is not None or show):
-        raise UsageError("--where and --show need a collection, which lowdim index -o DIR/ makes.")
-    opened = fields.state.as_index() if fields else load_as(index, Index, "an index")
-    note(
-        *["The rows are compressed, so the values are estimates."]
-        * opened._snapshot.like.has_estimates
-    )
-    measure, mask = "product" if opened.metric == "dot" else "distance", None
-    if among is not None:
-        ids, lacking = jobs.read_ids(opened, among, reading.encoding)
-        if lacking and not len(ids):
-            raise ValueError(jobs.lacking_message(lacking, among))
-        note(*[f"warning: {jobs.lacking_message(lacking, among)}"] if lacking else [])
-        snapshot = opened._snapshot
-        mask = naming.allowed_positions(snapshot, np.unique(ids))[snapshot.flags()]
-    if fields and where is not None:
-        mask = fields.matching(where) if mask is None else fields.matching(where) & mask
-    candidates = (len(opened) if mask is None else int(mask.sum())) - (queries is None)
-    wanted = neighbours or max(1, min(10, candidates))
-    if fields and (wanted := min(wanted, candidates)) < 1:
-        note("warning: No row matches, so there are no hits.")
-
-    def table(names: Iterable[Any], values: Any, rows: Any) -> dict[str, list[Any]]:
-        ids = np.concatenate(rows) if len(rows) else np.arange(0)
-        return {
-            "query": [name for name, each in zip(names, rows, strict=True) for _ in each],
-            "rank": [rank for each in rows for rank in range(1, len(each) + 1)],
-            "id": jobs.shown_ids(opened, ids),
-            measure: [value for each in values for value in each.tolist()],
-        } | (fields.of(ids) if fields else {})
-
-    def find(batch: Batch) -> Any:
-        if radius is not None:
-            return opened.within(batch.rows, radius, among=mask)
-        return opened.search(batch.rows, wanted, among=mask)
-
-    def answers(joined: JoinedInputs) -> Iterator[dict[str, list[Any]]]:
-        done, column = 0, joined.id_column
-        for batch, found in joined.map(find, "Searching", most_rows=512):
-            yield table(
-                as_list(batch.columns[column]) if column else range(done, done + batch.rows.n),
-                *found,
-            )
-            done += batch.rows.n
-
-    def own_neighbours() -> Iterator[dict[str, list[Any]]]:
-        (values, rows), ids = opened.neighbors(wanted), opened.ids
-        for span in spans(len(ids), 4096):
-            yield table(jobs.shown_ids(opened, ids[span]), values[span], rows[span])
-
-    id_type = jobs.id_type(opened)
-    tables, query_type = own_neighbours(), id_type
-    if queries is not None:
-        joined = JoinedInputs.open([queries], reading)
-        note(*joined.describe())
-        jobs.require_fit(joined, opened, index)
-        tables, query_type = (
-            answers(joined),
-            joined.columns.get(joined.id_column or "", int),
+    is_collection = names_folder(index)
+    if not is_collection and ((where, text, group_by) != (None,) * 3 or show):
+        raise UsageError(
+            "--where, --show, --text and --group-by need a collection, which lowdim index -o DIR/ "
+            "makes."
         )
-    types = {"query": query_type, "rank": int, "id": id_type, measure: float}
-    write_table(destination, tables if wanted > 0 else (), types | (fields.types if fields else {}))
+    reader = searching.open_reader(index)
+    tables = searching.HitTables(reader, show or [], has_scores=text is not None)
+    if reader.schema.codec:
+        note("The rows are compressed, so the values are estimates.")
+    allowed = searching.allowed_rows(reader, among, where, reading.encoding)
+    candidates = reader.count(allowed) if has_query else len(reader) - 1
+    wanted = neighbours or max(1, min(10, candidates))
+    if is_collection and candidates < 1:
+        note("warning: No row matches, so there are no hits.")
+    elif wanted > candidates and has_query and radius is None and not is_collection:
+        place = "in the index" if allowed is None else "that among allows"
+        raise ValueError(f"count={wanted:,} is more than the {candidates:,} rows {place}.")
+    search = Search(reader, wanted, among=allowed, group_by=group_by)
+    joined = None if queries is None else JoinedInputs.open([queries], reading)
+    if joined:
+        note(*joined.describe())
+        require_fit(joined, reader.schema, index)
+    parts: Any = ()
+    if text is not None:
+        is_for_people = output == "-" and to is None and not as_json
+        parts = _search_words(search, tables, text, joined, embed, is_for_people=is_for_people)
+        if is_for_people:
+            return
+    elif joined and measure:
+        _measure(search, joined, as_json)
+        return
+    elif joined:
+        tables.types["query"] = joined.columns.get(joined.id_column or "", int)
+        parts = tables.of_queries(joined, search, radius)
+    else:
+        tables.types["query"] = tables.types["id"]
+        if not is_collection or candidates > 0:
+            parts = tables.of_own_neighbours(min(wanted, candidates) if is_collection else wanted)
+    write_table(destination, parts, tables.types)
+
+
+def _measure(search: "Search", joined: "JoinedInputs", as_json: bool) -> None:
+    from lowdim.search.recall_measurement import measured_recall
+
+    queries = search.reader.queries(joined.gather(with_columns=False).rows)
+    found = measured_recall(search.reader, queries, search.count, search.among)
+    record = {"recall": found.recall, "recall_bound": found.recall_bound}
+    console.show([str(found)], record | {"worst": found.worst.tolist()}, as_json)
+
+
+def _search_words(
+    search: "Search",
+    tables: "HitTables",
+    words: str,
+    joined: "JoinedInputs | None",
+    model: str | None,
+    *,
+    is_for_people: bool,
+) -> list[dict[str, list[Any]]]:
+    from lowdim.cli.text_hits import lines_of
+    from lowdim.collection.embedding import Embedder
+
+    reader = search.reader
+    if reader.schema.text is None:
+        raise UsageError("This collection indexes no text. Give lowdim index --text COLUMN first.")
+    embedder = Embedder.recorded_in(reader.schema) if model is None else Embedder(model, None)
+    vector = joined.gather(with_columns=False).rows if joined else None
+    (ranking,), _ = search.rankings(vector, words, None, embedder)
+    hits = tables.of([0], [ranking])
+    if is_for_people and not len(ranking.positions):
+        note("No row has any of these words.")
+    elif is_for_people:
+        field = reader.schema.text
+        texts = [row.get(field.key) for row in reader.snapshot.metadata_at(ranking.positions)]
+        print(*lines_of(hits, texts, words, field.key, field.tokenizer), sep="\n")
+    return [hits]

@@ -1,93 +1,47 @@
 """The public face of collections."""
 
-import errno
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from lowdim._core.arguments import choice, flag, fraction, whole_number
 from lowdim._core.errors import warn
-from lowdim._core.inputs import as_rows, is_instance
+from lowdim._core.inputs import is_instance
 from lowdim._core.messages import listed
-from lowdim._core.rows import HASHED_WIDTH
 from lowdim._core.threads import thread_count
 from lowdim._core.types import Array, PathLike
-from lowdim.collection import filters
-from lowdim.collection.change import Change
+from lowdim.collection import changes
+from lowdim.collection.embedding import Embedder, require_model
 from lowdim.collection.folder import Folder
-from lowdim.collection.state import State
-from lowdim.collection.writer import Writer, as_sole_writer
-from lowdim.search import changes, finding, naming
-from lowdim.search.ids import Ids
-from lowdim.search.index import told_tuning
+from lowdim.collection.handle import Handle, TransactionBlock, Wanted, change_or_create
+from lowdim.collection.queries import Search, hits_of, included, listed_hits
+from lowdim.collection.results import Hits, Records
+from lowdim.metadata import filters
+from lowdim.search import id_lookup, merging
+from lowdim.search.reader import Reader
 from lowdim.search.row_store import METRICS
+from lowdim.search.schema import Schema
+from lowdim.search.writer import Writer
+from lowdim.text.tokenizer import stemmer_language
 
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    from lowdim.search.recall_measurement import RecallMeasurement
 
-
-@dataclass(frozen=True, eq=False)
-class Records:
-    """Rows of a collection: their ids, their vectors, and a dict of metadata for each."""
-
-    ids: Array
-    vectors: Any
-    metadata: list[dict[str, Any]]
+__all__ = ["Collection", "Hits", "Records"]  # Earlier releases' pickles name the results here.
 
 
-@dataclass(frozen=True, eq=False)
-class Hits:
-    """The nearest rows, best first: their values, their ids, and a dict of metadata for each."""
-
-    values: Array
-    ids: Array
-    metadata: list[Any]
+def _key(name: str, given: Any) -> str:
+    if not isinstance(given, str):
+        raise TypeError(f"{name} must be text, not {type(given).__name__}.")
+    return given
 
 
-def _refuse_filter(name: str, given: Any) -> None:
-    if isinstance(given, Mapping):
-        raise TypeError(
-            f"{name} is a dict. Give a filter as where=, or list(...) of the dict if its keys are "
-            "the ids."
-        )
-
-
-def _chosen(state: State, ids: Any, where: filters.Where | None) -> Array:
-    """The positions of the rows that pass, in the order of the ids if there are any."""
-    if ids is None:
-        return np.flatnonzero(state.matching(where) if where else state.snapshot.flags())
-    _refuse_filter("ids", ids)
-    places, positions = naming.living_matches(state.snapshot, Ids.of(ids))
-    positions = positions[np.argsort(places, kind="stable")]
-    return positions[state.matching(where)[positions]] if where else positions
-
-
-class _Wanted(NamedTuple):
-    """The settings that a handle needs of whichever collection is at its path. None allows any."""
-
-    metric: str | None
-    recall: float | None
-    codec: Any
-
-    def difference_from(self, state: State) -> str:
-        """What it was made with instead, if anything."""
-        like: Any = state.snapshot.like
-        if self.metric not in (None, like.metric):
-            return f"metric={like.metric!r}, not {self.metric!r}"
-        if self.recall not in (None, state.snapshot.recall):
-            return f"recall={state.snapshot.recall!r}, not {self.recall!r}"
-        if self.codec is None:
-            return ""
-        if not like.has_estimates:
-            return "no codec"
-        return "" if like.space.codec._reads_as(self.codec) else "another codec"
-
-
-def _create(new: State, writer: Writer) -> None:
-    if not writer.has_collection():  # Another process may have come first.
-        writer.change(new, lambda _: None)
+def _require_choice_of_rows(ids: Any, where: Any, action: str) -> None:
+    if ids is None and filters.parsed(where) is None:
+        raise ValueError(f"Give ids or a filter. To {action} every row, give the collection's ids.")
 
 
 class Collection:
@@ -111,6 +65,15 @@ class Collection:
         settings above are stored, and one that contradicts the stored one is an error.
     read_only : bool, default False
         Whether to refuse every change, and a folder that holds no collection.
+    text : str, optional
+        The key of the metadata whose words to index. A collection without one is indexed now.
+    language : str, optional
+        The name of a Snowball stemmer, such as "english". It and `text` are stored too.
+    embed : callable, str or path-like, optional
+        A function from a list of texts to their vectors, or the name or folder of a
+        sentence-transformers model. Rows and queries can then be given as text alone.
+    model : str, optional
+        The name to record for the vectors' model. One that differs from the recorded is an error.
     """
 
     def __init__(
@@ -121,6 +84,10 @@ class Collection:
         recall: float | None = None,
         codec: Any = None,
         read_only: bool = False,
+        text: str | None = None,
+        language: str | None = None,
+        embed: Any = None,
+        model: str | None = None,
     ) -> None:
         metric = None if metric is None else choice("metric", metric, METRICS)
         recall = None if recall is None else fraction("recall", recall, allow_one=True)
@@ -128,99 +95,68 @@ class Collection:
             raise TypeError(
                 f"codec must be a Codec, such as compress(X).codec, not {type(codec).__name__}."
             )
-        self._is_read_only, self._folder = flag("read_only", read_only), Folder(path)
-        self._wanted = _Wanted(metric, recall, codec)
-        if not self._folder.exists():
-            if read_only:
-                raise FileNotFoundError(errno.ENOENT, "No collection is there", self._folder.name)
-            new = State.new(metric or "l2", recall or 0.99, 0, codec)
-            as_sole_writer(self._folder, partial(_create, new), may_create=True)
-        state = self._folder.read()
-        if difference := self._wanted.difference_from(state):
-            raise ValueError(
-                f"{self._folder.name} was made with {difference}. "
-                "Leave that argument out, or copy the rows to a new collection."
-            )
-        # Values in another metric would be silently misread by a caller that knows this one.
-        self._wanted = self._wanted._replace(metric=state.snapshot.like.metric)
-        self._state: State | None = state
+        text = None if text is None else _key("text", text)
+        language = None if language is None else stemmer_language(language)
+        model = None if model is None else _key("model", model)
+        self._embedder = None if embed is None else Embedder(embed, model)
+        self._model = self._embedder.name if self._embedder else model
+        self._embed = embed
+        folder, read_only = Folder(path), flag("read_only", read_only)
+        if not (folder.exists() or read_only):
+            schema = Schema.without_width(metric or "l2", recall or 0.99, 0, codec)
+            schema = schema.changed(text=changes.wanted_text(schema, text, language))
+            change_or_create(folder, schema, lambda _: None)
+        self._handle = Handle(folder, Wanted(metric, recall, codec), is_read_only=read_only)
+        snapshot = self._handle.known().snapshot
+        require_model(snapshot, self._model)
 
-    def _known(self) -> State:
-        if (state := self._state) is None:
-            raise ValueError(f"The collection {self._folder.name} is closed.")
-        return state
+        def index_text(writer: Writer) -> None:
+            if wanted := changes.wanted_text(writer.schema, text, language):
+                writer.index_text(wanted)
 
-    def _remember(self, state: State) -> None:
-        if self._state is not None:  # Another thread may have closed it.
-            self._state = state
+        if changes.wanted_text(snapshot.schema, text, language):
+            self._handle.write(index_text)
 
-    def _current(self) -> State:
-        known = self._known()
-        state = self._folder.read(known)
-        if state is known:
-            return state
-        if state.snapshot.like is not known.snapshot.like:
-            if difference := self._wanted.difference_from(state):
-                raise ValueError(
-                    f"{self._folder.name} now holds another collection, which was made with "
-                    f"{difference}. Open it again to use that one."
-                )
-        self._remember(state)
-        return state
-
-    def _as_sole_writer(self, work: Callable[[Writer], Result]) -> Result:
-        self._known()
-        if self._is_read_only:
-            raise PermissionError(errno.EROFS, "It was opened with read_only", self._folder.name)
-        return as_sole_writer(self._folder, work)
-
-    def _commit(self, work: Callable[[Change], Result], writer: Writer) -> Result:
-        state, result = writer.change(self._current(), work)
-        self._remember(state)
-        return result
-
-    def _change(self, work: Callable[[Change], Result]) -> Result:
-        """All that the work does to the change is one commit."""
-        return self._as_sole_writer(partial(self._commit, work))
+    def _reader(self) -> Reader:
+        return Reader(self._handle.snapshot())
 
     @property
     def d(self) -> int | None:
-        """The number of columns. None before the first rows, and for named features."""
-        width = self._current().snapshot.like.width
-        return None if width in (0, HASHED_WIDTH) else width
+        """The number of columns. None before the first vectors, and for named features."""
+        return self._reader().schema.d
 
     @property
     def metric(self) -> str:
-        return self._known().snapshot.like.metric
+        return self._handle.known().snapshot.schema.metric
 
     @property
     def recall(self) -> float:
-        return self._current().snapshot.recall
+        return self._reader().schema.recall
 
     @property
     def basis(self) -> str:
         """Of the recall: "calibrated", or "sampled" once tuned. Exact search is "proved"."""
-        return self._current().snapshot.basis
+        return self._reader().schema.basis
 
     @property
     def ids(self) -> Array:
         """Those of the rows, in the order in which they arrived."""
-        snapshot = self._current().snapshot
-        return snapshot.ids_at(np.flatnonzero(snapshot.flags()))
+        return self._reader().ids
 
     def __len__(self) -> int:
-        return self._current().snapshot.n
+        return self._handle.snapshot().n
 
     def __contains__(self, id: object) -> bool:
         """Whether a row has this id."""
-        return naming.contains(self._current().snapshot, id)
+        return id in self._reader()
 
     def __repr__(self) -> str:
-        if self._state is None:
-            return f"<Collection {self._folder.name}, closed>"
-        note = ", compressed: its values are estimates" * self._state.snapshot.like.has_estimates
+        name = self._handle.folder.name
+        if self._handle.is_closed:
+            return f"<Collection {name}, closed>"
+        note = ", compressed: its values are estimates" if self._reader().schema.codec else ""
         return (
-            f"<Collection {self._folder.name} of {len(self):,} rows, d={self.d}, "
+            f"<Collection {name} of {len(self):,} rows, d={self.d}, "
             f"metric={self.metric!r}, recall={self.recall}{note}>"
         )
 
@@ -231,19 +167,46 @@ class Collection:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the path alone, so that a worker process opens the same folder."""
-        return partial(Collection, read_only=self._is_read_only), (str(self._folder.path),)
+        """A pickle holds the path and no rows, so that a worker process opens the same folder."""
+        options = {
+            "read_only": self._handle.is_read_only,
+            "embed": self._embed,
+            "model": self._model,
+        }
+        return partial(Collection, **options), (str(self._handle.folder.path),)
 
     def close(self) -> None:
-        """Let go of the files. Nothing is written, as every change is on disk already."""
-        self._state = None
+        """Wait for its merges, and let go of the files. A transaction that is open is undone."""
+        self._handle.close()
 
-    def add(self, X: Any, *, ids: Any = None, metadata: Any = None) -> Array:
+    def transaction(self) -> AbstractContextManager[None]:
+        """Make all the changes inside a `with` block one commit.
+
+        Reads inside it see its changes, and no one else sees any until it ends. An exception
+        undoes them all. It belongs to the thread that began it, and other writers wait for it.
+        A block inside another is undone alone if it fails, and committed with the outer one.
+        """
+        return TransactionBlock(self._handle)
+
+    def _insert(self, X: Any, ids: Any, metadata: Any, *, replaces: bool) -> Array:
+        if X is None:  # Embedding is slow, so it comes before the writers' lock is taken.
+            snapshot = self._handle.snapshot()
+            metadata = changes.rows_with_text(metadata, snapshot.schema)
+            if self._embedder:
+                require_model(snapshot, self._model)
+                ids = list(ids) if isinstance(ids, Iterator) else ids
+                X = self._embedder.vectors_for(metadata, ids, snapshot) if metadata else []
+        return self._handle.write(
+            lambda writer: changes.insert(writer, X, ids, metadata, self._model, replaces=replaces)
+        )
+
+    def add(self, X: Any = None, *, ids: Any = None, metadata: Any = None) -> Array:
         """Add rows. The first ones set the width, and whether rows are kept dense or sparse.
 
         Parameters
         ----------
-        X : array-like of shape (n, d) or (d,), or the result of `compress`
+        X : array-like of shape (n, d) or (d,), or the result of `compress`, optional
+            Leave it out to embed the rows' text, or without `embed` to keep text alone.
         ids : integers, text or UUIDs, optional
             One that the collection has is refused. By default, rows are numbered from 0.
         metadata : list of n dicts, dict of columns, or data frame, optional
@@ -254,19 +217,42 @@ class Collection:
         ndarray of shape (n,)
             The ids.
         """
-        return self._change(lambda change: change.insert(X, ids, metadata, replaces=False))
+        return self._insert(X, ids, metadata, replaces=False)
 
-    def upsert(self, X: Any, *, ids: Any, metadata: Any = None) -> None:
+    def upsert(self, X: Any = None, *, ids: Any, metadata: Any = None) -> None:
         """Replace the rows that have these ids, with all their metadata, and add the others.
 
         Parameters
         ----------
         X, ids, metadata
-            As for `add`.
+            As for `add`. A text that a row has already is not embedded again.
         """
         if ids is None:
             raise TypeError("upsert needs ids. To add rows without, call add.")
-        self._change(lambda change: change.insert(X, ids, metadata, replaces=True))
+        self._insert(X, ids, metadata, replaces=True)
+
+    def update(
+        self, ids: Any = None, *, where: Any = None, metadata: Any = None, unset: Any = ()
+    ) -> int:
+        """Set or unset some keys of some rows. Their other keys and their vectors stay.
+
+        Parameters
+        ----------
+        ids, where
+            As for `remove`.
+        metadata : dict, or a list with a dict for each id, optional
+        unset : list of str, optional
+            Keys to take away.
+
+        Returns
+        -------
+        int
+            How many rows there were.
+        """
+        _require_choice_of_rows(ids, where, "update")
+        return self._handle.write(
+            lambda writer: changes.update(writer, ids, where, metadata, unset, self._embedder)
+        )
 
     def remove(self, ids: Any = None, *, where: Any = None) -> int:
         """Remove the rows that have these ids, or pass the filter, or with both given do both.
@@ -283,19 +269,51 @@ class Collection:
         int
             How many rows were removed.
         """
-        if (passes := filters.parsed(where)) is None and ids is None:
-            raise ValueError(
-                "Give ids or a filter. To remove every row, give the collection's ids."
-            )
+        _require_choice_of_rows(ids, where, "remove")
 
-        def remove_chosen(change: Change) -> int:
-            positions = np.unique(_chosen(change.state, ids, passes))
-            change.remove(positions)
+        def remove_chosen(writer: Writer) -> int:
+            positions = np.unique(writer.reader.positions(ids, where))
+            writer.remove(positions)
             return len(positions)
 
-        return self._change(remove_chosen)
+        return self._handle.write(remove_chosen)
 
-    def get(self, ids: Any = None, *, where: Any = None) -> Records:
+    def count(self, where: Any = None) -> int:
+        """Return how many rows pass a filter.
+
+        Parameters
+        ----------
+        where : dict, optional
+            As for `search`.
+        """
+        reader = self._reader()
+        return reader.count(reader.allowed(where))
+
+    def facet(self, key: str, *, where: Any = None, limit: int | None = None) -> dict[Any, int]:
+        """Return each value of a key with its number of rows, the commonest first.
+
+        Parameters
+        ----------
+        key : str
+            A list counts for each of its items. None, NaN and dicts are left out.
+        where : dict, optional
+            As for `search`.
+        limit : int, optional
+            The most values to return.
+        """
+        limit = None if limit is None else whole_number("limit", limit, 0)
+        return self._reader().facet(_key("key", key), where, limit)
+
+    def get(
+        self,
+        ids: Any = None,
+        *,
+        where: Any = None,
+        order_by: str | None = None,
+        limit: int | None = None,
+        offset: int = 0,
+        include: Any = ("vectors", "metadata"),
+    ) -> Records:
         """Return copies of rows, decoded if they are compressed. By default, of them all.
 
         Parameters
@@ -304,74 +322,138 @@ class Collection:
             The rows come in this order. Ids that the collection lacks are left out.
         where : dict, optional
             A filter on the metadata, as for `search`.
+        order_by : str, optional
+            A key, with "-" before it to descend. Rows without it come last.
+        limit, offset : int, optional
+            The most rows to return, and how many to pass over first.
+        include : list of str, default ("vectors", "metadata")
+            What to read besides the ids.
 
         Returns
         -------
         Records
-            With `ids`, `vectors` (an array, or a SciPy CSR array) and `metadata` (a list of dicts).
         """
-        state = self._current()
-        positions, snapshot = _chosen(state, ids, filters.parsed(where)), state.snapshot
-        vectors = snapshot.vectors_at(positions) if state.has_width else np.empty((0, 0))
-        return Records(snapshot.ids_at(positions), vectors, state.metadata_at(positions))
+        reader, include = self._reader(), included(include)
+        order_by = None if order_by is None else _key("order_by", order_by)
+        limit = None if limit is None else whole_number("limit", limit, 0)
+        positions = reader.positions(ids, where, order_by, whole_number("offset", offset, 0), limit)
+        snapshot = reader.snapshot
+        return Records(
+            snapshot.ids_at(positions),
+            snapshot.vectors_at(positions) if "vectors" in include else None,
+            snapshot.metadata_at(positions) if "metadata" in include else None,
+        )
 
     def search(
         self,
-        Q: Any,
+        Q: Any = None,
         count: int = 10,
         *,
         where: Any = None,
         among: Any = None,
         threads: int | None = None,
+        text: Any = None,
+        mode: str | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        recall: float | None = None,
+        include: Any = ("metadata",),
     ) -> Hits:
-        """Find each query's nearest rows: `count` of them, or all that match if they are fewer.
+        """Find each query's best rows: `count` of them, or all that match if they are fewer.
 
         Parameters
         ----------
-        Q : array-like of shape (m, d) or (d,)
+        Q : array-like of shape (m, d) or (d,), optional
         count : int, default 10
-        where : dict, optional
+        where : dict, or a list with one for each query, optional
             A filter on the metadata, such as {"lang": "en", "year": {"$gte": 2020}}. The operators
-            are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $contains, $and, $or and $not.
-        among, threads
+            are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $contains, $not_contains,
+            $regex, $match, $and, $or and $not.
+        among, threads, recall
             As for `Index.search`.
+        text : str, or a list of m, optional
+            Words to rank by BM25. With Q or `embed` too, the two rankings are fused.
+        mode : {"text", "vector", "hybrid"}, optional
+            Which rankings to use. By default, all that there are.
+        group_by : str, optional
+            A key, of which no more than `group_size` hits share a value.
+        group_size : int, default 1
+        include : list of str, default ("metadata",)
+            What to read besides the ids and values: "metadata" and "vectors".
 
         Returns
         -------
         Hits
-            With `values` and `ids` as from `Index.search`, and `metadata` nested in the same way.
+            With `values` as from `Index.search`. With words they are scores, the highest first.
         """
-        state, count = self._current(), whole_number("count", count)
-        snapshot, passes = state.snapshot, filters.parsed(where)
+        reader, count, include = self._reader(), whole_number("count", count), included(include)
         threads = None if threads is None else thread_count(threads)
-        _refuse_filter("among", among)
-        allowed = None if among is None else naming.allowed_positions(snapshot, among)
-        if passes:
-            allowed = (
-                state.matching(passes) if allowed is None else state.matching(passes) & allowed
-            )
-        rows = snapshot.n if allowed is None else int(np.count_nonzero(allowed))
-        count = min(count, rows)
-        found = None
-        if count and allowed is None:
-            found = finding.nearest_at_once(snapshot, Q, count)
-        if found is None:
-            names = state.column_names
-            queries = (
-                changes.checked_rows(Q, "Q", snapshot, names)
-                if state.has_width
-                else as_rows(Q, "Q")
-            )
-            found = np.empty((queries.n, 0)), np.empty((queries.n, 0), np.int64)
-            if count:
-                found = finding.nearest(snapshot, queries, count, allowed, threads)
-            found = (found[0][0], found[1][0]) if queries.is_single else found
-        return Hits(found[0], snapshot.ids_at(found[1]), state.metadata_at(found[1]))
+        is_plain = text is None and mode is None and group_by is None and Q is not None
+        if among is not None:
+            id_lookup.refuse_filter("among", among)
+            among = reader.allowed(among=among)
+        if is_plain and not isinstance(where, list | tuple):
+            ranking = reader.nearest(Q, count, reader.narrowed(among, where), recall, threads)
+            return hits_of(reader.snapshot, ranking, include)
+        group_by = None if group_by is None else _key("group_by", group_by)
+        size = whole_number("group_size", group_size)
+        search = Search(reader, count, where, among, group_by, size, recall, threads)
+        return search.hits(Q, text, mode, self._embedder, include)
+
+    def within(self, Q: Any, radius: float, *, where: Any = None) -> Hits:
+        """Find all rows within a distance of each query, or for "dot" with at least that product.
+
+        Parameters
+        ----------
+        Q : array-like of shape (m, d) or (d,)
+        radius : float
+        where : dict, optional
+            As for `search`.
+
+        Returns
+        -------
+        Hits
+            For a batch, with a list that has an array for each query.
+        """
+        reader = self._reader()
+        queries = reader.queries(Q)
+        rankings = reader.within(queries, radius, reader.allowed(where), None)
+        if queries.is_single:
+            return hits_of(reader.snapshot, rankings[0], ("metadata",))
+        return listed_hits(reader.snapshot, rankings, ("metadata",))
+
+    def measure_recall(self, Q: Any, count: int = 10, *, where: Any = None) -> "RecallMeasurement":
+        """Compare what `search` finds for your own queries with the exact answer.
+
+        Parameters
+        ----------
+        Q, count, where
+            As for `search`, with one filter for all the queries.
+
+        Returns
+        -------
+        RecallMeasurement
+            With `recall`, `recall_bound` and `worst`. It prints as a sentence.
+        """
+        from lowdim.search.recall_measurement import measured_recall  # It is slow to import.
+
+        reader, count = self._reader(), whole_number("count", count)
+        return measured_recall(reader, reader.queries(Q), count, reader.allowed(where))
+
+    def backup(self, path: PathLike) -> None:
+        """Copy the last commit to a new collection, while others go on writing.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A folder that is missing or empty. A backup that fails leaves no collection there.
+        """
+        self._handle.backup(path)
 
     def tune(self, queries: Any = None) -> str:
         """Build neighbour graphs for searches without a filter, as `Index.tune` does.
 
-        The basis becomes "sampled". Later merges build graphs too, and so take longer.
+        The basis becomes "sampled". Later rows get their graphs in the background.
 
         Parameters
         ----------
@@ -383,17 +465,12 @@ class Collection:
         str
             A sentence on what a query now costs, or on why the scan stays.
         """
-        self._change(lambda change: change.tune(queries))
-        return told_tuning(self._known().snapshot)
+        self._handle.write(lambda writer: writer.tune(queries))
+        return merging.describe_tuning(self._handle.snapshot(), may_warn=True)
 
     def compact(self) -> None:
-        """Merge the segments, so that no byte of a removed row or its metadata is in the folder."""
-
-        def compact_and_purge(writer: Writer) -> list[str]:
-            self._commit(Change.compact, writer)
-            return writer.purge(self._current())
-
-        if left := self._as_sole_writer(compact_and_purge):
+        """Merge the segments, so that no byte of a removed row or value is in the folder."""
+        if left := self._handle.compact():
             warn(
                 f"The collection does not use {listed(left, 3)}, which may hold removed rows. "
                 "It deletes only files that it wrote, so delete any others yourself. On Windows, "

@@ -1,68 +1,92 @@
-"""Writes, opens and deletes the containers that hold a collection's segments and settings.
+"""Writes, opens and deletes the containers that hold a collection's components and settings.
 
 A writer marks each file before it makes it, and before a commit drops it. Only marked files are
 swept away, so one that somebody else put in the folder is safe, even in the middle of a restore.
 """
 
 import io
+import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, BinaryIO
 
 from lowdim._core import system
 from lowdim._core.container import Contents, open_container, parse_container, write_container
-from lowdim._core.errors import CorruptionError
+from lowdim._core.errors import CorruptionError, VersionError
 from lowdim._core.messages import printable
 from lowdim._core.stored_array import Pieces
+from lowdim._core.threads import check_stop, is_in_background
 from lowdim._core.types import Array
 from lowdim._loading import COLLECTION_MANIFEST
-from lowdim.collection.metadata import Metadata
-from lowdim.collection.state import State, Stored, random_name
-from lowdim.collection.tables import Container, Tables
-from lowdim.search import saving
-from lowdim.search.segment import Segment
-from lowdim.search.snapshot import Snapshot
+from lowdim.collection.tables import Container, Tables, random_name
 
-MARK = ".pending"  # the suffix of an empty file beside the one that it marks
+# The suffixes of an empty file beside the one that it marks. A merge works without the writers'
+# lock, so its files have a mark of their own, which writers leave alone for as long as it runs.
+MARK, MERGE_MARK = ".pending", ".merging"
 CONTAINER_FILE = re.compile(r"[0-9a-f]{16}\.segment")
-_LEAST_FILE_BYTES = 1 << 17  # Below this, a file's own syncs would cost more than its bytes.
+LEAST_FILE_BYTES = 1 << 17  # Below this, a file's own syncs would cost more than its bytes.
+_UNSYNCED_BYTES = 1 << 23  # of a merge. A commit's sync may have to wait for all of them.
 
 
-def marked_files(names: list[str]) -> set[str]:
+def marked_files(names: Iterable[str], mark: str = MARK) -> set[str]:
     """From the names in a folder. A marked file need not exist."""
-    marked = (name.removesuffix(MARK) for name in names if name.endswith(MARK))
+    marked = (name.removesuffix(mark) for name in names if name.endswith(mark))
     return set(filter(CONTAINER_FILE.fullmatch, marked))
 
 
+def size_of(arrays: Mapping[str, Array | Pieces]) -> int:
+    return sum(math.prod(each.shape) * each.dtype.itemsize for each in arrays.values())
+
+
+class _NewFile:
+    """Without a buffer, which a forked child could write a second time."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._unsynced = file, 0
+
+    def write(self, data: Any) -> int:
+        check_stop()
+        whole = left = memoryview(data)
+        while len(left):
+            left = left[self._file.write(left) :]
+        self._unsynced += len(whole)
+        if self._unsynced > _UNSYNCED_BYTES and is_in_background():
+            system.sync_file(self._file.fileno())
+            self._unsynced = 0
+        return len(whole)
+
+
 class Containers:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """Those that it writes count once a commit names them."""
+
+    def __init__(self, folder: Path, mark: str = MARK) -> None:
+        self.folder, self._mark = folder, mark
+        self.uncommitted: dict[Container, bytes | None] = {}  # with the content of the small ones
 
     def mark(self, file_name: str) -> None:
-        (self.folder / f"{file_name}{MARK}").touch()
+        (self.folder / f"{file_name}{self._mark}").touch()
 
-    def keep(
-        self, state: State, kind: str, fields: Any, arrays: Mapping[str, Array | Pieces]
+    def write(
+        self, identity: int, kind: str, fields: Any, arrays: Mapping[str, Array | Pieces]
     ) -> Container:
-        """A file is on the disk when this returns. It counts once a commit names it."""
-        size = sum(np.prod(each.shape) * each.dtype.itemsize for each in arrays.values())
-        container = Container(random_name(), bool(size >= _LEAST_FILE_BYTES))
-        fields = fields | {"name": container.name, "identity": state.identity}
+        """A file is on the disk when this returns."""
+        container = Container(random_name(), size_of(arrays) >= LEAST_FILE_BYTES)
+        fields = fields | {"name": container.name, "identity": identity}
         if not container.is_file:
             content = io.BytesIO()
             write_container(content, kind, fields, arrays)
-            return container._replace(uncommitted=content.getvalue())
+            self.uncommitted[container] = content.getvalue()
+            return container
         self.mark(container.file_name)
+        self.uncommitted[container] = None
         path = self.folder / container.file_name
         try:
-            with open(path, "xb") as file:
-                write_container(file, kind, fields, arrays)
-                file.flush()
+            with open(path, "xb", buffering=0) as file:
+                output: Any = _NewFile(file)
+                write_container(output, kind, fields, arrays)
                 system.sync_file(file.fileno())
         except OSError as error:
             error.filename = error.filename or str(path)
@@ -70,12 +94,14 @@ class Containers:
         system.sync_folder(self.folder)
         return container
 
-    def discard(self, container: Container) -> None:
-        """One that was never committed. Windows cannot delete a mapped file, but a sweep will."""
-        if container.is_file:
-            with suppress(OSError):
-                (self.folder / container.file_name).unlink()
-                (self.folder / f"{container.file_name}{MARK}").unlink()
+    def discard_all_but(self, needed: set[Container]) -> None:
+        """Of those that no commit was tried with. Windows leaves a mapped file for a sweep."""
+        for container in self.uncommitted.keys() - needed:
+            del self.uncommitted[container]
+            if container.is_file:
+                with suppress(OSError):
+                    (self.folder / container.file_name).unlink(missing_ok=True)
+                    (self.folder / f"{container.file_name}{self._mark}").unlink()
 
     def identity_in(self, file_name: str) -> Any:
         """Of the collection that wrote a file, if the file says."""
@@ -84,10 +110,13 @@ class Containers:
         return None
 
     @contextmanager
-    def _opened(
-        self, container: Container, kind: str, tables: Tables | None
+    def opened(
+        self, container: Container, kind: str, tables: Tables | None = None
     ) -> Iterator[tuple[Contents, str]]:
-        """With its name for messages. What is wrong with its fields is reported as its damage."""
+        """With its name for messages. What is wrong with its fields is reported as its damage.
+
+        Without tables, it is one that is not committed yet.
+        """
         if container.is_file:
             name = printable(self.folder / container.file_name)
             if not os.path.exists(self.folder / container.file_name):
@@ -97,25 +126,13 @@ class Containers:
             contents = open_container(self.folder / container.file_name, name)
         else:
             name = f"{printable(self.folder / COLLECTION_MANIFEST)}, part {container.name:016x},"
-            content = tables.container(container.name) if tables else container.uncommitted
+            content = tables.container(container.name) if tables else self.uncommitted[container]
             contents = parse_container(content, name)
         try:
             if (contents.kind, contents.fields["name"]) != (kind, container.name):
                 raise ValueError("it is another file than the one that had this name")
             yield contents, name
-        except (TypeError, ValueError, LookupError, OverflowError) as error:
-            if str(error).startswith(name):
-                raise
+        except (CorruptionError, VersionError):
+            raise
+        except (TypeError, ValueError, LookupError, OverflowError, AttributeError) as error:
             raise CorruptionError(f"{name} is damaged: {error}. Restore it from a copy.") from error
-
-    def open_segment(
-        self, container: Container, snapshot: Snapshot, tables: Tables | None = None
-    ) -> tuple[Segment, Stored]:
-        """Without tables, one that is not committed yet."""
-        with self._opened(container, "segment", tables) as (contents, name):
-            segment = saving.restored_segment(contents, snapshot)
-            return segment, Stored(container, Metadata.restore(contents, segment.n, name))
-
-    def open_settings(self, container: Container, tables: Tables) -> State:
-        with self._opened(container, "collection", tables) as (contents, _):
-            return State.restored(contents)

@@ -3,66 +3,57 @@
 import errno
 import os
 import time
-from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from lowdim._core.container import Contents
 from lowdim._core.errors import CorruptionError
 from lowdim._core.messages import listed, printable
 from lowdim._core.paths import FileStamp, with_home
 from lowdim._core.remote import is_url
-from lowdim._core.stored_array import Pieces
 from lowdim._core.types import Array, PathLike
 from lowdim._loading import COLLECTION_MANIFEST
+from lowdim.collection.components import name_of, with_container
 from lowdim.collection.containers import CONTAINER_FILE, MARK, Containers, marked_files
 from lowdim.collection.manifest import Manifest, ManifestStamp
-from lowdim.collection.metadata import saved_metadata
-from lowdim.collection.state import Commit, State, Stored
-from lowdim.collection.tables import Container, Head, Tables, damaged
+from lowdim.collection.tables import Container, Head, SegmentRecord, Tables, damaged
 from lowdim.search import saving
-from lowdim.search.snapshot import Part
+from lowdim.search.schema import Schema
+from lowdim.search.snapshot import SegmentReader, Snapshot
 
-WRITER_LOCK = "writer.lock"
+WRITER_LOCK, MERGE_LOCK = "writer.lock", "merge.lock"
 NEW_MANIFEST = f"{COLLECTION_MANIFEST}.new"  # It exists until the first commit gives it its name.
-_OWN_FILES = {WRITER_LOCK, COLLECTION_MANIFEST, f"{COLLECTION_MANIFEST}-journal"}
+_OWN_FILES = {WRITER_LOCK, MERGE_LOCK, COLLECTION_MANIFEST, f"{COLLECTION_MANIFEST}-journal"}
 # What the system may put in a folder that is otherwise empty.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep"}
 _SWAP_SECONDS = 0.25  # A swap by two renames leaves nothing at the path for far less than this.
 
 
-def deleted_after(part: Part, known: tuple[int, int], slots: Array) -> tuple[int, int]:
+class Commit(NamedTuple):
+    """What a collection held after one, with the stamps that show it to be still the last."""
+
+    snapshot: Snapshot
+    identity: int  # random, and recorded in each of the collection's containers
+    head: Head | None = None  # None before the first
+    stamp: ManifestStamp | None = None
+    files: Mapping[str, FileStamp | None] = {}
+
+
+def restored_settings(contents: Contents) -> tuple[Schema, int]:
+    """The schema, and the collection's identity."""
+    # A collection that an earlier release made goes by the random name of these settings.
+    identity = int(contents.fields["identity" if "identity" in contents.fields else "name"])
+    return replace(saving.restored_schema(contents, 0), owner="collection"), identity
+
+
+def deleted_after(part: SegmentReader, known: tuple[int, int], slots: Array) -> tuple[int, int]:
     """The count and the sum of a part's deleted slots, once these have joined those known."""
     return part.segment.n - part.n, known[1] + int(slots.sum(dtype=np.int64))
-
-
-def _with_deletions(
-    part: Part, stored: Stored, deleted: tuple[int, int], after: int, tables: Tables
-) -> Part:
-    """Adds those of later commits than `after`."""
-    assert stored.container
-    if stored.deleted == deleted:
-        return part
-    with suppress(IndexError, TypeError, ValueError):
-        slots = np.unique(tables.deletions(stored.container.name, after))
-        if part.alive is not None:
-            slots = slots[part.alive[slots]]
-        part = part.without(slots)
-        if deleted_after(part, stored.deleted, slots) == deleted:
-            return part
-    raise damaged(tables.path, "its deletions do not match their checksum")
-
-
-def check_every_byte(state: State) -> None:
-    """Of its segments, of which a search checks only the bytes that it needs."""
-    for segment, stored in state.stored.items():
-        arrays = saving.saved_segment(segment)[1]
-        arrays |= saved_metadata([(stored.metadata, np.ones(segment.n, bool))])
-        for array in arrays.values():
-            if isinstance(array, Pieces):
-                deque(array.pieces, 0)
 
 
 class Folder:
@@ -118,26 +109,35 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def has_files_of(self, commit: Commit) -> bool:
-        return all(self.file_stamp(name) == stamp for name, stamp in commit.files.items())
+    def _is_last(self, known: Commit) -> bool:
+        """Every call starts with this, so it makes as few objects as it can."""
+        try:
+            if ManifestStamp.of(self._prefix + COLLECTION_MANIFEST) != known.stamp:
+                return False
+            for name, stamp in known.files.items():
+                found = os.stat(self._prefix + name)
+                if (found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns) != stamp:
+                    return False
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
 
-    def read(self, known: State | None = None) -> State:
+    def read(self, known: Commit | None = None) -> Commit:
         """The last commit. Only what `known` lacks, or what has changed on disk, is opened."""
+        if known and self._is_last(known):
+            return known
         has_failed = False
         while True:
             stamp = self.require_manifest()
-            if known and known.commit and known.commit.stamp == stamp:
-                if self.has_files_of(known.commit):
-                    return known
             try:
-                state = self._read_anew(known, stamp)
+                commit = self._read_anew(known, stamp)
             except (OSError, ValueError):
                 if has_failed and self.manifest_stamp() == stamp:
                     raise
                 has_failed = True
                 continue  # The folder may only have been swapped meanwhile, and even back.
             if self._has_manifest(stamp):
-                return state
+                return commit
 
     def _has_manifest(self, stamp: ManifestStamp) -> bool:
         """Whether that file is still the one here, at that commit or a later one."""
@@ -154,60 +154,89 @@ class Folder:
             time.sleep(0.001)
         return stamp
 
-    def _read_anew(self, known: State | None, stamp: ManifestStamp) -> State:
+    def _read_anew(self, known: Commit | None, stamp: ManifestStamp) -> Commit:
         containers = Containers(self.resolved())
 
-        def read(tables: Tables) -> State:
+        def read(tables: Tables) -> Commit:
             tables.require_known()
             head = tables.head()
             files = {name: self.file_stamp(name) for name in head.file_names}
-            return _state_at(Commit(head, stamp, files), known, containers, tables)
+            snapshot, identity = _Opening(containers, tables, head, files, known).contents()
+            return Commit(snapshot, identity, head, stamp, files)
 
         return Manifest(containers.folder / COLLECTION_MANIFEST).read(read)
 
 
-def _still_open(known: State | None, commit: Commit) -> set[Container]:
-    """The containers of an earlier state that serve this commit as they are."""
-    if not (known and known.commit):
-        return set()
-    return {
-        each
-        for each in known.commit.head.containers & commit.head.containers
-        if known.commit.files.get(each.file_name) == commit.files.get(each.file_name)
-    }
+class _Opening:
+    """Opens one commit, with what serves it of an earlier one."""
 
+    def __init__(
+        self,
+        containers: Containers,
+        tables: Tables,
+        head: Head,
+        files: Mapping[str, FileStamp | None],
+        known: Commit | None,
+    ) -> None:
+        self._containers, self._tables, self._head, self._known = containers, tables, head, known
+        self._still_open = set[Container]()
+        self._held: dict[int, SegmentReader] = {}
+        if known and known.head:
+            self._still_open = {
+                each
+                for each in known.head.containers & head.containers
+                if known.files.get(each.file_name) == files.get(each.file_name)
+            }
+            self._held = {name_of(part): part for part in known.snapshot.parts}
 
-def _state_at(commit: Commit, known: State | None, containers: Containers, tables: Tables) -> State:
-    head, still_open = commit.head, _still_open(known, commit)
-    if known and head.settings in still_open:
-        state = known
-    else:
-        state = containers.open_settings(head.settings, tables)
-    held = _held_parts(known, head, still_open) if known else {}
-    parts, stored = [], {}
-    for container, deleted in head.segments.items():
-        if container in held:
-            part, own, after = held[container]
+    def contents(self) -> tuple[Snapshot, int]:
+        head, known = self._head, self._known
+        if known and head.settings in self._still_open:
+            schema, identity = known.snapshot.schema, known.identity
         else:
-            segment, own = containers.open_segment(container, state.snapshot, tables)
-            part, after = Part(segment), 0
-        parts.append(_with_deletions(part, own, deleted, after, tables))
-        stored[part.segment] = own._replace(deleted=deleted)
-    snapshot = replace(state.snapshot, parts=tuple(parts), next_number=head.next_number)
-    return replace(state, snapshot=snapshot, commit=commit, stored=stored)
+            with self._containers.opened(head.settings, "collection", self._tables) as opened:
+                schema, identity = restored_settings(opened[0])
+        parts = [self._segment(name, record, schema) for name, record in head.segments.items()]
+        return Snapshot(schema, tuple(parts), head.next_number), identity
 
+    def _segment(self, name: int, record: SegmentRecord, schema: Schema) -> SegmentReader:
+        earlier = self._known and self._known.head
+        part, done, deleted, after = None, 0, (0, 0), 0
+        if earlier and record.containers[0] in self._still_open and name in self._held:
+            part, done = self._reused(self._held[name], earlier.segments[name], record)
+        if earlier and part and self._head.descends_from(earlier):
+            deleted, after = earlier.segments[name].deleted, earlier.number
+        elif part:
+            part = replace(part, alive=None)
+        for container in record.containers[done:]:
+            part = with_container(part, container, self._containers, schema, self._tables)
+        assert part
+        if deleted == record.deleted:
+            return part
+        with suppress(IndexError, TypeError, ValueError):
+            slots = np.unique(self._tables.deletions(name, after))
+            if part.alive is not None:
+                slots = slots[part.alive[slots]]
+            part = part.without(slots)
+            if deleted_after(part, deleted, slots) == record.deleted:
+                return part
+        raise damaged(self._tables.path, "its deletions do not match their checksum")
 
-def _held_parts(
-    known: State, head: Head, still_open: set[Container]
-) -> dict[Container, tuple[Part, Stored, int]]:
-    """Each with the number of the commit up to which its deletions are known."""
-    held = {}
-    for part in known.snapshot.parts:
-        stored = known.stored[part.segment]
-        if not (known.commit and stored.container in still_open):
-            continue
-        if head.descends_from(known.commit.head):
-            held[stored.container] = part, stored, known.commit.head.number
-        else:
-            held[stored.container] = Part(part.segment), stored._replace(deleted=(0, 0)), 0
-    return held
+    def _reused(
+        self, held: SegmentReader, earlier: SegmentRecord, record: SegmentRecord
+    ) -> tuple[SegmentReader | None, int]:
+        """What stays of a segment if only its last updates differ, and how many containers do."""
+        done = 0
+        for ours, theirs in zip(earlier.containers, record.containers, strict=False):
+            if ours != theirs or ours not in self._still_open:
+                break
+            done += 1
+        gone = set(earlier.containers[done:])
+        if not gone:
+            return held, done
+        saved = {name: each for name, each in held.saved.items() if each.container not in gone}
+        dropped = held.saved.keys() - saved.keys()
+        if len(dropped) != len(gone) or not all(name.startswith("update") for name in dropped):
+            return None, 0
+        metadata = replace(held.metadata, updates=held.metadata.updates[: -len(dropped)])
+        return replace(held, metadata=metadata, saved=saved), done

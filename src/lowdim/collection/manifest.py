@@ -86,8 +86,11 @@ class ManifestStamp(NamedTuple):
 
     @classmethod
     def of(cls, path: str | Path) -> "ManifestStamp":
-        with open(path, "rb", buffering=0) as file:
-            return cls(FileStamp.of(file.fileno()), file.read(2 * _PAGE_BYTES))
+        descriptor = os.open(path, system.READS_BYTES)  # A file object would take twice as long.
+        try:
+            return cls(FileStamp.of(descriptor), os.read(descriptor, 2 * _PAGE_BYTES))
+        finally:
+            os.close(descriptor)
 
     def holds(self, head: Head) -> bool:
         return f'"history":[{head.history[0]}'.encode() in self.first_pages

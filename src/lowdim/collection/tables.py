@@ -1,6 +1,7 @@
 """The tables of a collection's manifest, as docs/saved-files.md has them."""
 
 import json
+import os
 import sqlite3
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from lowdim._core.messages import printable
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"lowd", "big")
 _TABLES = (
     "head (number INTEGER NOT NULL, content TEXT NOT NULL, checksum INTEGER NOT NULL)",
@@ -30,24 +31,48 @@ def damaged(path: Path, problem: str) -> CorruptionError:
     )
 
 
+def random_name() -> int:
+    """Of 63 bits, which SQLite holds as an integer."""
+    return int.from_bytes(os.urandom(8)) >> 1
+
+
 def checksum(number: int, content: str) -> int:
     return kernels.xxh64(np.frombuffer(content.encode(), np.uint8), number) >> 1
 
 
 class Container(NamedTuple):
-    """Where a segment or the settings are saved: in the manifest if small, or else in a file."""
+    """Where components or the settings are saved: in the manifest if small, or else in a file."""
 
     name: int  # random, so that no name is used twice
     is_file: bool
-    uncommitted: bytes | None = None  # what the next commit puts into the manifest
 
     @classmethod
     def parsed(cls, name: Any, is_file: Any) -> "Container":
-        return cls(whole_number("name", name, 0, 2**63 - 1), bool(is_file))
+        if type(name) is not int or not 0 <= name < 2**63:
+            raise ValueError(name)
+        return cls(name, bool(is_file))
+
+    def as_json(self) -> list[int]:
+        return [self.name, int(self.is_file)]
 
     @property
     def file_name(self) -> str:
         return f"{self.name:016x}.segment"
+
+
+class SegmentRecord(NamedTuple):
+    containers: tuple[Container, ...]  # The first has its vectors. Later ones override earlier.
+    deleted: tuple[int, int]  # the count and the sum of its deleted slots
+
+    @classmethod
+    def parsed(cls, record: list[Any]) -> "SegmentRecord":
+        *listed, count, total = record
+        pairs = listed[0] if len(listed) == 1 else [listed]  # Version 1 has just one container.
+        first, *others = (Container.parsed(*pair) for pair in pairs)
+        return cls((first, *others), (int(count), int(total)))
+
+    def as_json(self) -> list[Any]:
+        return [[each.as_json() for each in self.containers], *self.deleted]
 
 
 class Head(NamedTuple):
@@ -58,38 +83,34 @@ class Head(NamedTuple):
     # histories apart once a backup is restored. Empty if an earlier release made the commit.
     history: tuple[int, ...]
     settings: Container
-    segments: dict[Container, tuple[int, int]]  # with the count and the sum of their deleted slots
+    segments: dict[int, SegmentRecord]  # by the name of the first container
     next_number: int  # of a row that comes without an id
 
     @classmethod
     def parsed(cls, number: int, content: str) -> "Head":
         record = json.loads(content)
-        segments = {
-            Container.parsed(name, is_file): (int(count), int(total))
-            for name, is_file, count, total in record["segments"]
-        }
+        segments = map(SegmentRecord.parsed, record["segments"])
         return cls(
             number,
             tuple(map(int, record.get("history", ()))),
             Container.parsed(*record["settings"]),
-            segments,
+            {each.containers[0].name: each for each in segments},
             whole_number("next_number", record["next_number"], 0, 2**62),
         )
 
     def as_json(self) -> str:
         record = {
             "history": self.history,  # It comes first, so that it is in the manifest's stamp.
-            "settings": [self.settings.name, int(self.settings.is_file)],
-            "segments": [
-                [each.name, int(each.is_file), *deleted] for each, deleted in self.segments.items()
-            ],
+            "settings": self.settings.as_json(),
+            "segments": [each.as_json() for each in self.segments.values()],
             "next_number": self.next_number,
         }
         return json.dumps(record, separators=(",", ":"))
 
     @property
     def containers(self) -> set[Container]:
-        return {self.settings, *self.segments}
+        of_segments = (each for segment in self.segments.values() for each in segment.containers)
+        return {self.settings, *of_segments}
 
     @property
     def file_names(self) -> set[str]:
@@ -120,15 +141,14 @@ class Tables:
             raise damaged(self.path, "it is empty")
         if owner != _APPLICATION_ID:
             raise ValueError(f"{printable(self.path)} was not made by lowdim, or is damaged.")
-        if version != VERSION:
+        if not 1 <= version <= VERSION:
             raise ValueError(
                 f"{printable(self.path)} has format version {version}, from a newer lowdim; "
-                f"this one reads version {VERSION}. Upgrade lowdim."
+                f"this one reads up to version {VERSION}. Upgrade lowdim."
             )
 
     def create(self) -> None:
         self._run(f"PRAGMA application_id={_APPLICATION_ID}")
-        self._run(f"PRAGMA user_version={VERSION}")
         for table in _TABLES:
             self._run(f"CREATE TABLE {table}")
         self._run("INSERT INTO head VALUES (0, '', 0)")
@@ -147,7 +167,16 @@ class Tables:
         except (TypeError, ValueError, LookupError, OverflowError, RecursionError) as error:
             raise damaged(self.path, "its list of segments is malformed") from error
 
+    def has_head(self, head: Head) -> bool:
+        """Quicker than parsing it, unless an earlier release spelled it."""
+        if self._run("SELECT number, content FROM head") == [(head.number, head.as_json())]:
+            return True
+        return self.head() == head
+
     def set_head(self, head: Head) -> None:
+        """This moves a folder of version 1 to the present one, in the same transaction."""
+        if self._run("PRAGMA user_version") != [(VERSION,)]:
+            self._run(f"PRAGMA user_version={VERSION}")
         content = head.as_json()
         statement = "UPDATE head SET number = ?, content = ?, checksum = ?"
         self._run(statement, head.number, content, checksum(head.number, content))

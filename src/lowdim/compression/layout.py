@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.compression.header import Header

@@ -3,12 +3,12 @@
 import io
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowdim._core.arguments import real_number, whole_number
+from lowdim._core.caching import cached_property
 from lowdim._core.messages import byte_size, chance, counted
 from lowdim._core.types import Array
 from lowdim.checking import svg

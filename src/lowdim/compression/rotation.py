@@ -1,12 +1,12 @@
 """The turn from a row's coordinates to its code's: a fitted basis, then each group at random."""
 
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from lowdim._core.alignment import aligned_zeros
+from lowdim._core.caching import cached_property
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.types import Array

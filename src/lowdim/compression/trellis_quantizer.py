@@ -1,11 +1,11 @@
 """Rows to codes and back, a block at a time."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.errors import RowError
 from lowdim._core.native import kernels
 from lowdim._core.rows import ALL, Rows

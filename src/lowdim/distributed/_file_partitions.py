@@ -5,23 +5,17 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from operator import add
-from pathlib import Path
 from typing import Any
 
 import dask
 
 from lowdim._core import remote
 from lowdim._core.atomic_writes import Drafts, atomic_write
-from lowdim._core.container import parse_container
 from lowdim._core.messages import listed, shown_path
 from lowdim._core.threads import as_dask_task
-from lowdim.collection.change import Change
-from lowdim.collection.containers import Containers
-from lowdim.collection.state import State
-from lowdim.collection.tables import Container
+from lowdim.collection.workers import Assignment, WrittenSegment, adopt
 from lowdim.compression.codec import Codec
 from lowdim.compression.compressor import Request, encode_all, run
 from lowdim.compression.recall import RecallMeter
@@ -35,6 +29,7 @@ from lowdim.jobs import collection as filling
 from lowdim.jobs.compress import require_dense_files, write_compressed
 from lowdim.jobs.passes import FilePasses
 from lowdim.jobs.reduce import open_share, share_of
+from lowdim.search.writer import Writer
 
 _PART = re.compile(r"_[0-9a-f]{12}-\d+\.lowdim")
 
@@ -131,34 +126,32 @@ def _survey_cells(held: dict[str, str], rows: Any, _: int) -> filling.Surveys:
 
 
 def _write_segments(
-    path: Path, settings: bytes, firsts: list[int], readers: filling.Readers, rows: Any, index: int
-) -> list[tuple[Container, str]]:
-    """Fills a draft of the collection that has this file's rows alone, and is never committed."""
-    state = State.restored(parse_container(settings, "The collection's settings"))
-    state = replace(state, snapshot=replace(state.snapshot, next_number=firsts[index]))
-    change = Change(Containers(path), state, keeps_scale=True)
-    filling.add_files(change, rows.joined, readers)
-    kind = change.state.snapshot.id_kind
-    return [(each.container, kind) for each in change.state.stored.values() if each.container]
+    assignment: Assignment, firsts: list[int], readers: filling.Readers, rows: Any, index: int
+) -> list[WrittenSegment]:
+    def fill(writer: Writer) -> None:
+        own = filling.Filling(writer, None, writer.snapshot, keeps_scale=True)
+        filling.add_files(own, rows.joined, readers)
+
+    return assignment.write(firsts[index], fill)
 
 
-def add_files(address: str, change: Change, joined: JoinedInputs) -> filling.Readers:
+def add_files(address: str, target: filling.Filling, joined: JoinedInputs) -> filling.Readers:
     """As `add_here`. What a dead worker wrote is swept away."""
-    width = joined.width  # Files that may have any indices were given the collection's.
+    writer, width = target.writer, joined.width  # Files with any indices got the collection's.
+    if not width:
+        raise ValueError("With --scheduler the files must have vectors. Leave it out for text.")
     survey_files(address, joined, True)
     joined.width = width
     with _partitions(address, joined) as input:
-        filling.set_width(change, joined)
-        held, surveys = filling.held_families(change.state), {}
+        filling.set_width(writer, joined)
+        held, surveys = filling.held_families(writer.reader), {}
         if filling.untyped_columns(joined):
             surveys = input.fold_partitions(partial(_survey_cells, held), filling.joined_surveys)
         readers = filling.cell_readers(joined, surveys, held)
-        firsts = (
-            input.edges * (joined.id_column is None) + change.state.snapshot.next_number
-        ).tolist()
-        settings = change.state.settings_as_bytes()
-        work = partial(_write_segments, change.containers.folder, settings, firsts, readers)
+        offsets = input.edges if joined.id_column is None else 0 * input.edges
+        firsts = (writer.snapshot.next_number + offsets).tolist()
+        work = partial(_write_segments, Assignment.of(writer), firsts, readers)
         written = input.fold_partitions(work, add)
-    for container, kind in written:
-        change.adopt(container, kind)
+    for segment in written:
+        adopt(writer, segment)
     return readers

@@ -13,8 +13,8 @@ from lowdim._core.rows import ALL, Rows
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim.distributed._chunks import Chunks
-from lowdim.search.finding import Found, SearchParams, find
-from lowdim.search.index import Index
+from lowdim.search.index import Index, snapshot_of
+from lowdim.search.reader import Reader
 
 _Hits = tuple[Array, Array]  # Values as the kernels count, and row numbers. No row is -1.
 _FEWEST_FOR_TWO_ROUNDS, _FIRST_SHARE, _QUERIES_A_LIMIT = 6, 1 / 16, 96
@@ -30,13 +30,13 @@ def _search(
     at: int,
 ) -> _Hits:
     """Leaves out most rows beyond a query's limit. Queries with like limits share the loosest."""
-    index, by_limit = Index(chunk.rows, **settings), np.argsort(limits, kind="stable")
-    queries = index._rows(Q, "Q")
+    reader = Reader(snapshot_of(Index(chunk.rows, **settings)))
+    queries, by_limit = reader.queries(Q), np.argsort(limits, kind="stable")
     values, rows = np.full((Q.n, count), np.inf), np.full((Q.n, count), -1)
     for span in spans(Q.n, _QUERIES_A_LIMIT if np.isfinite(limits).any() else Q.n):
         chosen = by_limit[span]
-        params = SearchParams(min(count, chunk.n), float(limits[chosen[-1]]))
-        found = find(index._snapshot, queries.take(chosen), params)
+        limit = float(limits[chosen[-1]])
+        found = reader.nearest_within(queries.take(chosen), min(count, chunk.n), limit)
         owners, ranks = np.nonzero(np.arange(count) < found.counts[:, None])
         values[chosen[owners], ranks] = found.values
         rows[chosen[owners], ranks] = found.positions + edges[at]
@@ -96,13 +96,15 @@ def search(
     empty = Index(
         csr_array((0, chunks.d)) if chunks.is_sparse else np.empty((0, chunks.d)), **settings
     )
-    empty._column_names = chunks.names
-    queries = empty._rows(Q, "Q")
+    reader = Reader(snapshot_of(empty).with_schema(column_names=chunks.names))
+    queries = reader.queries(Q)
     require_memory(100 * queries.n * count, "The result", "Search fewer queries at a time.")
     hits = np.full((queries.n, count), np.inf), np.full((queries.n, count), -1)
     for numbers in _rounds(chunks.sizes):
         work = partial(_search, queries, count, settings, chunks.edges, hits[0][:, -1])
         hits = _merged(hits, chunks.fold_partitions(work, _merged, numbers))
-    values, rows = Found(*hits, (hits[1] >= 0).sum(axis=1), 0).lists(count)
+    values, rows = hits
+    if (rows < 0).any():
+        raise ValueError("The values are too large for a float to hold. Scale the data.")
     chosen = 0 if queries.is_single else ALL
-    return empty._snapshot.like.values_of(values)[chosen], rows[chosen]
+    return reader.schema.row_format.values_of(values)[chosen], rows[chosen]

@@ -27,6 +27,8 @@ class _Absent:
 
 # A field that a JSON record lacks, as opposed to one that is null.
 ABSENT: Any = _Absent()
+# The name of a column of dicts, which stands for more keys than are worth a column each.
+FOLDED_KEYS = "lowdim.metadata"
 
 
 class Batch(NamedTuple):
@@ -90,6 +92,10 @@ class Source(ABC):
         self.id_candidates: dict[str, bool] = {}  # the likeliest first, and whether each repeats
         self.pandas_metadata: bytes | None = None
         self.is_transposed = False
+        self.nulls_are_absent = (
+            False  # whether the file says that a null stands for no value at all
+        )
+        self.metric: str | None = None  # that a store searched it by
         self.fields: list[str] = []  # the names of the columns that options.fields asks for
 
     @abstractmethod
@@ -143,6 +149,7 @@ class Schema:
     pandas_metadata: bytes | None = (
         None  # which says what is the index, and which types are nullable
     )
+    nulls_are_absent: bool = False
 
 
 class Writer(ABC):

@@ -13,7 +13,6 @@ from lowdim._core.messages import listed, quoted
 from lowdim._core.types import PathLike
 from lowdim.collection.collection import Collection, Hits, Records
 from lowdim.collection.folder import Folder
-from lowdim.search.ids import TEXTUAL
 
 try:
     from langchain_core.documents import Document
@@ -95,8 +94,8 @@ class LowdimVectorStore(VectorStore):
         if isinstance(ids, Mapping):
             raise TypeError("ids is a dict. Give a filter as filter=.")
         texts = [str(id) for id in ([ids] if is_one_key(ids) else ids)]
-        snapshot = self.collection._current().snapshot
-        if snapshot.id_kind in TEXTUAL or not (snapshot.parts or snapshot.next_number):
+        first = self.collection.get(limit=1, include=()).ids
+        if not len(first) or first.dtype == object:
             return texts
         return [int(text) if _INTEGER.fullmatch(text) else None for text in texts]
 

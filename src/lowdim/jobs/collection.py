@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,43 +16,50 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.messages import listed, printable, quoted
 from lowdim._core.rows import HASHED_WIDTH, Rows
 from lowdim._loading import restore
-from lowdim.collection.change import Change
-from lowdim.collection.filters import parsed
-from lowdim.collection.state import State
-from lowdim.collection.values import FAMILIES, MOST_DEPTH, Type
+from lowdim.collection import changes
+from lowdim.collection.embedding import Embedder
 from lowdim.files.formats.compressed import CompressedSource
 from lowdim.files.formats.json_writers import as_text
-from lowdim.files.interfaces import ABSENT, Batch, as_list
+from lowdim.files.interfaces import ABSENT, FOLDED_KEYS, Batch, as_list
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.jobs import index as index_jobs
+from lowdim.jobs import json_cells
 from lowdim.jobs.cell_types import MISSING, CellReader, Survey, choose_readers
-from lowdim.search import naming
-from lowdim.search.changes import first_store
-from lowdim.search.ids import NUMBERS, Ids
-from lowdim.search.row_store import exact_store
+from lowdim.metadata.values import FAMILIES, MOST_DEPTH, Type
+from lowdim.search import new_rows
+from lowdim.search.reader import Reader
+from lowdim.search.snapshot import Snapshot
+from lowdim.search.writer import Writer
 
 _UNTYPED_FORMATS = ("csv", "tsv", "xlsx", "arff")
-_SEGMENT_VALUES, _SEGMENT_ROWS = 1 << 25, 1 << 17
+_SEGMENT_VALUES, _SEGMENT_ROWS = 1 << 25, 1 << 17  # Such segments need no merging later.
+_SEGMENT_TEXT = 1 << 26  # characters, which bounds the memory that long documents take
 Readers: TypeAlias = dict[str, CellReader]
 Surveys: TypeAlias = dict[str, Survey]
 
 
-def held_families(state: State) -> dict[str, str]:
+class Filling(NamedTuple):
+    writer: Writer
+    embedder: Embedder | None  # for files without vectors
+    before: Snapshot  # whose vectors serve again for texts that have not changed
+    keeps_scale: bool = False  # as for Writer.insert
+
+
+def held_families(reader: Reader) -> dict[str, str]:
     """What each key holds. Text is the exception beside another family, and N/A is no text."""
     found = {}
-    for key, types in state.field_types().items():
+    for key, types in reader.field_types().items():
         families = {FAMILIES.get(kind) for kind in types} & {"numbers", "dates", "booleans"}
         if len(families) == 1:
             found[key] = str(families.pop())
-        elif Type.TEXT in types and _has_text(state, key):
+        elif Type.TEXT in types and _has_text(reader, key):
             found[key] = "text"
     return found
 
 
-def _has_text(state: State, key: str) -> bool:
+def _has_text(reader: Reader, key: str) -> bool:
     name = f"${key}" if key.startswith("$") else key
-    where = parsed({name: {"$gte": "", "$nin": list(MISSING)}})
-    return bool(where and state.matching(where).any())
+    return reader.count(reader.allowed({name: {"$gte": "", "$nin": list(MISSING)}})) > 0
 
 
 def untyped_columns(joined: JoinedInputs) -> set[str]:
@@ -61,7 +68,7 @@ def untyped_columns(joined: JoinedInputs) -> set[str]:
     for source in joined.sources:
         if source.format in _UNTYPED_FORMATS:
             found |= {name for name, kind in source.columns.items() if kind is str}
-    return found - {joined.id_column}
+    return {name for name in found - {joined.id_column} if not json_cells.is_marked(name)}
 
 
 def survey_cells(joined: JoinedInputs, held: dict[str, str]) -> Surveys:
@@ -101,6 +108,8 @@ class FileRows:
 
     def __init__(self, joined: JoinedInputs, readers: Readers) -> None:
         self._joined, self._readers = joined, readers
+        self._nulls_are_absent = all(source.nulls_are_absent for source in joined.sources)
+        self._characters = 0
         self._stringified = set[str]()
         self._odd_cells: dict[str, str] = {}  # the first of each column that its reader left
 
@@ -124,15 +133,29 @@ class FileRows:
             self._odd_cells.setdefault(name, cell)
         return cell if value is None else value
 
+    def _cells(self, batch: Batch, name: str) -> list[Any]:
+        cells = as_list(batch.columns[name])
+        if json_cells.is_marked(name):
+            return [json_cells.decoded(cell, name) for cell in cells]
+        if self._nulls_are_absent:
+            cells = [ABSENT if cell is None else cell for cell in cells]
+        if name in self._readers:
+            cells = [self._read_cell(name, c) if isinstance(c, str) else c for c in cells]
+        return [cell if cell is ABSENT else self._value(name, cell) for cell in cells]
+
     def _metadata(self, batch: Batch) -> list[dict[str, Any]]:
         rows: list[dict[str, Any]] = [{} for _ in range(batch.rows.n)]
         for name in (name for name in batch.columns if name != self._joined.id_column):
-            for row, value in zip(rows, as_list(batch.columns[name]), strict=True):
-                if name in self._readers and isinstance(value, str):
-                    value = self._read_cell(name, value)
+            key = json_cells.unmarked(name)
+            for row, value in zip(rows, self._cells(batch, name), strict=True):
                 if value is not ABSENT:
-                    row[name] = self._value(name, value)
+                    row.update(value if key == FOLDED_KEYS else {key: value})
+                    self._characters += len(value) if isinstance(value, str) else 0
         return rows
+
+    def _ids(self, batch: Batch, name: str) -> list[Any]:
+        ids = self._cells(batch, name) if json_cells.is_marked(name) else batch.columns[name]
+        return [None if id is ABSENT else id for id in as_list(ids)]
 
     def _warn_of_text(self) -> None:
         if self._stringified:
@@ -145,62 +168,69 @@ class FileRows:
                 f"Those are kept as text, which a filter on {family} does not match."
             )
 
-    def __iter__(self) -> Iterator[tuple[Rows, list[Any] | None, list[dict[str, Any]]]]:
-        joined, pile, ids, metadata = self._joined, None, list[Any](), list[dict[str, Any]]()
-        is_sparse, column = joined.nonzeros_per_row is not None, joined.id_column
-        most = min(_SEGMENT_ROWS, _SEGMENT_VALUES // (joined.nonzeros_per_row or joined.width))
-        for batch, _ in joined.map(Batch.require_finite, "Indexing"):
-            pile = pile or Pile(joined.name, joined.dtype, is_sparse, False)
-            pile.append(batch.rows)
-            metadata += self._metadata(batch)
-            if column:
-                ids += [None if id is ABSENT else id for id in as_list(batch.columns[column])]
-            if pile.n >= most:
-                yield pile.finish(joined.width), ids if column else None, metadata
-                pile, ids, metadata = None, [], []
-        if pile:
-            yield pile.finish(joined.width), ids if column else None, metadata
+    def __iter__(self) -> Iterator[tuple[Rows | None, list[Any] | None, list[dict[str, Any]]]]:
+        """The rows are None if the files have no vectors."""
+        joined, column = self._joined, self._joined.id_column
+        values_per_row = max(1, joined.nonzeros_per_row or joined.width)
+        most = min(_SEGMENT_ROWS, _SEGMENT_VALUES // values_per_row)
+        batches = joined.map(Batch.require_finite, "Indexing")
+        while True:
+            pile = Pile(joined.name, joined.dtype, joined.nonzeros_per_row is not None, False)
+            ids, metadata, self._characters = [], [], 0
+            for batch, _ in batches:
+                pile.append(batch.rows)
+                metadata += self._metadata(batch)
+                ids += self._ids(batch, column) if column else []
+                if pile.n >= most or self._characters >= _SEGMENT_TEXT:
+                    break
+            if not pile.n:
+                break
+            rows = pile.finish(joined.width) if joined.width else None
+            yield rows, ids if column else None, metadata
         self._warn_of_text()
 
 
-def prepare(change: Change, joined: JoinedInputs, path: str) -> None:
+def prepare(writer: Writer, joined: JoinedInputs, path: str) -> None:
     """Matches the files' dimensions to the collection's, or sets a new one's from them."""
-    if change.state.has_width:
-        index_jobs.require_fit(joined, change.state.as_index(), path)
+    if writer.schema.width:
+        if joined.width:
+            index_jobs.require_fit(joined, writer.schema, path)
         return
     if joined.is_open_ended:
         joined.width = HASHED_WIDTH  # Later rows and queries may have higher indices.
-    names, column = joined.dimension_names, joined.id_column
-    change.state = replace(change.state, column_names=names, id_column=column)
+    writer.change_schema(column_names=joined.dimension_names or None, id_column=joined.id_column)
 
 
-def set_width(change: Change, joined: JoinedInputs) -> None:
+def set_width(writer: Writer, joined: JoinedInputs) -> None:
     """Gives a collection without rows the kind that these files' rows will have."""
-    snapshot: Any = change.state.snapshot
-    like, first = snapshot.like, joined.sources[0]
-    if snapshot.parts or (like.width and not like.has_estimates):
+    schema, first = writer.schema, joined.sources[0]
+    if len(writer.reader) or (schema.width and not schema.codec):
         return
-    if like.has_estimates:
-        codec, rows = like.space.codec, next(iter(first.pieces()))().rows
-        like = like.starting_with(codec, like.metric, codec.encode(rows))
+    example: Any = np.empty((0, joined.width))
+    if schema.codec:
+        example = next(iter(first.pieces()))().rows
     elif isinstance(first, CompressedSource) and index_jobs.share_codec(joined):
-        like = first_store(restore(first.contents, first.input.name), like.metric)
-    elif joined.nonzeros_per_row is None:
-        like = first_store(np.empty((0, joined.width)), like.metric)
-    else:
-        like = exact_store(as_rows([{}]), like.metric, joined.width, True, joined.dtype)
-    change.state = replace(change.state, snapshot=replace(snapshot, like=like.take(np.arange(0))))
+        example = restore(first.contents, first.input.name)
+    elif joined.nonzeros_per_row is not None:
+        example = as_rows([{}])
+        example.width, example.dtype = joined.width, joined.dtype
+    new = new_rows.converted(example, writer.snapshot, copies=False, keeps_scale=False)
+    writer.change_schema(row_format=new.schema.row_format)
 
 
-def add_here(change: Change, joined: JoinedInputs) -> Readers:
+def add_here(filling: Filling, joined: JoinedInputs) -> Readers:
     """Returns how the columns that are more than text were read."""
-    held = held_families(change.state) if joined.columns.keys() - {joined.id_column} else {}
+    writer, held = filling.writer, {}
+    if joined.columns.keys() - {joined.id_column}:
+        held = held_families(writer.reader)
+    if writer.schema.text:
+        held[writer.schema.text.key] = "text"
     readers = cell_readers(joined, survey_cells(joined, held), held)
-    add_files(change, joined, readers)
+    add_files(filling, joined, readers)
     return readers
 
 
-Adder: TypeAlias = Callable[[Change, JoinedInputs], Readers]
+Adder: TypeAlias = Callable[[Filling, JoinedInputs], Readers]
 
 
 def _require_ids(ids: list[Any], joined: JoinedInputs, first_row: int) -> None:
@@ -211,56 +241,69 @@ def _require_ids(ids: list[Any], joined: JoinedInputs, first_row: int) -> None:
             raise IdError(f"Row {row} has no id in {quoted(joined.id_column)}.")
 
 
-def add_files(change: Change, joined: JoinedInputs, readers: Readers) -> None:
-    like: Any = change.state.snapshot.like
-    is_coded = like.has_estimates or not like.width
-    compressed, _ = (is_coded and index_jobs.as_codes(joined)) or (None, None)
-    if compressed is not None and like.width and not compressed.codec._reads_as(like.space.codec):
+def _insert(filling: Filling, X: Any, ids: Any, metadata: list[dict[str, Any]]) -> None:
+    writer, embedder = filling.writer, filling.embedder
+    if X is not None:
+        fields = metadata if any(metadata) else None
+        writer.insert(X, ids, fields, replaces=False, keeps_scale=filling.keeps_scale)
+    elif embedder:
+        vectors = embedder.vectors_for(metadata, ids, filling.before)
+        changes.insert(writer, vectors, ids, metadata, embedder.name, replaces=False)
+    else:
+        changes.insert(writer, None, ids, metadata, None, replaces=False)
+
+
+def add_files(filling: Filling, joined: JoinedInputs, readers: Readers) -> None:
+    writer, compressed = filling.writer, None
+    codec = writer.schema.codec
+    if codec or not writer.schema.width:
+        compressed, _ = index_jobs.as_codes(joined) or (None, None)
+    if compressed is not None and codec and not compressed.codec._reads_as(codec):
         compressed = None
     done, codes = 0, None if compressed is None else compressed.codes
     for rows, ids, metadata in FileRows(joined, readers):
         _require_ids(ids or [], joined, done)
+        X: Any = rows
         if compressed is not None and codes is not None:
-            compressed._codes = codes[done : done + rows.n]
+            X, compressed._codes = compressed, codes[done : done + len(metadata)]
         try:
             with rows_from(done):
-                ids = ids and index_jobs.spelled_as(change.state.snapshot, ids)
-                X = rows if compressed is None else compressed
-                change.insert(X, ids, metadata if any(metadata) else None, replaces=False)
+                _insert(filling, X, ids and index_jobs.spelled_as(writer.reader, ids), metadata)
         except RowError as error:
             raise ValueError(f"{joined.name}, row {error.row}: {error.problem}") from None
-        done += rows.n
+        done += len(metadata)
 
 
-def _forget_ids(change: Change, joined: JoinedInputs) -> None:
+def _forget_ids(writer: Writer, joined: JoinedInputs) -> None:
     """The column becomes metadata, and the rows are numbered."""
     joined.id_column = None
     for source in joined.sources:
         source.id_column = None
         source.options = replace(source.options, guesses_ids=False)
-    change.state = replace(change.state, id_column=None)
+    writer.change_schema(id_column=None)
 
 
-def _add_with_sound_ids(change: Change, joined: JoinedInputs, add: Adder) -> Readers:
+def _add_with_sound_ids(filling: Filling, joined: JoinedInputs, add: Adder) -> Readers:
     """A column that only looks like ids gives way. Trying it first saves a pass over the files."""
-    before, column = change.state, joined.id_column
+    writer, column = filling.writer, joined.id_column
+    before = writer.snapshot
     is_guessed = column is not None and joined.sources[0].options.ids is None
-    if not is_guessed or before.snapshot.id_kind != NUMBERS:
-        return add(change, joined)
-    if before.snapshot.next_number:  # The collection numbers its rows already.
-        if column in before.field_types():
-            _forget_ids(change, joined)
-        return add(change, joined)
+    if not (is_guessed and writer.schema.is_numbered):
+        return add(filling, joined)
+    if before.next_number:  # The collection numbers its rows already.
+        if column in writer.reader.field_types():
+            _forget_ids(writer, joined)
+        return add(filling, joined)
     try:
-        return add(change, joined)
+        return add(filling, joined)
     except IdError as error:
         warn(
             f"{quoted(column)} cannot be the ids, so it is kept as metadata and the rows are "
             f"numbered. To name the ids, give --ids. ({str(error).partition('. ')[0].rstrip('.')}.)"
         )
-    change.state = before
-    _forget_ids(change, joined)
-    return add(change, joined)
+    writer.snapshot = before
+    _forget_ids(writer, joined)
+    return add(filling, joined)
 
 
 def _notes_on(readers: Readers, joined: JoinedInputs) -> list[str]:
@@ -277,43 +320,41 @@ def _notes_on(readers: Readers, joined: JoinedInputs) -> list[str]:
 
 
 def change_by_files(
-    change: Change,
+    filling: Filling,
     path: str,
     joined: JoinedInputs | None,
     remove: str | None,
     encoding: str | None,
     add: Adder,
-) -> tuple[int, list[str]]:
-    """Removes rows, and then adds those of the files. Returns how many went, and some notes."""
-    removed, lacking, notes = 0, list[Any](), []
+) -> list[str]:
+    """Removes rows, and then adds those of the files. Returns notes on how they were read."""
+    writer, lacking, notes = filling.writer, list[Any](), []
     if joined:
-        prepare(change, joined, path)
+        prepare(writer, joined, path)
     if remove is not None:
-        ids, lacking = index_jobs.read_ids(change.state.as_index(), remove, encoding)
-        positions = np.unique(naming.positions_of(change.state.snapshot, Ids.of(ids)))
-        change.remove(positions)
-        removed = len(positions)
+        positions, lacking = index_jobs.read_ids(writer.reader, remove, encoding)
+        writer.remove(positions)
     if joined:
-        notes = _notes_on(_add_with_sound_ids(change, joined, add), joined)
-    snapshot = change.state.snapshot
-    spelled = index_jobs.spelled_as(snapshot, lacking)
-    if lacking := [id for id in spelled if not naming.contains(snapshot, id)]:
+        notes = _notes_on(_add_with_sound_ids(filling, joined, add), joined)
+    lacking = writer.reader.find(index_jobs.spelled_as(writer.reader, lacking))[1]
+    if lacking:
         message = index_jobs.lacking_message(lacking, remove or "", "collection")
         raise ValueError(f"{message} Nothing was changed.")
-    return removed, notes
+    return notes
 
 
-def parse_where(text: str, state: State) -> Any:
+def parse_where(text: str, reader: Reader, flag: str = "--where") -> Any:
     """JSON has no dates, so ISO text stands for one under a key that holds dates."""
 
     def refuse_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := dict(pairs)) < len(pairs):
+        found = dict(pairs)
+        if len(found) < len(pairs):
             raise ValueError("an object has one key twice. Join the two with $and")
         return found
 
     def holds_dates(key: str) -> bool:
         may_have_dates = re.search(r'"\d{4}-', text) is not None
-        return may_have_dates and not {Type.DATE, Type.DATETIME}.isdisjoint(state.types_under(key))
+        return may_have_dates and not {Type.DATE, Type.DATETIME}.isdisjoint(reader.types_under(key))
 
     def with_dates(value: Any, is_dated: bool) -> Any:
         if isinstance(value, dict):
@@ -329,5 +370,5 @@ def parse_where(text: str, state: State) -> Any:
     except (ValueError, RecursionError) as error:
         problem = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise ValueError(
-            f"""--where must be JSON, such as '{{"year": {{"$gte": 2020}}}}', but {problem}."""
+            f"""{flag} must be JSON, such as '{{"year": {{"$gte": 2020}}}}', but {problem}."""
         ) from None

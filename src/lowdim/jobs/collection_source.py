@@ -7,25 +7,23 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.inputs import as_rows
-from lowdim._core.messages import listed, quoted
+from lowdim._core.messages import quoted
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim.collection.collection import Collection
-from lowdim.collection.filters import parsed
-from lowdim.collection.values import Type
-from lowdim.files.interfaces import ABSENT, Batch, Piece, Source, batch_rows
+from lowdim.collection.handle import read_collection
+from lowdim.files.interfaces import ABSENT, FOLDED_KEYS, Batch, Piece, Source, batch_rows
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import Input
-from lowdim.jobs.collection import parse_where
-from lowdim.search import naming
-from lowdim.search.ids import INTEGERS, NUMBERS, TEXTUAL, Ids
+from lowdim.metadata.values import Type
 
+MOST_KEY_COLUMNS = 1000  # Beyond this, keys are tags, whose columns would be nearly all empty.
 _COLUMN_TYPES = {Type.BOOLEAN: bool, Type.INTEGER: int, Type.FLOAT: float, Type.TEXT: str}
 
 
 def column_type(types: set[Type]) -> Any:
     """Of a table's column that can hold a key's values. `object` means JSON."""
-    if len(types := types - {Type.NULL}) != 1:
+    types = types - {Type.NULL}
+    if len(types) != 1:
         return object
     if types == {Type.DATE}:
         import pyarrow as pa
@@ -39,66 +37,52 @@ class CollectionSource(Source):
         super().__init__(input, options)
         if options.vector or options.exclude:
             raise input.error("a collection has one vector, so it takes no --vector or --exclude.")
-        with Collection(input.path, read_only=True) as collection:
-            self._state = state = collection._current()
-        snapshot, like = state.snapshot, state.snapshot.like
+        self._reader = read_collection(input.path)
+        schema, snapshot = self._reader.schema, self._reader.snapshot
         if not snapshot.n:
             raise input.no_rows("the collection has no rows.")
-        self.format, self.n, self.width = "collection", snapshot.n, like.width
-        self.vector_note = "decoded from its codes" if like.has_estimates else "its rows"
-        self.dimension_names = state.column_names and list(state.column_names)  # type: ignore[assignment]
-        stores = [part.segment.rows for part in snapshot.parts]
-        self.dtype = np.result_type(*(store.take(slice(1)).rows().dtype for store in stores))
-        if like.is_sparse:
-            values = sum(len(store.arrays()["values"]) for store in stores)
-            self.nonzeros_per_row = values / int(snapshot.edges[-1])
-        self._keys = {key: column_type(types) for key, types in state.field_types().items()}
-        self._own_ids = state.id_column or "id"
-        while self._own_ids in self._keys:
+        if schema.is_text_only and not options.fields:
+            raise input.error("the collection has text, and no vectors. Export it to a table.")
+        self.format, self.n = "collection", snapshot.n
+        self.vector_note = "none"
+        if not options.fields:
+            self._describe_vectors()
+        types = self._reader.field_types()
+        self._keys = {key: column_type(kinds) for key, kinds in types.items()}
+        self._is_folded = len(types) > MOST_KEY_COLUMNS
+        if self._is_folded:
+            self._keys = {key: self._keys[key] for key in self._keys.keys() & {options.ids}}
+        self._own_ids = schema.id_column or "id"
+        while self._own_ids in types:
             self._own_ids += "_"
-        id_types = {NUMBERS: int, INTEGERS: int} | dict.fromkeys(TEXTUAL, str)
-        self.columns = {self._own_ids: id_types.get(snapshot.id_kind, object)} | self._keys
+        id_type = str if schema.has_text_ids else self._reader.shown_id_type()
+        self.columns = {self._own_ids: id_type} | self._keys
+        if self._is_folded:
+            self.columns[FOLDED_KEYS] = object
         if options.ids is not None and options.ids not in self.columns:
             raise input.error(f"it has no column {quoted(options.ids)} for --ids.")
         self.id_column = options.ids or self._own_ids
 
+    def _describe_vectors(self) -> None:
+        schema, snapshot = self._reader.schema, self._reader.snapshot
+        self.width, self.dtype = schema.width, snapshot.dtype
+        self.vector_note = "decoded from its codes" if schema.codec else "its rows"
+        self.dimension_names = list(schema.column_names) if schema.column_names else None
+        if schema.row_format.is_sparse:
+            values = sum(len(part.segment.rows.arrays()["values"]) for part in snapshot.parts)
+            self.nonzeros_per_row = values / int(snapshot.edges[-1])
+
     def _batch(self, positions: Array) -> Batch:
-        snapshot, metadata = self._state.snapshot, self._state.metadata_at(positions)
-        ids = snapshot.ids_at(positions).tolist()
-        columns = {self._own_ids: list(map(str, ids)) if snapshot.id_kind in TEXTUAL else ids}
-        columns |= {key: [row.get(key, ABSENT) for row in metadata] for key in self._keys}
-        return Batch(as_rows(snapshot.rows.take(positions).rows(), self.input.name), columns)
+        snapshot = self._reader.snapshot
+        metadata = snapshot.metadata_at(positions)
+        columns = {self._own_ids: self._reader.shown_ids(positions)}
+        columns |= {key: [row.pop(key, ABSENT) for row in metadata] for key in self._keys}
+        if self._is_folded:
+            columns[FOLDED_KEYS] = metadata
+        rows = snapshot.rows.take(positions).rows() if self.width else np.empty((len(positions), 0))
+        return Batch(as_rows(rows, self.input.name), columns)
 
     def pieces(self) -> Iterator[Piece]:
-        positions = np.flatnonzero(self._state.snapshot.flags())
+        positions = self._reader.positions()
         step = batch_rows(int(self.nonzeros_per_row or self.width))
         return (partial(self._batch, positions[span]) for span in spans(len(positions), step))
-
-
-class ShownFields:
-    """The metadata that `lowdim search` filters on, and prints beside its hits."""
-
-    def __init__(self, path: str, names: list[str]) -> None:
-        with Collection(path, read_only=True) as collection:
-            self.state = collection._current()
-        known = self.state.field_types() if names else {}
-        keys = [key for name in names for key in ([name] if name in known else name.split(","))]
-        if (unknown := next((key for key in keys if key not in known), None)) is not None:
-            found = listed(map(quoted, known)) or "none"
-            raise ValueError(
-                f"No row has the key {quoted(unknown)} for --show. There are: {found}."
-            )
-        taken = ("query", "rank", "id", "distance", "product")
-        self._keys = {f"metadata.{key}" if key in taken else key: key for key in keys}
-        self.types = {name: column_type(known[key]) for name, key in self._keys.items()}
-
-    def matching(self, where: str) -> Array:
-        """A flag for each living row."""
-        living, passes = self.state.snapshot.flags(), parsed(parse_where(where, self.state))
-        return (self.state.matching(passes) if passes else living)[living]
-
-    def of(self, ids: Array) -> dict[str, list[Any]]:
-        if not self._keys:
-            return {}
-        rows = self.state.metadata_at(naming.positions_of(self.state.snapshot, Ids.of(ids)))
-        return {name: [row.get(key, ABSENT) for row in rows] for name, key in self._keys.items()}

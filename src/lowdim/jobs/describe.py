@@ -6,47 +6,64 @@ from typing import Any
 from lowdim._core.container import MAGIC, open_container
 from lowdim._core.messages import byte_size, counted, listed, quoted
 from lowdim._core.remote import is_url
-from lowdim._core.rows import HASHED_WIDTH
 from lowdim._loading import is_collection, restore
-from lowdim.collection.collection import Collection
-from lowdim.collection.folder import check_every_byte
+from lowdim.collection.components import check_every_byte
+from lowdim.collection.handle import read_collection
 from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import Input
-from lowdim.search.maintenance import describe_tuning
+from lowdim.search.index import snapshot_of
+from lowdim.search.merging import describe_tuning
 from lowdim.search.snapshot import Snapshot
 
 Description = tuple[list[str], dict[str, Any]]
 _ID_KINDS = {"numbers": "row numbers", "unsigned": "unsigned integers", "uuids": "UUIDs"}
 
 
-def describe_snapshot(snapshot: Snapshot, id_column: str | None) -> Description:
-    like = snapshot.like
-    d = None if like.width in (0, HASHED_WIDTH) else like.width
-    form = "compressed" if like.has_estimates else "sparse" if like.is_sparse else "dense"
-    source = f", from the column {quoted(id_column)}" if id_column else ""
+def describe_snapshot(snapshot: Snapshot) -> Description:
+    schema, segments = snapshot.schema, len(snapshot.parts)
+    form = "sparse" if schema.row_format.is_sparse else "dense"
+    if schema.codec:
+        form = "compressed"
+    dimensions = f"{schema.d:,} dimensions" if schema.d else "named features"
+    rows = f"{counted(snapshot.n, f'{form} row')} of {dimensions}"
+    if schema.is_text_only:
+        form, rows = "text", f"{counted(snapshot.n, 'row')} of text alone"
+    source = f", from the column {quoted(schema.id_column)}" if schema.id_column else ""
     lines = [
-        f"{counted(snapshot.n, f'{form} row')} of {f'{d:,} dimensions' if d else 'named features'}"
-        f", in {counted(len(snapshot.parts), 'segment')}."
-        if like.width
-        else "No rows yet.",
-        f"The ids are {_ID_KINDS.get(snapshot.id_kind, snapshot.id_kind)}{source}.",
-        f"Searched by {like.metric}, at a recall of {snapshot.recall:g} ({snapshot.basis}).",
-        describe_tuning(snapshot),
+        f"{rows}, in {counted(segments, 'segment')}." if schema.width else "No rows yet.",
+        f"The ids are {_ID_KINDS.get(schema.id_kind, schema.id_kind)}{source}.",
     ]
-    record = {"rows": snapshot.n, "d": d, "stored": form, "segments": len(snapshot.parts)}
-    record |= {"ids": snapshot.id_kind, "id_column": id_column, "metric": like.metric}
-    return lines, record | {"recall": snapshot.recall, "basis": snapshot.basis}
+    if not schema.is_text_only:
+        lines.append(
+            f"Searched by {schema.metric}, at a recall of {schema.recall:g} ({schema.basis})."
+        )
+        lines.append(describe_tuning(snapshot))
+    record: dict[str, Any] = {
+        "rows": snapshot.n,
+        "d": schema.d,
+        "stored": form,
+        "segments": segments,
+    }
+    record |= {"ids": schema.id_kind, "id_column": schema.id_column, "metric": schema.metric}
+    record |= {"recall": schema.recall, "basis": schema.basis}
+    if schema.text:
+        stemmed = f", stemmed as {quoted(schema.text.language)}" if schema.text.language else ""
+        lines.append(f"The words of {quoted(schema.text.key)} are indexed{stemmed}.")
+        record |= {"text": schema.text.key, "language": schema.text.language}
+    if schema.model is not None:
+        lines.append(f"The vectors are from the model {quoted(schema.model, 200)}.")
+        record["model"] = schema.model
+    return lines, record
 
 
 def _describe_collection(path: str) -> Description:
-    with Collection(path, read_only=True) as collection:
-        state = collection._current()
-    check_every_byte(state)
+    reader = read_collection(path)
+    check_every_byte(reader.snapshot)
     size = sum(entry.stat().st_size for entry in os.scandir(path))
-    lines, record = describe_snapshot(state.snapshot, state.id_column)
+    lines, record = describe_snapshot(reader.snapshot)
     types = {
         key: [kind.name.lower().replace("_", " ") for kind in sorted(kinds)]
-        for key, kinds in state.field_types().items()
+        for key, kinds in reader.field_types().items()
     }
     keys = listed((f"{quoted(key)} ({' or '.join(types[key])})" for key in types), 20)
     lines = [f"{path}: a collection of {byte_size(size)}.", *lines, f"Metadata: {keys or 'none'}."]
@@ -69,6 +86,6 @@ def describe_saved(path: str) -> Description | None:
     thing, size = restore(contents, path), input.size or 0
     lines, record = [repr(thing)], dict[str, Any](description=repr(thing))
     if contents.kind == "index":
-        lines, record = describe_snapshot(thing._snapshot, thing._id_column)
+        lines, record = describe_snapshot(snapshot_of(thing))
     title = f"{path}: a saved {type(thing).__name__} of {byte_size(size)}."
     return [title, *lines], {"kind": contents.kind, "bytes": size} | record

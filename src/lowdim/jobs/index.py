@@ -1,6 +1,5 @@
 """Builds and changes an index from files, whose ids it shares with Python."""
 
-import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,11 +25,12 @@ from lowdim.files.opening import open_input
 from lowdim.files.options import SUFFIXES, ReadOptions
 from lowdim.files.transport.decoding import TextInput
 from lowdim.files.transport.streams import FileError, split_suffixes
-from lowdim.search import naming
-from lowdim.search.changes import is_compressed
-from lowdim.search.ids import INTEGERS, NUMBERS, TEXT, TEXTUAL, Ids
-from lowdim.search.index import Index
-from lowdim.search.snapshot import Part, Snapshot
+from lowdim.search import id_lookup, labels
+from lowdim.search.index import Index, snapshot_of
+from lowdim.search.reader import Reader
+from lowdim.search.schema import Schema
+from lowdim.search.snapshot import Snapshot
+from lowdim.search.writer import Writer
 
 
 def share_codec(joined: JoinedInputs) -> bool:
@@ -71,34 +71,29 @@ def _gathered(joined: JoinedInputs) -> tuple[Any, Any]:
     return rows, [None if name is ABSENT else name for name in ids] if joined.id_column else None
 
 
-def build_index(joined: JoinedInputs, metric: str, recall: float, seed: int) -> Index:
-    X, given = as_codes(joined) or _gathered(joined)
+def build_index(joined: JoinedInputs, metric: str, recall: float, seed: int) -> Snapshot:
+    codes = as_codes(joined)
+    X, given = codes or _gathered(joined)
     if joined.is_open_ended:
         X.width = HASHED_WIDTH  # Queries may have higher indices.
     problem = None
     try:
-        given = (
-            given
-            if given is None or naming.new_ids(given, len(X) if is_compressed(X) else X.n)
-            else None
-        )
+        if given is not None:
+            id_lookup.new_ids(given, len(X) if codes else X.n)
     except (TypeError, ValueError) as error:
         problem = error
     index = Index(X, ids=None if problem else given, metric=metric, recall=recall, seed=seed)
-    index._column_names, index._id_column = joined.dimension_names, joined.id_column
-    if problem:
-        warn(
-            f"{problem} So these ids only label the commands' answers, and Python sees row numbers."
-        )
-        (part,), labels = index._snapshot.parts, Ids.of_bytes(list(map(json_text, given)))
-        part = Part(replace(part.segment, labels=labels))
-        index._snapshot = replace(index._snapshot, parts=(part,), has_labels=True)
-    return index
+    names, column = joined.dimension_names, joined.id_column
+    snapshot = snapshot_of(index).with_schema(column_names=names, id_column=column)
+    if not problem:
+        return snapshot
+    warn(f"{problem} So these ids only label the commands' answers, and Python sees row numbers.")
+    return labels.with_labels(snapshot, list(map(json_text, given)))
 
 
-def open_like(index: Index, files: list[str], options: ReadOptions) -> JoinedInputs:
+def open_like(schema: Schema, files: list[str], options: ReadOptions) -> JoinedInputs:
     """Files to add to an index. Their ids come from the column that its own came from."""
-    joined, column = JoinedInputs.open(files, options), index._id_column
+    joined, column = JoinedInputs.open(files, options), schema.id_column
     if options.ids is not None or column in (None, joined.id_column):
         return joined
     if column in (*joined.columns, *(joined.dimension_names or ())) and "-" not in files:
@@ -111,63 +106,63 @@ def open_like(index: Index, files: list[str], options: ReadOptions) -> JoinedInp
     return joined
 
 
-def require_fit(joined: JoinedInputs, index: Index, path: str) -> None:
-    owner = f"the {index._snapshot.owner} {path}"
-    joined.require_width(index.d or None, owner)
-    joined.match_columns(index._column_names, owner)
+def require_fit(joined: JoinedInputs, schema: Schema, path: str) -> None:
+    owner = f"the {schema.owner} {path}"
+    joined.require_width(schema.d, owner)
+    joined.match_columns(schema.column_names, owner)
 
 
-def read_queries(index: Index, path: str, file: str, options: ReadOptions) -> Rows:
+def read_queries(schema: Schema, path: str, file: str, options: ReadOptions) -> Rows:
     """The flags that chose the index's columns apply only if the queries have those columns."""
     try:
         joined = JoinedInputs.open([file], replace(options, ids=None))
     except FileError:
         joined = JoinedInputs.open([file], ReadOptions())
-    require_fit(joined, index, path)
+    require_fit(joined, schema, path)
     return joined.gather(with_columns=False).rows
 
 
 def change(
-    index: Index, path: str, joined: JoinedInputs | None, remove: str | None, encoding: str | None
+    writer: Writer, path: str, joined: JoinedInputs | None, remove: str | None, encoding: str | None
 ) -> int:
     """Removes rows, and then adds those of the files. Returns how many were removed."""
-    X, given, before = None, None, len(index)
+    X, given, before = None, None, writer.snapshot.n
     if joined:
-        require_fit(joined, index, path)
-        X, given = _rows_to_add(index, joined)
+        require_fit(joined, writer.schema, path)
+        X, given = _rows_to_add(writer.reader, joined)
     if remove is not None:
-        ids, lacking = read_ids(index, remove, encoding)
+        positions, lacking = read_ids(writer.reader, remove, encoding)
         coming = set(map(str, given)) if lacking and given is not None else ()
         if lacking := [name for name in lacking if str(name) not in coming]:
             raise ValueError(f"{lacking_message(lacking, remove)} Nothing was changed.")
-        index.remove(ids)
-    removed = before - len(index)
+        writer.remove(positions)
+    removed = before - writer.snapshot.n
     if joined:
-        index.add(X, ids=given)
+        writer.insert(X, given, replaces=False)
+    writer.merge_all_due()
     return removed
 
 
-def _rows_to_add(index: Index, joined: JoinedInputs) -> tuple[Any, Any]:
-    like: Any = index._snapshot.like
-    codes = as_codes(joined) if like.has_estimates else None
-    X, given = codes if codes and codes[0].codec._reads_as(like.space.codec) else _gathered(joined)
-    if isinstance(given, np.ndarray) and index._snapshot.id_kind == TEXT:
+def _rows_to_add(reader: Reader, joined: JoinedInputs) -> tuple[Any, Any]:
+    codec = reader.schema.codec
+    codes = as_codes(joined) if codec else None
+    X, given = codes if codes and codes[0].codec._reads_as(codec) else _gathered(joined)
+    if isinstance(given, np.ndarray) and reader.schema.has_text_ids:
         given = given.tolist()
-    return X, spelled_as(index._snapshot, given) if isinstance(given, list) else given
+    return X, spelled_as(reader, given) if isinstance(given, list) else given
 
 
-def spelled_as(snapshot: Snapshot, values: list[Any]) -> list[Any]:
+def spelled_as(reader: Reader, values: list[Any]) -> list[Any]:
     """One format holds as text the integers of another."""
-    if snapshot.has_labels or not snapshot.parts:
+    schema = reader.schema
+    if schema.has_labels or not len(reader):
         return values
-    if snapshot.id_kind in TEXTUAL:
+    if schema.has_text_ids:
         return [str(value) if type(value) is int else value for value in values]
     texts = [value for value in values if isinstance(value, str)]
     if wrong := [text for text in texts if not text.strip().removeprefix("-").isdecimal()]:
-        kind = "row numbers" if snapshot.id_kind == NUMBERS else "integers"
-        raise ValueError(
-            f"This {snapshot.owner}'s ids are {kind}, and {wrong[0]!r:.60} is not one."
-        )
+        kind = "row numbers" if schema.is_numbered else "integers"
+        raise ValueError(f"This {schema.owner}'s ids are {kind}, and {wrong[0]!r:.60} is not one.")
     return [int(value) if isinstance(value, str) else value for value in values]
 
 
@@ -206,73 +201,26 @@ def _listed_ids(given: str, encoding: str | None, column: str | None) -> list[An
     return [line for line in lines if line]
 
 
-def read_ids(index: Index, given: str, encoding: str | None) -> tuple[Array, list[Any]]:
-    """The rows that a file or a list names, by the index's own ids; and the names that it lacks."""
-    snapshot, values = index._snapshot, _listed_ids(given, encoding, index._id_column)
+def read_ids(reader: Reader, given: str, encoding: str | None) -> tuple[Array, list[Any]]:
+    """The positions of the rows that a file or a list names, and the names that no row has."""
+    values = _listed_ids(given, encoding, reader.schema.id_column)
     try:
-        values = spelled_as(index._snapshot, values)
+        values = spelled_as(reader, values)
     except ValueError as error:
         raise ValueError(f"{error}{_no_such_file(given)}") from None
-    if (
-        snapshot.has_labels
-    ):  # A label may be text or a number, or be missing and shown as a row number.
-        texts = list(map(str, values))
-        as_text, as_number = (
-            snapshot.locate(each, in_labels=True)
-            for each in (naming.as_labels(texts), Ids.of(texts))
-        )
-        numbers = snapshot.locate(
-            Ids.of([int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts])
-        )
-        is_bare = _labels_at(snapshot, numbers[1]) == ""
-        places, positions = (
-            np.concatenate([a, b, c[is_bare]])
-            for a, b, c in zip(as_text, as_number, numbers, strict=True)
-        )
-    else:
-        places, positions = naming.living_matches(snapshot, Ids.of(values))
-    lacking = np.flatnonzero(np.bincount(places, minlength=len(values)) == 0)
-    return snapshot.ids_at(positions), [values[place] for place in lacking.tolist()]
-
-
-def _labels_at(snapshot: Snapshot, positions: Array) -> Array:
-    def read(at: int, slots: Array) -> Array:
-        labels = snapshot.parts[at].segment.labels
-        assert labels
-        return labels.at(slots)
-
-    return snapshot.by_segment(positions, read, object)
+    return reader.find(values)
 
 
 def _no_such_file(given: str) -> str:
-    return f" Nor is there a file {printable(given)[:80]}." * (
-        given != "-" and not os.path.exists(given)
-    )
+    if given == "-" or os.path.exists(given):
+        return ""
+    return f" Nor is there a file {printable(given)[:80]}."
 
 
 def lacking_message(lacking: list[Any], given: str, owner: str = "index") -> str:
-    others = f", nor are {len(lacking) - 1:,} more" * (len(lacking) > 1)
-    hint = _no_such_file(given) * ("," not in given)
+    others = f", nor are {len(lacking) - 1:,} more" if len(lacking) > 1 else ""
+    hint = "" if "," in given else _no_such_file(given)
     return f"The id {lacking[0]!r:.60} is not in the {owner}{others}.{hint}"
-
-
-def shown_ids(index: Index, ids: Array) -> list[Any]:
-    """As the commands answer."""
-    snapshot = index._snapshot
-    if not snapshot.has_labels:
-        return list(map(str, ids) if snapshot.id_kind in TEXTUAL else ids.tolist())
-    labels = _labels_at(snapshot, naming.positions_of(snapshot, Ids.of(ids)))
-    return [
-        json.loads(label) if label else row for label, row in zip(labels, ids.tolist(), strict=True)
-    ]
-
-
-def id_type(index: Index) -> type:
-    snapshot = index._snapshot
-    if not snapshot.has_labels:
-        return int if snapshot.id_kind in (NUMBERS, INTEGERS) else object
-    labels = _labels_at(snapshot, np.flatnonzero(snapshot.flags()))
-    return int if all(label.isdigit() and len(label) < 19 for label in labels) else object
 
 
 @contextmanager

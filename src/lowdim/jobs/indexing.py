@@ -1,25 +1,34 @@
 """What `lowdim index` does, to an index file or to a collection."""
 
 import os
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from lowdim._core.atomic_writes import Drafts
-from lowdim._core.errors import UsageError
+from lowdim._core.errors import UsageError, warn
+from lowdim._core.messages import quoted
 from lowdim._core.remote import is_url
 from lowdim._core.rows import Rows
 from lowdim._loading import load_as
-from lowdim.collection.change import Change
+from lowdim.collection import changes
+from lowdim.collection.embedding import Embedder, require_model
 from lowdim.collection.folder import Folder
-from lowdim.collection.state import State
-from lowdim.collection.writer import Writer, as_sole_writer
+from lowdim.collection.handle import Handle, change_or_create
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
+from lowdim.files.tables.columns import OWN_PREFIX
 from lowdim.files.transport.output import open_output, require_safe
+from lowdim.files.transport.streams import FileError
 from lowdim.jobs import index as jobs
-from lowdim.jobs.collection import Adder, add_here, change_by_files
-from lowdim.search.index import Index, told_tuning
+from lowdim.jobs.collection import Adder, Filling, add_here, change_by_files, parse_where
+from lowdim.search.index import Index, index_of, snapshot_of
+from lowdim.search.merging import describe_tuning
+from lowdim.search.reader import Reader
+from lowdim.search.schema import Schema
+from lowdim.search.writer import Writer
+from lowdim.text.tokenizer import stemmer_language
 
 
 class Request(NamedTuple):
@@ -33,30 +42,34 @@ class Request(NamedTuple):
     remove: str | None
     tune: bool
     queries: str | None
+    remove_where: str | None = None
+    text: str | None = None
+    language: str | None = None
+    embed: str | None = None
 
     def new_settings(self) -> tuple[str, float, int]:
         return self.metric or "l2", self.recall or 0.99, self.seed or 0
 
-    def require_settings_of(self, index: Index) -> None:
+    def require_settings_of(self, schema: Schema) -> None:
         for flag, given, held in (
-            ("--metric", self.metric, index.metric),
-            ("--recall", self.recall, index.recall),
-            ("--seed", self.seed, index._snapshot.seed),
+            ("--metric", self.metric, schema.metric),
+            ("--recall", self.recall, schema.recall),
+            ("--seed", self.seed, schema.seed),
         ):
             if given not in (None, held):
                 raise UsageError(
-                    f"The {index._snapshot.owner} keeps its {flag} {held}, so it cannot take "
-                    f"{given}. Leave that out, or build a new one."
+                    f"The {schema.owner} keeps its {flag} {held}, so it cannot take {given}. "
+                    "Leave that out, or build a new one."
                 )
 
-    def tuning_queries(self, index: Index) -> Rows | None:
+    def tuning_queries(self, schema: Schema) -> Rows | None:
         if self.queries is None:
             return None
-        return jobs.read_queries(index, self.output, self.queries, self.reading)
+        return jobs.read_queries(schema, self.output, self.queries, self.reading)
 
 
 class Outcome(NamedTuple):
-    written: Index
+    written: Reader
     added: int
     removed: int
     notes: list[str]  # on how the files were read
@@ -71,54 +84,106 @@ def write_index(request: Request) -> Outcome:
         )
     require_safe([output], [*(files or ()), request.queries])
     with jobs.sole_writer(output) if request.is_change else nullcontext():
-        joined, removed = None, 0
+        joined, removed, tuned = None, 0, ""
         if files and not request.is_change:
             joined = JoinedInputs.open(files, reading)
-            index = jobs.build_index(joined, *request.new_settings())
+            writer = Writer(jobs.build_index(joined, *request.new_settings()))
         else:
-            request.require_settings_of(index := load_as(output, Index, "an index"))
-            joined = jobs.open_like(index, files, reading) if files else None
-            removed = jobs.change(index, output, joined, request.remove, reading.encoding)
-        tuned = index.tune(request.tuning_queries(index)) if request.tune else ""
+            writer = Writer(snapshot_of(load_as(output, Index, "an index")))
+            request.require_settings_of(writer.schema)
+            joined = jobs.open_like(writer.schema, files, reading) if files else None
+            removed = jobs.change(writer, output, joined, request.remove, reading.encoding)
+        if request.tune:
+            writer.tune(request.tuning_queries(writer.schema))
+            tuned = describe_tuning(writer.snapshot, may_warn=True)
         with Drafts() as drafts, open_output(output, drafts) as file:
-            index._write(file)
+            index_of(writer.snapshot)._write(file)
     added, notes = (joined.n or 0, joined.describe()) if joined else (0, [])
-    return Outcome(index, added, removed, notes, tuned)
+    return Outcome(writer.reader, added, removed, notes, tuned)
+
+
+def _plainly_has_vectors(joined: JoinedInputs) -> bool:
+    """Beside a text, a year and a price are metadata, and not two dimensions."""
+    source = joined.sources[0]
+    if source.dimension_names:
+        return source.dimension_names[0].startswith(OWN_PREFIX)
+    return source.vector_name is not None or source.format == "collection"
+
+
+def _open_files(request: Request, files: list[str], schema: Schema) -> JoinedInputs:
+    """With their vectors, or else as a table of texts and metadata."""
+    reading = replace(request.reading, rereads=True)
+    needs_vectors = schema.d is not None and schema.model is None
+    if request.embed is None and (schema.text is None or reading.vector or needs_vectors):
+        return jobs.open_like(schema, files, reading)
+    if schema.text is None:
+        raise UsageError("--embed needs --text, which names the column to embed.")
+    if request.embed is None and not schema.is_text_only and "-" not in files:
+        with suppress(FileError):
+            joined = jobs.open_like(schema, files, reading)
+            if _plainly_has_vectors(joined):
+                return joined
+    joined = jobs.open_like(schema, files, replace(reading, fields=(schema.text.key,)))
+    if schema.text.key not in joined.columns or joined.id_column == schema.text.key:
+        raise UsageError(
+            f"--text takes the name of a table's column of texts, and {joined.name} has no such "
+            f"{quoted(schema.text.key)}. If it has, name another column with --ids."
+        )
+    return joined
+
+
+def _embedder(request: Request, writer: Writer) -> Embedder | None:
+    """A model that only the collection names is never downloaded."""
+    if request.embed is not None:
+        embedder = Embedder(request.embed, None)
+        require_model(writer.snapshot, embedder.name)
+        return embedder
+    return Embedder.recorded_in(writer.schema)
+
+
+def _fill(request: Request, add: Adder, writer: Writer) -> tuple[int, int, list[str]]:
+    request.require_settings_of(writer.schema)
+    if len(writer.reader) and not request.is_change:
+        raise UsageError(
+            f"{request.output} holds a collection with rows. To add to it, give --update. To start "
+            "again, delete the folder."
+        )
+    language = None if request.language is None else stemmer_language(request.language)
+    if text := changes.wanted_text(writer.schema, request.text, language):
+        writer.index_text(text)
+    filling = Filling(writer, _embedder(request, writer), writer.snapshot)
+    joined = _open_files(request, request.files, writer.schema) if request.files else None
+    if request.remove_where is not None:
+        where = parse_where(request.remove_where, writer.reader, "--remove-where")
+        if not where:
+            raise UsageError("--remove-where is empty, and would remove every row.")
+        writer.remove(writer.reader.positions(where=where))
+    notes = change_by_files(
+        filling, request.output, joined, request.remove, request.reading.encoding, add
+    )
+    if request.tune:
+        writer.tune(request.tuning_queries(writer.schema))
+    added = (joined.n or 0) if joined else 0
+    removed = filling.before.n + added - len(writer.reader)
+    return added, removed, joined.describe() + notes if joined else []
 
 
 def write_collection(request: Request, add: Adder = add_here) -> Outcome:
-    """All of it is one commit."""
+    """All of it is one commit. The merges that it makes due follow."""
     output, files = request.output, request.files
-    reading = replace(request.reading, rereads=True)
     if any(os.path.realpath(file) == os.path.realpath(output) for file in files or ()):
         raise ValueError(f"The output {output} is also an input. Choose another name.")
     folder = Folder(output)
     if not (files or folder.exists()):
         raise ValueError(f"There is no collection in {output}. Give the files to index.")
-
-    def fill(change: Change) -> tuple[int, int, list[str]]:
-        index = change.state.as_index()
-        request.require_settings_of(index)
-        if len(index) and not request.is_change:
-            raise UsageError(
-                f"{output} holds a collection with rows. To add to it, give --update. To start "
-                "again, delete the folder."
-            )
-        joined = jobs.open_like(index, files, reading) if files else None
-        removed, notes = change_by_files(
-            change, output, joined, request.remove, reading.encoding, add
-        )
-        if request.tune:
-            change.tune(request.tuning_queries(change.state.as_index()))
-        if joined is None:
-            return 0, removed, []
-        return joined.n or 0, removed, joined.describe() + notes
-
-    def commit(writer: Writer) -> tuple[State, tuple[int, int, list[str]]]:
-        """The first commit makes the collection, so a run that fails leaves none."""
-        before = folder.read() if writer.has_collection() else State.new(*request.new_settings())
-        return writer.change(before, fill)
-
-    state, (added, removed, notes) = as_sole_writer(folder, commit, may_create=True)
-    tuned = told_tuning(state.snapshot) if request.tune else ""
-    return Outcome(state.as_index(), added, removed, notes, tuned)
+    metric, recall, seed = request.new_settings()
+    if request.embed is not None and request.metric is None:
+        metric = "cosine"  # Nearly all models of text are trained for it.
+    schema = Schema.without_width(metric, recall, seed)
+    commit, (added, removed, notes) = change_or_create(folder, schema, partial(_fill, request, add))
+    try:
+        Handle(folder, known=commit).merge_all_due()
+    except KeyboardInterrupt:
+        warn("The change is saved. Its merges were interrupted, and are left for a later write.")
+    tuned = describe_tuning(commit.snapshot, may_warn=True) if request.tune else ""
+    return Outcome(Reader(commit.snapshot), added, removed, notes, tuned)

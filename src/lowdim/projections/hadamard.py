@@ -1,10 +1,10 @@
 """Rounds of random signs and Walsh-Hadamard butterflies, then k of the coordinates."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.rows import Csr, Rows, SparseRows, kernel_array

@@ -1,11 +1,11 @@
 """Part of a uniformly random rotation."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.memory import require_memory
 from lowdim._core.randomness import Purpose, derive_key
 from lowdim._core.types import Array

@@ -1,10 +1,10 @@
 """The map of `pca`."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.container import Contents
 from lowdim._core.native import kernels
 from lowdim._core.rows import BLOCK_VALUES, Csr, Rows, SparseRows, numbered

@@ -1,12 +1,13 @@
 """A few non-zeros in each column (Kane and Nelson)."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lowdim._core.arguments import whole_number
+from lowdim._core.caching import cached_property
 from lowdim._core.memory import allocate
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key

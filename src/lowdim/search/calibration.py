@@ -13,11 +13,11 @@ from lowdim._core.progress import Progress
 from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.types import Array
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
-from lowdim.search.finding import NO_NODES, SearchParams, Trial, find, room_for_outcomes
+from lowdim.search.executor import NO_NODES, SearchParams, Trial, find, room_for_outcomes
 from lowdim.search.graph import NO_LIMITS, Graph, WalkPlan
 from lowdim.search.graph_building import FOR_SEARCH, build_graph, distinct_rows
 from lowdim.search.hardness_limits import MOST_SCANNED, LimitChooser
-from lowdim.search.segment import Segment
+from lowdim.search.segment import FEWEST_ROWS, Segment
 from lowdim.search.snapshot import Snapshot
 from lowdim.search.trial_queries import (
     EACH_KIND,
@@ -28,8 +28,9 @@ from lowdim.search.trial_queries import (
     scan_for_truth,
 )
 
-FEWEST_ROWS, MOST_QUERIES = 8192, 20_000
+MOST_QUERIES = 20_000  # Their exact answers then cost about as much as a small graph does.
 COUNTS = (3, 10, 30, 100)  # A search walks as for the next of these. For more, it scans.
+# By how much a walk looks beyond its last neighbour. Each is 7% more than the one before.
 MARGINS = np.append(0, np.geomspace(0.005, 3, 95))
 _HARD_ROWS = 3 * EACH_KIND  # which serve as hard queries, and so not as usual ones
 _MOST_COST = 0.7  # of a walk, as a share of the scan's
@@ -41,11 +42,13 @@ _ROWS_PER_QUERY, _USUAL_COUNT = 128, 10
 
 
 def wanted_queries(recall: float) -> int:
+    """Three times the fewest, so that the recall shows even with some misses."""
     return int(np.clip(20 / (1 - recall), 600, MOST_QUERIES))
 
 
 def fewest_queries(recall: float) -> int:
-    """That could show the recall, if they missed nothing."""
+    """That could show the recall, if they missed nothing. The bound needs 4.6 / (1 - recall)
+    for a confidence of 0.99, and more as the truth has misses of its own."""
     return math.ceil(7 / (1 - recall))
 
 
@@ -237,21 +240,23 @@ def _obstacle(segment: Segment, queries: Array | None, distinct: int) -> str:
 def tuned(segment: Segment, queries: Array | None) -> Segment:
     """With a graph if that is quicker, and otherwise with the reason why it has none."""
 
-    def left(reason: str) -> Segment:
-        return replace(segment, graph=None, untuned_reason=reason)
+    def left(reason: str, *, lacks_queries: bool = False) -> Segment:
+        return replace(segment, graph=None, untuned_reason=reason, lacks_queries=lacks_queries)
 
-    if (recall := segment.quantizer.recall) == 1:
+    recall = segment.quantizer.recall
+    if recall == 1:
         return left("a recall of 1 needs every row to be looked at")
     if queries is not None and len(queries) < (fewest := fewest_queries(recall)) <= MOST_QUERIES:
         return left(
             f"{len(queries):,} different queries are too few to show a recall of {recall:g}; "
-            f"give at least {fewest:,}, or none"
+            f"give at least {fewest:,}, or none",
+            lacks_queries=True,
         )
     if segment.n >= FEWEST_ROWS and segment.postings is not None:
         return left("these sparse rows have an inverted index, which is exact")
     distinct = distinct_rows(segment) if segment.n >= FEWEST_ROWS else (np.arange(segment.n),) * 2
     if reason := _obstacle(segment, queries, len(distinct[0])):
-        return left(reason)
+        return left(reason, lacks_queries=len(distinct[0]) >= FEWEST_ROWS)
     graph = build_graph(segment, distinct, choose_precision(segment, distinct[0]), FOR_SEARCH)
     if graph is None:
         return left("the rows differ too much in size for a graph")

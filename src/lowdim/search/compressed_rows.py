@@ -9,12 +9,12 @@ are taken less a middle point, so that float32 survives an offset.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lowdim._core.arguments import whole_number
+from lowdim._core.caching import cached_property
 from lowdim._core.container import Contents
 from lowdim._core.errors import RowError
 from lowdim._core.exact_rows import LARGEST, SMALLEST
@@ -154,10 +154,14 @@ class CompressedStore(RowStore):
     codes: StoredArray
     lengths: StoredArray
     terms: StoredArray
-    has_estimates = True
 
     def __post_init__(self) -> None:
-        vars(self).update(metric=self.space.metric, width=self.space.codec.d)
+        object.__setattr__(self, "metric", self.space.metric)
+        object.__setattr__(self, "width", self.space.codec.d)
+
+    @property
+    def codec(self) -> Codec:
+        return self.space.codec
 
     @classmethod
     def in_space(cls, space: CodeSpace, codes: StoredArray) -> "CompressedStore":

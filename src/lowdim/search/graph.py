@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core.alignment import aligned_zeros
+from lowdim._core.errors import CorruptionError
 from lowdim._core.native import kernels
 from lowdim._core.progress import Progress
 from lowdim._core.stored_array import StoredArray
@@ -114,7 +115,7 @@ class Graph:
         if max(rows.max(), self.copies[:, 1].max(initial=0)) < n:
             found[rows], found[self.copies[:, 1]] = np.arange(len(rows)), self.copies[:, 0]
         if found.max() >= len(rows):
-            raise ValueError("The graph of the index is damaged.")
+            raise CorruptionError("The graph of the index is damaged.")
         return found
 
     def only(self, is_kept: Array) -> "Graph":

@@ -3,14 +3,16 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
+from lowdim._core.errors import CorruptionError
 from lowdim._core.inputs import is_instance
 from lowdim._core.keys import TextKeys, is_one_key, spans_between
 from lowdim._core.messages import quoted
+from lowdim._core.native import kernels
 from lowdim._core.stored_array import StoredArray
 from lowdim._core.types import Array
 
@@ -115,7 +117,7 @@ class Ids:
             assert ids.text is not None and ids.edges is not None
             each = np.diff(ids.edges.whole())
             if (each < 0).any() or each.sum() != len(ids.text):
-                raise ValueError("The ids of the index are damaged.")
+                raise CorruptionError("The ids of the index are damaged.")
             texts.append(ids.text.whole()[np.repeat(kept, each)])
             lengths.append(each[kept])
         text, edges = np.concatenate(texts), np.concatenate(lengths).cumsum()
@@ -123,29 +125,38 @@ class Ids:
             first.kind, len(keys), StoredArray(keys), 0, StoredArray(text), StoredArray(edges)
         )
 
+    @property
+    def nbytes(self) -> int:
+        arrays = (
+            self.keys,
+            self.text,
+            self.edges,
+            self.keys,
+        )  # Their order is as long as the keys.
+        return sum(each.unchecked.nbytes for each in arrays if each is not None)
+
     def all_keys(self) -> Array:
         return (
             np.arange(self.first, self.first + self.n) if self.keys is None else self.keys.whole()
         )
 
     def bytes_at(self, slots: Array) -> Iterable[bytes]:
-        assert self.text is not None and self.edges is not None
-        starts, ends = self.edges.rows(slots).tolist(), self.edges.rows(slots + 1).tolist()
-        if len(slots) * 64 < self.n:
-            return (
-                self.text.rows(slice(*each)).tobytes() for each in zip(starts, ends, strict=True)
-            )
-        view = self.text.whole().data
-        return (bytes(view[start:end]) for start, end in zip(starts, ends, strict=True))
+        found: list[bytes] = self._texts.at(slots)
+        return found
+
+    @cached_property
+    def _texts(self) -> Any:
+        return kernels.BoundTexts(self)
 
     def at(self, slots: Array, kind: str | None = None) -> Array:
         """The ids as users see them, if the index's are of this kind."""
-        if (kind := kind or self.kind) not in TEXTUAL:
+        kind = kind or self.kind
+        if kind not in TEXTUAL:
             keys = slots + self.first if self.keys is None else self.keys.rows(slots)
             return keys.view(np.uint64) if kind == UNSIGNED else keys
-        texts: Iterable[Any] = (
+        texts: Iterable[Any] = [
             each.decode("utf-8", "surrogatepass") for each in self.bytes_at(slots.ravel())
-        )
+        ]
         if kind == UUIDS:
             import uuid
 

@@ -1,48 +1,40 @@
 """The public face of search."""
 
-import math
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
-from lowdim._core.arguments import choice, fraction, real_number, valid_seed, whole_number
-from lowdim._core.column_names import Names, names_of, restored_names, saved_names
+from lowdim._core.arguments import choice, fraction, valid_seed, whole_number
+from lowdim._core.column_names import names_of
 from lowdim._core.container import Contents, Saveable
-from lowdim._core.errors import warn
 from lowdim._core.forking import lock_freed_by_fork
 from lowdim._core.keys import is_one_key
-from lowdim._core.memory import require_memory
-from lowdim._core.randomness import Purpose, numpy_generator
-from lowdim._core.rows import ALL, HASHED_WIDTH, Rows
-from lowdim._core.sample_split import content_hashes, first_copies
+from lowdim._core.threads import thread_count
 from lowdim._core.types import Array
-from lowdim.search import changes, maintenance, naming, older_files, saving
-from lowdim.search.finding import SearchParams, find, nearest, nearest_at_once
-from lowdim.search.ids import NUMBERS, Ids
-from lowdim.search.rabitq import has_centre
+from lowdim.search import executor, id_lookup, merging, new_rows, older_files, saving
+from lowdim.search.ids import Ids
+from lowdim.search.reader import Reader
 from lowdim.search.row_store import METRICS
+from lowdim.search.schema import Schema
 from lowdim.search.snapshot import Snapshot
+from lowdim.search.writer import Writer
+
+if TYPE_CHECKING:
+    from lowdim.search.recall_measurement import RecallMeasurement
+
+Result = TypeVar("Result")
 
 
-def tuning_queries(rows: Rows, snapshot: Snapshot) -> Array | None:
-    """A random sample of the different queries, as many as calibration wants."""
-    from lowdim.search.calibration import wanted_queries
-
-    if not rows.n:
-        raise ValueError("queries has no rows. Leave it out to tune on the index's own.")
-    if snapshot.recall == 1 or not has_centre(snapshot.like):
-        return None
-    distinct = first_copies(content_hashes(rows))
-    order = numpy_generator(snapshot.seed, Purpose.TUNING).permutation(distinct)
-    return rows.take(order[: wanted_queries(snapshot.recall)]).dense(ALL)
+def snapshot_of(index: "Index") -> Snapshot:
+    """For the commands, which treat an index and a collection alike."""
+    return index._snapshot
 
 
-def told_tuning(snapshot: Snapshot) -> str:
-    """Describes it, and warns as well if more queries or a lower recall would allow a graph."""
-    if " too few " in (outcome := maintenance.describe_tuning(snapshot)):
-        warn(outcome)
-    return outcome
+def index_of(snapshot: Snapshot) -> "Index":
+    index = Index.__new__(Index)
+    index._lock, index._snapshot = lock_freed_by_fork(), snapshot
+    return index
 
 
 class Index(Saveable):
@@ -80,73 +72,65 @@ class Index(Saveable):
     ) -> None:
         metric = choice("metric", metric, METRICS)
         recall, seed = fraction("recall", recall, allow_one=True), valid_seed(seed)
-        store, is_compressed = changes.first_store(X, metric), changes.is_compressed(X)
-        ids = X._ids() if ids is None and is_compressed else ids
-        empty = Snapshot(store.take(np.arange(0)), recall, seed)
+        store, names = new_rows.first_store(X, metric), names_of(X)
+        if new_rows.is_compressed(X):
+            ids = X._ids() if ids is None else ids
+            names = X.codec._column_names
+        writer = Writer(
+            Snapshot(Schema(store.take(np.arange(0)), recall, seed, column_names=names))
+        )
         if ids is not None and not store.n:
-            empty = replace(empty, id_kind=Ids.of(ids).kind)
-        self._lock = lock_freed_by_fork()
-        self._column_names = X.codec._column_names if is_compressed else names_of(X)
-        self._id_column: str | None = None  # of the files that the commands took its ids from
-        self._snapshot = changes.with_rows(empty, store, ids)
-
-    @classmethod
-    def _of(cls, snapshot: Snapshot, column_names: Names, id_column: str | None) -> Self:
-        index = cls.__new__(cls)
-        index._lock, index._snapshot = lock_freed_by_fork(), snapshot
-        index._column_names, index._id_column = column_names, id_column
-        return index
+            writer.change_schema(id_kind=Ids.of(ids).kind)
+        writer.insert_store(store, ids)
+        self._lock, self._snapshot = lock_freed_by_fork(), writer.snapshot
 
     @property
     def d(self) -> int | None:
         """The number of columns, or None for named features."""
-        return None if self._snapshot.like.width == HASHED_WIDTH else self._snapshot.like.width
+        return self._snapshot.schema.d
 
     @property
     def metric(self) -> str:
-        return self._snapshot.like.metric
+        return self._snapshot.schema.metric
 
     @property
     def recall(self) -> float:
-        return self._snapshot.recall
+        return self._snapshot.schema.recall
 
     @property
     def basis(self) -> str:
         """Of the recall: "calibrated", or "sampled" once tuned. Exact search is "proved"."""
-        return self._snapshot.basis
+        return self._snapshot.schema.basis
 
     @property
     def ids(self) -> Array:
         """Those of the rows, in the order in which they arrived."""
-        snapshot = self._snapshot
-        return snapshot.ids_at(np.flatnonzero(snapshot.flags()))
+        return Reader(self._snapshot).ids
 
     def __len__(self) -> int:
         return self._snapshot.n
 
     def __contains__(self, id: object) -> bool:
         """Whether a row has this id."""
-        return naming.contains(self._snapshot, id)
+        return id in Reader(self._snapshot)
 
     def __repr__(self) -> str:
-        notes = ", tuned" * bool(self._snapshot.tuning)
-        notes += ", compressed: its values are estimates" * self._snapshot.like.has_estimates
+        notes = ", tuned" if self._snapshot.schema.tuning else ""
+        if self._snapshot.schema.codec:
+            notes += ", compressed: its values are estimates"
         return (
             f"<Index of {len(self):,} rows, d={self.d}, metric={self.metric!r}, "
             f"recall={self.recall}{notes}>"
         )
 
-    def _rows(self, X: Any, name: str) -> Rows:
-        return changes.checked_rows(X, name, self._snapshot, self._column_names)
-
-    def _insert(self, X: Any, ids: Any, *, replaces: bool) -> None:
+    def _change(self, work: Callable[[Writer], Result]) -> Result:
+        """Merges run at once, so that the same calls always give the same index."""
         with self._lock:
-            snapshot = self._snapshot
-            store = changes.later_store(X, snapshot, self._column_names)
-            if ids is None and changes.is_compressed(X) and snapshot.id_kind != NUMBERS:
-                ids = X._ids()
-            grown = changes.with_rows(snapshot, store, ids, replaces=replaces)
-            self._snapshot = maintenance.maintain(grown, has_new_part=store.n > 0)
+            writer = Writer(self._snapshot)
+            result = work(writer)
+            writer.merge_all_due()
+            self._snapshot = writer.snapshot
+        return result
 
     def add(self, X: Any, *, ids: Any = None) -> None:
         """Add copies of rows, which are found at once. A failure changes nothing.
@@ -159,7 +143,7 @@ class Index(Saveable):
             Needed if the index has ids, and refused if one is in it already. Row numbers follow
             on, and are never used again.
         """
-        self._insert(X, ids, replaces=False)
+        self._change(lambda writer: writer.insert(X, ids, replaces=False))
 
     def upsert(self, X: Any, *, ids: Any) -> None:
         """Replace the rows that have these ids, and add the others. A failure changes nothing.
@@ -173,7 +157,7 @@ class Index(Saveable):
         """
         if ids is None:
             raise TypeError("upsert needs ids. To add rows without, call add.")
-        self._insert(X, ids, replaces=True)
+        self._change(lambda writer: writer.insert(X, ids, replaces=True))
 
     def get(self, ids: Any) -> Any:
         """Return copies of rows, decoded if they are compressed.
@@ -189,12 +173,10 @@ class Index(Saveable):
             In the order of the ids. For one id alone, a dense row has the shape (d,).
         """
         snapshot = self._snapshot
-        found = snapshot.vectors_at(naming.positions_of(snapshot, naming.ordered_ids(ids)))
-        return (
-            found[0]
-            if is_one_key(ids) and isinstance(found, np.ndarray) and len(found) == 1
-            else found
-        )
+        found = snapshot.vectors_at(id_lookup.positions_of(snapshot, id_lookup.ordered_ids(ids)))
+        if is_one_key(ids) and isinstance(found, np.ndarray) and len(found) == 1:
+            return found[0]
+        return found
 
     def remove(self, ids: Any) -> None:
         """Remove rows, at once. The others keep their ids or row numbers.
@@ -204,9 +186,12 @@ class Index(Saveable):
         ids : integers, text or UUIDs
             If one is not in the index, nothing is removed.
         """
-        with self._lock:
-            positions = naming.positions_of(self._snapshot, Ids.of(ids), " Nothing was removed.")
-            self._snapshot = maintenance.maintain(self._snapshot.without(positions))
+
+        def remove(writer: Writer) -> None:
+            outcome = " Nothing was removed."
+            writer.remove(id_lookup.positions_of(writer.snapshot, Ids.of(ids), outcome))
+
+        self._change(remove)
 
     def tune(self, queries: Any = None) -> str:
         """Build a neighbour graph for searches to walk, where that is quicker at the same recall.
@@ -225,17 +210,17 @@ class Index(Saveable):
         str
             A sentence on what a query now costs, or on why the scan stays.
         """
-        kept = (
-            None
-            if queries is None
-            else tuning_queries(self._rows(queries, "queries"), self._snapshot)
-        )
-        with self._lock:
-            self._snapshot = snapshot = maintenance.tune(self._snapshot, kept)
-        return told_tuning(snapshot)
+        self._change(lambda writer: writer.tune(queries))
+        return merging.describe_tuning(self._snapshot, may_warn=True)
 
     def search(
-        self, Q: Any, count: int = 10, *, among: Any = None, threads: int | None = None
+        self,
+        Q: Any,
+        count: int = 10,
+        *,
+        among: Any = None,
+        threads: int | None = None,
+        recall: float | None = None,
     ) -> tuple[Array, Array]:
         """Find each query's nearest rows.
 
@@ -248,6 +233,8 @@ class Index(Saveable):
             a flag for each of `index.ids`, or for each row number so far.
         threads : int, optional
             By default LOWDIM_THREADS, or else every core that this process may use.
+        recall : float in (0, 1], optional
+            For this search, in the place of the index's. 1 gives the exact answer.
 
         Returns
         -------
@@ -257,18 +244,36 @@ class Index(Saveable):
             Integers, or objects for text and UUIDs. Of rows that tie, the earlier comes first.
         """
         snapshot = self._snapshot
-        if type(count) is int and 0 < count <= snapshot.n and among is None and threads is None:
-            if found := nearest_at_once(snapshot, Q, count):
+        is_plain = among is None and threads is None and recall is None
+        if is_plain and type(count) is int and 0 < count <= snapshot.n:
+            if found := executor.nearest_at_once(snapshot, Q, count):
                 return found[0], snapshot.ids_at(found[1])
-        count = whole_number("count", count)
-        allowed = None if among is None else naming.allowed_positions(snapshot, among)
-        if count > (rows := snapshot.n if allowed is None else np.count_nonzero(allowed)):
+        reader, count = Reader(snapshot), whole_number("count", count)
+        allowed = reader.allowed(among=among)
+        if count > (rows := reader.count(allowed)):
             place = "in the index" if allowed is None else "that among allows"
             raise ValueError(f"count={count:,} is more than the {rows:,} rows {place}.")
-        queries = self._rows(Q, "Q")
-        values, positions = nearest(snapshot, queries, count, allowed, threads)
-        chosen = 0 if queries.is_single else ALL
-        return values[chosen], snapshot.ids_at(positions[chosen])
+        threads = None if threads is None else thread_count(threads)
+        values, positions = reader.nearest(Q, count, allowed, recall, threads)
+        return values, snapshot.ids_at(positions)
+
+    def measure_recall(self, Q: Any, count: int = 10, *, among: Any = None) -> "RecallMeasurement":
+        """Compare what `search` finds for your own queries with the exact answer.
+
+        Parameters
+        ----------
+        Q, count, among
+            As for `search`.
+
+        Returns
+        -------
+        RecallMeasurement
+            With `recall`, `recall_bound` and `worst`. It prints as a sentence.
+        """
+        from lowdim.search.recall_measurement import measured_recall  # It is slow to import.
+
+        reader, count = Reader(self._snapshot), whole_number("count", count)
+        return measured_recall(reader, reader.queries(Q), count, reader.allowed(among=among))
 
     def within(
         self, Q: Any, radius: float, *, among: Any = None, threads: int | None = None
@@ -287,26 +292,12 @@ class Index(Saveable):
         values, ids : lists of m ndarrays, or one ndarray each for a single query
             As from `search`.
         """
-        snapshot, radius, queries = (
-            self._snapshot,
-            real_number("radius", radius),
-            self._rows(Q, "Q"),
-        )
-        if math.isnan(radius) or (radius < 0 and self.metric != "dot"):
-            raise ValueError(f"radius must be a distance of at least 0, not {radius}.")
-        allowed = None if among is None else naming.allowed_positions(snapshot, among)
-        params = SearchParams(0, snapshot.like.limit_for(radius), allowed)
-        found = find(snapshot, queries, params, threads, advice="A smaller radius is quicker.")
-        values, ids = snapshot.like.values_of(found.values), snapshot.ids_at(found.positions)
-        edges = np.append(0, np.cumsum(found.counts)).tolist()
-        parts = [slice(*edges[query : query + 2]) for query in range(queries.n)]
-        if self.metric == "l2":  # The square of the radius was rounded up.
-            parts = [
-                slice(p.start, p.start + np.searchsorted(values[p], radius, "right")) for p in parts
-            ]
-        if queries.is_single:
-            return values[parts[0]], ids[parts[0]]
-        return [values[part] for part in parts], [ids[part] for part in parts]
+        reader = Reader(self._snapshot)
+        queries = reader.queries(Q)
+        rankings = reader.within(queries, radius, reader.allowed(among=among), threads)
+        values = [each.values for each in rankings]
+        ids = [reader.snapshot.ids_at(each.positions) for each in rankings]
+        return (values[0], ids[0]) if queries.is_single else (values, ids)
 
     def neighbors(self, count: int = 10) -> tuple[Array, Array]:
         """Find each row's nearest other rows. A row is never its own neighbour, but a copy is.
@@ -323,30 +314,24 @@ class Index(Saveable):
         values, ids : ndarrays of shape (len(index), count)
             As from `search`, for the rows in the order of `index.ids`.
         """
-        from lowdim.search.neighbours import neighbours  # It is slow to import.
-
-        snapshot, count = self._snapshot, whole_number("count", count)
-        if count >= snapshot.n:
-            raise ValueError(
-                f"count={count:,} is more than the {max(0, snapshot.n - 1):,} other rows in the "
-                "index."
-            )
-        require_memory(32 * snapshot.n * count, "The result", "Lower count.")
-        values, positions = neighbours(snapshot, count)
-        return snapshot.like.values_of(values), snapshot.ids_at(positions)
+        reader = Reader(self._snapshot)
+        values, positions = reader.neighbours(whole_number("count", count))
+        return values, reader.snapshot.ids_at(positions)
 
     def _saved_fields(self) -> dict[str, Any]:
         return self._saved()[0]
 
     def _saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         with self._lock:
-            self._snapshot = snapshot = maintenance.ready_to_save(self._snapshot)
-        fields, arrays = saving.saved(snapshot)
-        return fields | {"id_column": self._id_column} | saved_names(self._column_names), arrays
+            snapshot = merging.ready_to_save(self._snapshot)
+            self._snapshot = snapshot
+        return saving.saved(snapshot)
 
     @classmethod
     def _restore(cls, contents: Contents) -> Self:
-        fields = contents.fields
-        snapshot = (saving if "segments" in fields else older_files).restored(contents)
-        column = None if fields.get("id_column") is None else str(fields["id_column"])
-        return cls._of(snapshot, restored_names(fields), column)
+        index = cls.__new__(cls)
+        index._lock = lock_freed_by_fork()
+        index._snapshot = (saving if "segments" in contents.fields else older_files).restored(
+            contents
+        )
+        return index

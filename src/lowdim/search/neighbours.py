@@ -11,7 +11,7 @@ from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import Array
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, shows_mean
 from lowdim.search import calibration
-from lowdim.search.finding import SearchParams, Trial, find, room_for_outcomes, without_own
+from lowdim.search.executor import SearchParams, Trial, find, room_for_outcomes, without_own
 from lowdim.search.graph import HARDNESS, Graph, WalkPlan
 from lowdim.search.graph_building import FOR_NEIGHBOURS, build_graph, distinct_rows
 from lowdim.search.segment import Segment
@@ -29,8 +29,8 @@ _IF_SLOW = (
 
 def _walk_plan(snapshot: Snapshot, graph: Graph, nodes: Array, count: int) -> WalkPlan | None:
     """The least walk that reaches the recall on a random sample of rows, if any is quick."""
-    segment, recall = snapshot.parts[0].segment, snapshot.recall
-    generator = numpy_generator(snapshot.seed ^ 2, Purpose.TUNING)
+    segment, recall = snapshot.parts[0].segment, snapshot.schema.recall
+    generator = numpy_generator(snapshot.schema.seed ^ 2, Purpose.TUNING)
     slots = np.sort(generator.choice(segment.n, calibration.wanted_queries(recall)))
     rows = segment.rows.take(slots).rows()
     scanned = scan_for_truth(segment, rows, count + 1)
@@ -66,7 +66,7 @@ def _scan_hard_rows(whole: Snapshot, lists: tuple[Array, Array], signs: Array) -
     For each sign, it goes down the rows that show it most for as long as their walks had failed.
     """
     (values, slots), segment = lists, whole.parts[0].segment
-    count, bearable = values.shape[1], 1 - _HARD_MISSES * (1 - whole.recall)
+    count, bearable = values.shape[1], 1 - _HARD_MISSES * (1 - whole.schema.recall)
     recalls = np.full(segment.n, np.nan)  # of the walks whose rows were scanned since
     for sign in signs.T:
         order, done = np.argsort(-sign), 0
@@ -89,7 +89,7 @@ def neighbours(snapshot: Snapshot, count: int) -> tuple[Array, Array]:
     if others or first.alive is not None:
         parts = [(part.segment, part.alive) for part in snapshot.parts]
         segment = Segment.merged(parts).gathered()
-    recall, plan, nodes = snapshot.recall, None, np.empty(0, np.uint32)
+    recall, plan, nodes = snapshot.schema.recall, None, np.empty(0, np.uint32)
     can_show = recall < 1 and calibration.fewest_queries(recall) <= calibration.MOST_QUERIES
     if (
         can_show

@@ -13,7 +13,7 @@ from lowdim.search.ids import NUMBERS, TEXT, Ids
 from lowdim.search.rabitq import BLOCK_ROWS
 from lowdim.search.row_store import Selection
 from lowdim.search.segment import Segment
-from lowdim.search.snapshot import Part, Snapshot
+from lowdim.search.snapshot import SegmentReader, Snapshot
 
 _UNTUNED = "an earlier release tuned it, without a graph; tune it again to build one"
 
@@ -29,15 +29,16 @@ def _ids(contents: Contents, kind: str, n: int) -> Ids:
 
 def restored(contents: Contents) -> Snapshot:
     """The IVF lists of a tuned index are passed over, so it is scanned until it is tuned again."""
-    snapshot = saving.restored_settings(contents)
-    like: Any = snapshot.like
-    quantizer = saving.restored_quantizer(contents, snapshot)
-    if like.has_estimates:
-        rows = like.of_codes(contents.stored("codes", (None, like.space.codec.size), np.uint8))
+    schema = saving.restored_schema(contents)
+    row_format: Any = schema.row_format
+    quantizer = saving.restored_quantizer(contents, schema)
+    if schema.codec:
+        rows = row_format.of_codes(contents.stored("codes", (None, schema.codec.size), np.uint8))
+    elif row_format.is_sparse:
+        rows = saving.restored_rows(contents, row_format, len(contents.arrays["starts"]) - 1)
     else:
-        n = len(contents.arrays["starts" if like.is_sparse else "rows"]) - like.is_sparse
-        rows = saving.restored_rows(contents, like, n)
-    if like.has_estimates or not quantizer.dimensions:  # These have no binary codes to map.
+        rows = saving.restored_rows(contents, row_format, len(contents.arrays["rows"]))
+    if schema.codec or not quantizer.dimensions:  # These have no binary codes to map.
         codes = BinaryCodes.of(Selection([(rows, None)]), quantizer)
         rows.describe()
     else:
@@ -45,14 +46,13 @@ def restored(contents: Contents) -> Snapshot:
         factors = contents.stored("factors", (blocks, 3, BLOCK_ROWS), np.float32)
         bits = contents.stored("bits", (blocks, quantizer.dimensions // 8, BLOCK_ROWS), np.uint8)
         codes = BinaryCodes(rows.n, bits, factors, largest_own(factors.whole()))
-    labels, ids = None, _ids(contents, snapshot.id_kind, rows.n)
+    labels, ids = None, _ids(contents, schema.id_kind, rows.n)
     if lines := contents.array("labels", (None,), np.uint8).tobytes():
         labels = Ids.of_bytes((lines.split(b"\n") + [b""] * rows.n)[: rows.n])
-    reason = _UNTUNED if snapshot.tuning else ""
+    reason = _UNTUNED if schema.tuning else ""
     segment = Segment(Selection([(rows, None)]), ids, labels, quantizer, codes, None, None, reason)
-    return replace(
-        snapshot,
-        parts=(Part(segment),) if rows.n else (),
-        next_number=max(snapshot.next_number, rows.n * (snapshot.id_kind == NUMBERS)),
-        has_labels=labels is not None,
-    )
+    next_number = saving.restored_next_number(contents)
+    if schema.id_kind == NUMBERS:
+        next_number = max(next_number, rows.n)
+    parts = (SegmentReader.of(segment),) if rows.n else ()
+    return Snapshot(replace(schema, has_labels=labels is not None), parts, next_number)

@@ -5,12 +5,13 @@ kernels/search/rabitq.hpp has the estimator, which is that of RaBitQ (Gao and Lo
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.exact_rows import SMALLEST
 from lowdim._core.native import kernels
 from lowdim._core.randomness import Purpose, derive_key
@@ -24,12 +25,24 @@ BLOCK_ROWS = 64
 # Below this, codes rule out too little to be worth their error.
 _FEWEST_CODED = 24
 _WIDEST_DENSE = 4096  # Wider rows are projected to this first.
+# Of the chance of a miss, for each stage of a scan; the full bound has the rest. The first stage
+# decides how much is read, and the full bound how much is reranked, so those two get most.
+_STAGE_SHARES = (0.35, 0.15, 0.1)
 
 
 class Rotated(NamedTuple):
     values: Array  # float32, centred and rotated
     squares: Array  # of their lengths
     alongs: Array  # for the dot metric, each row's product with the centre
+
+
+class ScanBounds(NamedTuple):
+    """As kernels/search/stages.hpp has them."""
+
+    is_exact: bool
+    widening: float
+    staged_widening: float
+    deviations: list[float]
 
 
 def has_centre(rows: RowStore) -> bool:
@@ -39,12 +52,12 @@ def has_centre(rows: RowStore) -> bool:
 
 def quantized_metric(rows: RowStore) -> str:
     """Compressed rows give their cosines as distances."""
-    return "l2" if rows.has_estimates and rows.metric == "cosine" else rows.metric
+    return "l2" if rows.codec and rows.metric == "cosine" else rows.metric
 
 
-def centre_sample(n: int, like: RowStore) -> Array:
+def centre_sample(n: int, store: RowStore) -> Array:
     """The rows from which a segment of n takes its centre and scale."""
-    most = 255 if like.has_estimates else min(4096, max(16, 4 * BLOCK_VALUES // like.width))
+    most = 255 if store.codec else min(4096, max(16, 4 * BLOCK_VALUES // store.width))
     return np.linspace(0, n - 1, min(n, most)).astype(np.int64)
 
 
@@ -53,12 +66,16 @@ def _hadamard_map(d: int, k: int, seed: int) -> Any:
     return Hadamard(d, k, seed=seed)._map
 
 
+def _deviations(miss: float) -> float:
+    return -NormalDist().inv_cdf(miss / CALIBRATION_MARGIN)
+
+
 @lru_cache(256)
 def _error_bounds(width: int, dimensions: int, miss: float) -> tuple[float, float]:
     """In an inner product of unit vectors: from the codes, for each unit of their spread; and from
     the narrowing. Each takes its share of the chance of a miss."""
     miss /= 2 if width > _WIDEST_DENSE else 1
-    coding = -NormalDist().inv_cdf(miss / CALIBRATION_MARGIN) / math.sqrt(dimensions - 1)
+    coding = _deviations(miss) / math.sqrt(dimensions - 1)
     if width <= _WIDEST_DENSE:
         return coding, 0.0
     from lowdim.planning.promises import Promise  # SciPy is slow to import.
@@ -67,6 +84,24 @@ def _error_bounds(width: int, dimensions: int, miss: float) -> tuple[float, floa
     # each matters, which is about the two tails of one.
     promise = Promise("hadamard", width, math.log(miss))
     return coding, float(promise.least_eps(_WIDEST_DENSE, True, None))
+
+
+@lru_cache(256)
+def _scan_bounds(width: int, dimensions: int, saved_miss: float, miss: float) -> ScanBounds:
+    """For codes whose error bounds were saved for another chance of a miss."""
+    no_stages = [0.0 for _ in _STAGE_SHARES]
+    if not (dimensions and miss):
+        return ScanBounds(True, 1, 0, no_stages)
+
+    def widening(allowed: float) -> float:
+        wanted, saved = (_error_bounds(width, dimensions, each) for each in (allowed, saved_miss))
+        return max(ours / theirs for ours, theirs in zip(wanted, saved, strict=True) if theirs)
+
+    if width > _WIDEST_DENSE:  # A stage's test does not allow for the narrowing's error.
+        return ScanBounds(False, widening(miss), 0, no_stages)
+    deviations = [_deviations(share * miss) for share in _STAGE_SHARES]
+    last_share = 1 - sum(_STAGE_SHARES)
+    return ScanBounds(False, widening(miss), widening(last_share * miss), deviations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,19 +115,19 @@ class Quantizer:
 
     @classmethod
     def for_rows(cls, rows: Selection, recall: float, seed: int) -> "Quantizer":
-        like = rows.like
-        sample, metric = rows.take(centre_sample(rows.n, like)), quantized_metric(like)
+        store = rows.first_store
+        sample, metric = rows.take(centre_sample(rows.n, store)), quantized_metric(store)
         exponent, centre = 0, np.zeros(0)
-        if like.has_estimates:
+        if store.codec:
             centre = np.median(sample.to_quantize()[0], axis=0).astype(np.float64)
         elif metric != "cosine":
             exponent = max(-500, math.frexp(sample.rows().largest_magnitude())[1])
-        if has_centre(like) and not like.has_estimates:
+        if has_centre(store) and not store.codec:
             block = np.multiply(sample.to_quantize()[0], 2.0**-exponent, dtype=np.float64)
             if metric == "cosine":
                 block /= np.maximum(np.sqrt(np.einsum("ij,ij->i", block, block)), SMALLEST)[:, None]
             centre = block.mean(axis=0)
-        return cls(metric, recall, seed, like.width, exponent, centre)
+        return cls(metric, recall, seed, store.width, exponent, centre)
 
     @cached_property
     def dimensions(self) -> int:
@@ -122,14 +157,10 @@ class Quantizer:
         rows = BLOCK_VALUES // 4 // max(len(self.centre), 64)
         return max(1, rows // BLOCK_ROWS) * BLOCK_ROWS
 
-    def widening(self, miss: float) -> float:
-        """What the error bounds are multiplied by, to miss no more often than this."""
-        if not self.dimensions:
-            return 1
-        pairs = zip(
-            _error_bounds(self.width, self.dimensions, miss), self.error_bounds, strict=True
-        )
-        return max((wider / usual for wider, usual in pairs if usual), default=1)
+    def scan_bounds(self, miss: float | None = None) -> ScanBounds:
+        """For a scan that misses a neighbour no more often than this, or than the recall allows."""
+        usual = 1 - self.recall
+        return _scan_bounds(self.width, self.dimensions, usual, usual if miss is None else miss)
 
     def rotate(self, rows: Array) -> Rotated:
         return Rotated(*kernels.rotate_rows(self, rows))

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
+from lowdim._core.errors import CorruptionError
 from lowdim._core.exact_rows import exact_form
 from lowdim._core.gathering import GrowingArray
 from lowdim._core.inputs import require_sound
@@ -35,7 +36,12 @@ class RowStore(ABC):
 
     metric: str
     width: int
-    is_sparse = has_estimates = False
+    is_sparse = False
+
+    @property
+    def codec(self) -> Any:
+        """That of compressed rows, whose values are estimates."""
+        return None
 
     @property
     @abstractmethod
@@ -133,7 +139,7 @@ class SparseStore(RowStore):
         slots = np.arange(*chosen.indices(self.n)) if isinstance(chosen, slice) else chosen
         firsts, ends = self.starts.rows(slots), self.starts.rows(slots + 1)
         if ((firsts < 0) | (ends < firsts) | (ends > len(self.values))).any():
-            raise ValueError("The sparse rows of the index are damaged.")
+            raise CorruptionError("The sparse rows of the index are damaged.")
         starts = np.append(0, np.cumsum(ends - firsts))
         entries: Any = slice(int(firsts[0]), int(ends[-1])) if len(slots) else slice(0)
         if not isinstance(chosen, slice):
@@ -178,8 +184,18 @@ class Selection:
         return int(self._edges[-1])
 
     @property
-    def like(self) -> RowStore:
+    def first_store(self) -> RowStore:
+        """All the others are of its kind."""
         return self.parts[0][0]
+
+    @property
+    def nbytes(self) -> int:
+        """About what its rows take."""
+        total = 0
+        for store, slots in self.parts:
+            size = sum(array.unchecked.nbytes for array in store.arrays().values())
+            total += size if slots is None else size * len(slots) // max(1, store.n)
+        return total
 
     def _blocks(self, chosen: slice | Array) -> Iterator[RowStore]:
         """For ascending rows."""
@@ -196,29 +212,31 @@ class Selection:
         if not isinstance(chosen, slice) and (np.diff(chosen) <= 0).any():
             ascending, places = np.unique(chosen, return_inverse=True)
             return self.take(ascending).take(places)
-        blocks = list(self._blocks(chosen)) or [self.like.take(slice(0))]
+        blocks = list(self._blocks(chosen)) or [self.first_store.take(slice(0))]
         if len(blocks) == 1:
             return blocks[0]
-        arrays = {name: list(_pieces_of(blocks, name)) for name in self.like.arrays()}
-        return self.like.with_arrays(
+        arrays = {name: list(_pieces_of(blocks, name)) for name in self.first_store.arrays()}
+        return self.first_store.with_arrays(
             {name: StoredArray(np.concatenate(arrays[name])) for name in arrays}
         )
 
     def _each_block(self) -> Iterator[RowStore]:
-        for span in spans(self.n, 4096 if self.like.is_sparse else BLOCK_VALUES // self.like.width):
+        for span in spans(
+            self.n, 4096 if self.first_store.is_sparse else BLOCK_VALUES // self.first_store.width
+        ):
             yield from self._blocks(span)
 
     def pieces(self) -> dict[str, Pieces]:
         """The arrays of one store with all these rows. They are float64 if any part is."""
         found, length = {}, self.n
-        if self.like.is_sparse:
+        if self.first_store.is_sparse:
             lengths = (
                 (np.diff(store.arrays()["starts"].whole()), slots) for store, slots in self.parts
             )
             length = sum(
                 int(each[ALL if slots is None else slots].sum()) for each, slots in lengths
             )
-        for name, first in self.like.arrays().items():
+        for name, first in self.first_store.arrays().items():
             dtype = np.result_type(
                 *{store.arrays()[name].unchecked.dtype for store, _ in self.parts}
             )
@@ -229,19 +247,19 @@ class Selection:
     def gathered(self) -> RowStore:
         """One store of them all. Many rows from mapped files go to a temporary one."""
         if len(self.parts) == 1 and self.parts[0][1] is None:
-            return self.like
-        if self.n * min(self.like.width, 4096) <= BLOCK_VALUES:
+            return self.first_store
+        if self.n * min(self.first_store.width, 4096) <= BLOCK_VALUES:
             small = self.take(ALL)
             return small.with_arrays(
                 {name: StoredArray(each.unchecked.copy()) for name, each in small.arrays().items()}
             )
-        arrays, is_mapped = {}, next(iter(self.like.arrays().values())).checksums is not None
+        arrays, is_mapped = {}, next(iter(self.first_store.arrays().values())).checksums is not None
         for name, (dtype, shape, pieces, _) in self.pieces().items():
             whole = GrowingArray(dtype, may_spill=is_mapped)
             for piece in pieces:
                 whole.append(piece)
             arrays[name] = StoredArray(whole.finish().reshape(shape))
-        return self.like.with_arrays(arrays)
+        return self.first_store.with_arrays(arrays)
 
 
 def _pieces_of(blocks: Iterable[RowStore], name: str) -> Iterator[Array]:

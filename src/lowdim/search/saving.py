@@ -1,21 +1,25 @@
 """A snapshot's fields and arrays in a saved file, as docs/saved-files.md has them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lowdim._core.arguments import choice, flag, fraction, real_number, valid_seed, whole_number
+from lowdim._core.column_names import restored_names, saved_names
 from lowdim._core.container import Contents
 from lowdim._core.stored_array import Pieces, StoredArray
 from lowdim._core.types import Array
 from lowdim.search.binary_codes import BinaryCodes
 from lowdim.search.graph import NO_LIMITS, PRECISIONS, Graph, Nodes, WalkPlan
 from lowdim.search.ids import KINDS, NUMBERS, TEXTUAL, Ids
+from lowdim.search.postings import Postings
 from lowdim.search.rabitq import BLOCK_ROWS, Quantizer, has_centre, quantized_metric
 from lowdim.search.row_store import METRICS, DenseStore, RowStore, Selection, SparseStore
+from lowdim.search.schema import Schema, TextField, Tuning
 from lowdim.search.segment import Segment
-from lowdim.search.snapshot import Part, Snapshot, Tuning
+from lowdim.search.snapshot import SegmentReader, Snapshot
 
 Saved = tuple[dict[str, Any], dict[str, Array | Pieces]]
 _PAGE_BYTES = 4096
@@ -46,14 +50,13 @@ def _restored_ids(contents: Contents, name: str, kind: str, n: int) -> Ids:
     return replace(ids, text=contents.stored(f"{name}_text", (None,), np.uint8), edges=edges)
 
 
-def saved_segment(segment: Segment) -> Saved:
-    codes, graph = segment.codes, segment.graph
+def saved_vectors(segment: Segment) -> Saved:
+    codes = segment.codes
     fields: dict[str, Any] = {
         "rows": segment.n,
         "first": segment.ids.first,
         "exponent": segment.quantizer.exponent,
         "largest_own": min(codes.largest_own, 1e38),
-        "untuned_reason": segment.untuned_reason,
     }
     arrays = _saved_ids(segment.ids, "id") | (
         _saved_ids(segment.labels, "label") if segment.labels else {}
@@ -65,7 +68,19 @@ def saved_segment(segment: Segment) -> Saved:
     }
     if segment.centre_slots is not None:
         arrays["centre_slots"] = segment.centre_slots
-    if graph:
+    if not has_centre(segment.source.first_store):  # Only postings can search such rows.
+        postings = segment.gathered().postings
+        assert postings
+        arrays |= postings.saved()
+    return fields, arrays | segment.source.pieces()
+
+
+def saved_graph(segment: Segment) -> Saved:
+    fields: dict[str, Any] = {"untuned_reason": segment.untuned_reason}
+    arrays: dict[str, Array | Pieces] = {}
+    if segment.lacks_queries:
+        fields["lacks_queries"] = True
+    if graph := segment.graph:
         names = ("row_length", "cost", "dropped", "dropped_before")
         fields["graph"] = {name: getattr(graph, name) for name in names}
         fields["graph"] |= {
@@ -76,32 +91,30 @@ def saved_segment(segment: Segment) -> Saved:
         arrays |= {"entries": graph.entries, "copies": graph.copies}
         arrays["nodes"] = graph.nodes.lines.pieces().read_by_row(_PAGE_BYTES)
         arrays["edges"] = graph.edges.pieces().read_by_row(_PAGE_BYTES)
-    return fields, arrays | segment.source.pieces()
+    return fields, arrays
 
 
-def restored_rows(contents: Contents, like: RowStore, n: int) -> RowStore:
+def restored_rows(contents: Contents, row_format: RowStore, n: int) -> RowStore:
     arrays = {}
-    for name, example in like.arrays().items():
+    for name, example in row_format.arrays().items():
         dtype, shape = example.unchecked.dtype.type, example.unchecked.shape[1:]
-        length = n + 1 if name == "starts" else None if like.is_sparse else n
+        length = None if row_format.is_sparse else n
+        if name == "starts":
+            length = n + 1
         dtypes = (np.float32, np.float64) if name in ("rows", "values") else (dtype,)
         arrays[name] = contents.stored(name, (length, *shape), *dtypes)
-        if not like.is_sparse:  # Those are all read, for their inverted index.
+        if not row_format.is_sparse:  # Those may all be read, for their inverted index.
             arrays[name].expect_random_reads()
-    return like.with_arrays(arrays)
+    return row_format.with_arrays(arrays)
 
 
-def restored_quantizer(contents: Contents, snapshot: Snapshot) -> Quantizer:
-    like = snapshot.like
-    centre = contents.array("centre", (like.width if has_centre(like) else 0,), np.float64)
-    exponent = (
-        0
-        if like.has_estimates
-        else whole_number("exponent", contents.fields["exponent"], -500, 500)
-    )
-    return Quantizer(
-        quantized_metric(like), snapshot.recall, snapshot.seed, like.width, exponent, centre
-    )
+def restored_quantizer(contents: Contents, schema: Schema) -> Quantizer:
+    row_format, exponent = schema.row_format, 0
+    centre = contents.array("centre", (schema.width if has_centre(row_format) else 0,), np.float64)
+    if not schema.codec:
+        exponent = whole_number("exponent", contents.fields["exponent"], -500, 500)
+    metric = quantized_metric(row_format)
+    return Quantizer(metric, schema.recall, schema.seed, schema.width, exponent, centre)
 
 
 def _restored_plan(values: Any, further_limits: Any) -> WalkPlan:
@@ -135,10 +148,20 @@ def _restored_graph(contents: Contents, quantizer: Quantizer) -> Graph:
     )
 
 
-def restored_segment(contents: Contents, snapshot: Snapshot) -> Segment:
+def with_restored_graph(segment: Segment, contents: Contents) -> Segment:
+    fields = contents.fields
+    return replace(
+        segment,
+        graph=_restored_graph(contents, segment.quantizer) if "graph" in fields else None,
+        untuned_reason=str(fields["untuned_reason"]),
+        lacks_queries=bool(fields.get("lacks_queries")),
+    )
+
+
+def restored_vectors(contents: Contents, schema: Schema) -> Segment:
     """Maps its arrays, and works nothing out."""
     fields, n = contents.fields, whole_number("rows", contents.fields["rows"], 1, 2**31)
-    quantizer, sample = restored_quantizer(contents, snapshot), None
+    quantizer, sample = restored_quantizer(contents, schema), None
     blocks = -(-n // BLOCK_ROWS) if quantizer.dimensions else 0
     codes = BinaryCodes(
         n,
@@ -148,92 +171,107 @@ def restored_segment(contents: Contents, snapshot: Snapshot) -> Segment:
     )
     if "centre_slots" in contents.arrays:
         sample = contents.array("centre_slots", (None,), np.int64).clip(0, n - 1)
+    has_postings = "postings_starts" in contents.arrays
     return Segment(
-        Selection([(restored_rows(contents, snapshot.like, n), None)]),
-        _restored_ids(contents, "id", snapshot.id_kind, n),
-        _restored_ids(contents, "label", "text", n) if snapshot.has_labels else None,
+        Selection([(restored_rows(contents, schema.row_format, n), None)]),
+        _restored_ids(contents, "id", schema.id_kind, n),
+        _restored_ids(contents, "label", "text", n) if schema.has_labels else None,
         quantizer,
         codes,
         sample,
-        _restored_graph(contents, quantizer) if "graph" in fields else None,
-        str(fields["untuned_reason"]),
+        saved_postings=partial(Postings.restored, contents, n) if has_postings else None,
     )
 
 
-def saved_settings(snapshot: Snapshot) -> Saved:
-    """All of a snapshot but its segments."""
-    like: Any = snapshot.like
-    fields = {"metric": like.metric, "width": like.width, "is_sparse": like.is_sparse}
-    fields |= {
-        name: getattr(snapshot, name) for name in ("recall", "seed", "next_number", "has_labels")
-    }
-    fields |= {"ids": snapshot.id_kind, "is_tuned": snapshot.tuning is not None}
+def saved_schema(schema: Schema) -> Saved:
+    row_format: Any = schema.row_format
+    fields = {"metric": schema.metric, "width": schema.width, "is_sparse": row_format.is_sparse}
+    fields |= {"recall": schema.recall, "seed": schema.seed, "has_labels": schema.has_labels}
+    fields |= {"ids": schema.id_kind, "is_tuned": schema.tuning is not None}
+    fields |= {"id_column": schema.id_column, **saved_names(schema.column_names)}
     arrays: dict[str, Array | Pieces] = {}
-    if like.has_estimates:
-        fields |= {"codec": like.space.codec._saved_fields(), "exponent": like.space.exponent}
-        arrays |= like.space.codec._saved_arrays()
-    if snapshot.tuning and snapshot.tuning.queries is not None:
-        arrays["tuning_queries"] = snapshot.tuning.queries
+    if schema.codec:
+        fields |= {"codec": schema.codec._saved_fields(), "exponent": row_format.space.exponent}
+        arrays |= schema.codec._saved_arrays()
+    if schema.tuning and schema.tuning.queries is not None:
+        arrays["tuning_queries"] = schema.tuning.queries
+    if schema.text:
+        fields |= {"text": schema.text._asdict(), "is_text_only": schema.is_text_only}
+    if schema.model is not None:
+        fields["model"] = schema.model
     return fields, arrays
 
 
-def restored_settings(contents: Contents, least_width: int = 1) -> Snapshot:
-    """A snapshot without segments, from a file of any version."""
-    fields, nothing = contents.fields, StoredArray(np.empty(0))
-    metric, width = (
-        choice("metric", fields["metric"], METRICS),
-        whole_number("width", fields["width"], least_width, 2**63 - 1),
-    )
-    like: RowStore
+def _restored_row_format(contents: Contents, least_width: int) -> RowStore:
+    fields = contents.fields
+    metric = choice("metric", fields["metric"], METRICS)
+    width = whole_number("width", fields["width"], least_width, 2**63 - 1)
     if "codec" in fields:
         from lowdim.search.compressed_rows import restored_store  # It is slow to import.
 
-        like = restored_store(contents, metric)
-    elif fields["is_sparse"]:
-        like = SparseStore(
-            metric,
-            width,
-            StoredArray(np.zeros(1, np.int64)),
-            StoredArray(np.empty(0, np.int64)),
-            nothing,
-        )
-    else:
-        like = DenseStore(metric, width, StoredArray(np.empty((0, width))))
-    if (like.width, like.is_sparse) != (width, bool(fields["is_sparse"])):
-        raise ValueError("its codec does not fit its width")
-    queries = None
+        store = restored_store(contents, metric)
+        if store.width != width or fields["is_sparse"]:
+            raise ValueError("its codec does not fit its width")
+        return store
+    if fields["is_sparse"]:
+        starts, columns, values = np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0)
+        return SparseStore(metric, width, *map(StoredArray, (starts, columns, values)))
+    return DenseStore(metric, width, StoredArray(np.empty((0, width))))
+
+
+def _optional_text(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def restored_schema(contents: Contents, least_width: int = 1) -> Schema:
+    """From a file of any version."""
+    fields, row_format = contents.fields, _restored_row_format(contents, least_width)
+    queries = text = None
     if "tuning_queries" in contents.arrays:
-        queries = contents.array("tuning_queries", (None, width), np.float32, np.float64)
-    return Snapshot(
-        like,
+        shape = (None, row_format.width)
+        queries = contents.array("tuning_queries", shape, np.float32, np.float64)
+    if "text" in fields:
+        text = TextField(str(fields["text"]["key"]), _optional_text(fields["text"]["language"]))
+    names = restored_names(fields)
+    if row_format.codec and not names:
+        names = row_format.codec._column_names
+    return Schema(
+        row_format,
         fraction("recall", fields["recall"], allow_one=True),
         valid_seed(fields["seed"]),
         id_kind=choice("ids", fields.get("ids", NUMBERS), KINDS),
-        next_number=whole_number("next_number", fields.get("next_number", 0), 0, 2**62),
+        column_names=names,
+        id_column=_optional_text(fields.get("id_column")),
         has_labels=flag("has_labels", fields.get("has_labels", False)),
         tuning=Tuning(queries) if fields.get("is_tuned") or "tuning" in fields else None,
+        text=text,
+        model=_optional_text(fields.get("model")),
+        is_text_only=flag("is_text_only", fields.get("is_text_only", False)),
     )
 
 
+def restored_next_number(contents: Contents) -> int:
+    return whole_number("next_number", contents.fields.get("next_number", 0), 0, 2**62)
+
+
 def saved(snapshot: Snapshot) -> Saved:
-    """Holds nothing of the deleted rows."""
-    fields, arrays = saved_settings(snapshot)
-    fields["segments"] = []
+    """An index's file, which holds nothing of the deleted rows."""
+    fields, arrays = saved_schema(snapshot.schema)
+    fields |= {"next_number": snapshot.next_number, "segments": []}
     for at, part in enumerate(snapshot.parts):
-        its_fields, its_arrays = saved_segment(
-            part.segment if part.alive is None else part.segment.only(part.alive)
-        )
-        fields["segments"].append(its_fields)
-        arrays |= {f"{at}/{name}": array for name, array in its_arrays.items()}
+        segment = part.segment if part.alive is None else part.segment.only(part.alive)
+        vectors, graph = saved_vectors(segment), saved_graph(segment)
+        fields["segments"].append(vectors[0] | graph[0])
+        arrays |= {f"{at}/{name}": array for name, array in (graph[1] | vectors[1]).items()}
     return fields, arrays
 
 
 def restored(contents: Contents) -> Snapshot:
-    snapshot, parts = restored_settings(contents), []
+    schema, parts = restored_schema(contents), []
     grouped: dict[str, dict[str, StoredArray]] = {}
     for name, array in contents.arrays.items():
         grouped.setdefault(name.partition("/")[0], {})[name.partition("/")[2]] = array
     for at, fields in enumerate(contents.fields["segments"]):
         own = Contents(contents.kind, dict(fields), grouped[str(at)])
-        parts.append(Part(restored_segment(own, snapshot)))
-    return replace(snapshot, parts=tuple(parts))
+        parts.append(SegmentReader.of(with_restored_graph(restored_vectors(own, schema), own)))
+    return Snapshot(schema, tuple(parts), restored_next_number(contents))

@@ -1,12 +1,12 @@
 """A run of rows with their ids, binary codes and, once tuned, graph. It never changes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.search.binary_codes import BinaryCodes
@@ -16,7 +16,8 @@ from lowdim.search.postings import Postings
 from lowdim.search.rabitq import Quantizer, centre_sample
 from lowdim.search.row_store import RowStore, Selection
 
-_MOST_ROWS = 2**31 - 2**24
+_MOST_ROWS = 2**31 - 2**24  # Slots are 32-bit, with room for padding.
+FEWEST_ROWS = 8192  # for a graph. Scanning fewer takes no longer than starting a walk.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class Segment:
     centre_slots: Array | None  # the rows that the centre came from, if they are known
     graph: Graph | None = None
     untuned_reason: str = ""  # why tuning gave it no graph
+    lacks_queries: bool = False  # whether more queries, or a lower recall, would have allowed one
+    saved_postings: Callable[[], Postings] | None = None  # checks them, when first they are needed
 
     @classmethod
     def of(
@@ -39,8 +42,11 @@ class Segment:
         if source.n > _MOST_ROWS:
             raise ValueError(f"A segment holds at most {_MOST_ROWS:,} rows. Add them in parts.")
         quantizer = Quantizer.for_rows(source, recall, seed)
-        codes, sample = BinaryCodes.of(source, quantizer), centre_sample(source.n, source.like)
-        source.like.describe()
+        codes, sample = (
+            BinaryCodes.of(source, quantizer),
+            centre_sample(source.n, source.first_store),
+        )
+        source.first_store.describe()
         return cls(source, ids, labels, quantizer, codes, sample)
 
     @classmethod
@@ -59,8 +65,27 @@ class Segment:
         assert slots is None and not others
         return store
 
+    @cached_property
+    def nbytes(self) -> int:
+        """Without its graph. Sparse rows have an inverted index, of about half their size."""
+        rows = self.source.nbytes
+        if self.source.first_store.is_sparse:
+            rows += rows // 2
+        codes = self.codes.bits.unchecked.nbytes + self.codes.factors.unchecked.nbytes
+        return rows + codes + self.ids.nbytes
+
+    @property
+    def may_get_graph(self) -> bool:
+        """Whether it is large enough, and tuning has neither given it one nor declined to."""
+        return self.n >= FEWEST_ROWS and not (self.graph or self.untuned_reason)
+
+    def untried(self) -> "Segment":
+        return replace(self, graph=None, untuned_reason="", lacks_queries=False)
+
     def gathered(self) -> "Segment":
         """With its rows in one store, so that it can be searched."""
+        if len(self.source.parts) == 1 and self.source.parts[0][1] is None:
+            return self
         return replace(self, source=Selection([(self.source.gathered(), None)]))
 
     def keeps_centre(self, is_kept: Array) -> bool:
@@ -70,7 +95,7 @@ class Segment:
     def only(self, is_kept: Array) -> "Segment":
         """Holding nothing of the other rows. The rows are not copied.
 
-        Its graph is mended, and keeps its plans. `maintenance.without_deleted` says when it may.
+        Its graph is mended, and keeps its plans. `merging.without_deleted` says when it may.
         """
         graph, sample = self.graph and self.graph.only(is_kept), self.centre_slots
         if self.keeps_centre(is_kept):
@@ -101,6 +126,8 @@ class Segment:
         """The inverted index, if that is the quicker way to search these rows."""
         if not self.rows.is_sparse:
             return None
+        if self.saved_postings:
+            return self.saved_postings()
         found, dimensions = Postings.of(self.rows.rows(), self.quantizer), self.quantizer.dimensions
         return None if dimensions and found.work_per_row > 4 + dimensions / 64 else found
 

@@ -1,94 +1,114 @@
-"""What an index holds at one moment: segments, and which of their rows are deleted.
+"""What an index or a collection holds at one moment: a schema, and a reader for each segment.
 
 A snapshot never changes, so searches need no lock. A row's position counts through all segments.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from lowdim._core import bitmaps
+from lowdim._core.caching import cached_property
+from lowdim._core.errors import warn
 from lowdim._core.native import kernels
 from lowdim._core.rows import Csr
+from lowdim._core.threads import spans
 from lowdim._core.types import Array
-from lowdim.search.ids import NUMBERS, TEXTUAL, UNSIGNED, Ids
-from lowdim.search.row_store import RowStore, Selection
+from lowdim.metadata.metadata import Metadata
+from lowdim.search.ids import TEXTUAL, UNSIGNED, Ids
+from lowdim.search.row_store import Selection
+from lowdim.search.schema import Schema, TextField
 from lowdim.search.segment import Segment
+from lowdim.text.term_index import TermIndex
 
-_BYTES_FOR_A_THREAD = 10 << 20  # of binary codes, whose scan repays starting one
-
-
-class SearchedSegment(NamedTuple):
-    bound: Any
-    allowed: Array | None  # a bit for each row
-    gathers: bool  # whether the allowed rows' codes are copied together first
+_TEXTS_AT_A_TIME = 1 << 15  # so that indexing holds few of a segment's texts as Python strings
 
 
-def as_bits(flags: Array) -> Array:
-    bits = np.zeros(-(-len(flags) // 64), np.uint64)
-    packed = np.packbits(flags, bitorder="little")
-    bits.view(np.uint8)[: len(packed)] = packed
-    return bits
+def indexed_terms(metadata: Metadata, text: TextField) -> TermIndex:
+    def batches() -> Iterator[list[str]]:
+        for span in spans(metadata.n, _TEXTS_AT_A_TIME):
+            flags = np.zeros(metadata.n, bool)
+            flags[span] = True
+            yield metadata.texts(text.key, flags)
+
+    return TermIndex.of(batches(), text.tokenizer)
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """A segment in a snapshot."""
+class SegmentReader:
+    """A segment's components, of which a change replaces only those that it touches."""
 
-    segment: Segment
+    segment: Segment  # the vectors, their ids and the graph
+    metadata: Metadata
+    terms: TermIndex | None = None
     alive: Array | None = None  # a flag for each slot; None if no row is deleted
+    saved: Mapping[str, Any] = field(default_factory=dict)  # what the directory knows of each
+
+    @classmethod
+    def of(cls, segment: Segment) -> "SegmentReader":
+        return cls(segment, Metadata(segment.n))
 
     @cached_property
     def n(self) -> int:
         return self.segment.n if self.alive is None else int(np.count_nonzero(self.alive))
 
     @cached_property
-    def searched(self) -> SearchedSegment:
-        return SearchedSegment(
-            self.segment.bound, None if self.alive is None else as_bits(self.alive), False
-        )
+    def nbytes(self) -> int:
+        """With its deleted rows, and without its graph."""
+        return self.segment.nbytes + self.metadata.nbytes + (self.terms.nbytes if self.terms else 0)
+
+    @cached_property
+    def alive_bits(self) -> Array | None:
+        return None if self.alive is None else bitmaps.from_flags(self.alive)
 
     def flags(self) -> Array:
         return np.ones(self.segment.n, bool) if self.alive is None else self.alive
 
-    def without(self, slots: Array) -> "Part":
+    def without(self, slots: Array) -> "SegmentReader":
         alive = self.flags().copy()
         alive[slots] = False
         return replace(self, alive=alive)
 
-
-class Tuning(NamedTuple):
-    """Says that large segments get graphs."""
-
-    queries: Array | None  # to calibrate on, in place of the segment's own rows
+    def living_terms(self, text: TextField) -> Any:
+        """The kernels' view of its postings."""
+        if "_living_terms" not in vars(self):
+            terms = self.terms
+            if terms is None or not terms.is_current(text.tokenizer):
+                warn(
+                    "Some text was indexed with another version of Unicode or of the stemmer, so "
+                    "each process must index it again in memory. compact() saves that."
+                )
+                terms = indexed_terms(self.metadata, text)
+            vars(self)["_living_terms"] = kernels.LivingTerms(terms, self.alive_bits)
+        return vars(self)["_living_terms"]
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    like: RowStore  # without rows, and of the kind that all segments have
-    recall: float
-    seed: int
-    parts: tuple[Part, ...] = ()
-    id_kind: str = NUMBERS
-    next_number: int = 0
-    has_labels: bool = False
-    tuning: Tuning | None = None
-    owner: str = "index"  # as messages call it
+    schema: Schema
+    parts: tuple[SegmentReader, ...] = ()
+    next_number: int = 0  # of a row that comes without an id
 
     @classmethod
     def of_segment(cls, segment: Segment) -> "Snapshot":
-        like, quantizer = segment.rows.take(slice(0)), segment.quantizer
-        return cls(like, quantizer.recall, quantizer.seed, (Part(segment),))
+        quantizer = segment.quantizer
+        schema = Schema(segment.rows.take(slice(0)), quantizer.recall, quantizer.seed)
+        return cls(schema, (SegmentReader.of(segment),))
+
+    def with_schema(self, **settings: Any) -> "Snapshot":
+        schema = self.schema.changed(**settings)
+        return self if schema is self.schema else replace(self, schema=schema)
+
+    def with_parts(self, run: slice, parts: Sequence[SegmentReader]) -> "Snapshot":
+        """With these in the place of a run of its own. One without living rows is dropped."""
+        kept = [part for part in parts if part.n]
+        return replace(self, parts=(*self.parts[: run.start], *kept, *self.parts[run.stop :]))
 
     @cached_property
     def n(self) -> int:
         return sum(part.n for part in self.parts)
-
-    @property
-    def basis(self) -> str:
-        return "proved" if self.recall == 1 else "sampled" if self.tuning else "calibrated"
 
     @cached_property
     def edges(self) -> Array:
@@ -96,57 +116,91 @@ class Snapshot:
         return np.cumsum([0, *(part.segment.n for part in self.parts)])
 
     @cached_property
-    def searcher(self) -> Any:
-        return kernels.Searcher([part.searched for part in self.parts])
+    def firsts(self) -> list[int]:
+        return list(self.edges[:-1].tolist())
 
     @cached_property
-    def useful_threads(self) -> int:
-        """How many one query would keep busy, as a core reads memory only so fast."""
-        if self.like.is_sparse or any(part.segment.graph for part in self.parts):
-            return 1
-        size = sum(part.segment.codes.bits.unchecked.nbytes for part in self.parts)
-        return max(1, size // _BYTES_FOR_A_THREAD)
+    def searcher(self) -> Any:
+        """For all the living rows, at the schema's recall."""
+        parts = [
+            (part.segment.bound, first, part.alive_bits, False)
+            for part, first in zip(self.parts, self.firsts, strict=True)
+        ]
+        return kernels.Searcher(parts, self.parts[0].segment.quantizer.scan_bounds())
+
+    @cached_property
+    def code_bytes(self) -> int:
+        return sum(part.segment.codes.bits.unchecked.nbytes for part in self.parts)
+
+    @cached_property
+    def has_graph(self) -> bool:
+        return any(part.segment.graph for part in self.parts)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That holds all its vectors."""
+        examples = (part.segment.rows.take(slice(1)).rows() for part in self.parts)
+        return np.result_type(np.float32, *{each.dtype for each in examples})
 
     @property
     def rows(self) -> Selection:
         """By position, with the deleted ones."""
-        return Selection([(part.segment.rows, None) for part in self.parts] or [(self.like, None)])
+        stores = [part.segment.rows for part in self.parts] or [self.schema.row_format]
+        return Selection([(store, None) for store in stores])
 
     def flags(self) -> Array:
         """Whether each position holds a living row."""
         return np.concatenate([np.empty(0, bool), *(part.flags() for part in self.parts)])
 
-    def by_segment(
-        self, positions: Array, read: Callable[[int, Array], Array], dtype: Any
+    def grouped(self, positions: Array) -> Iterator[tuple[int, Array, Array]]:
+        """For each segment with some of them: its number, their places in the list, and slots."""
+        owners = self.edges.searchsorted(positions, "right") - 1
+        for owner in np.flatnonzero(np.bincount(owners)).tolist():
+            places = np.flatnonzero(owners == owner)
+            yield owner, places, positions[places] - self.firsts[owner]
+
+    def _gathered(
+        self, positions: Array, read: Callable[[SegmentReader, Array], Any], dtype: Any
     ) -> Array:
-        """Gathers read(number of a part, slots) into the shape of the positions."""
-        if len(self.parts) == 1:
-            return read(0, positions)
-        found, owners = (
-            np.empty(positions.shape, dtype),
-            self.edges.searchsorted(positions, "right") - 1,
-        )
-        for owner in np.flatnonzero(np.bincount(owners.ravel())).tolist():
-            is_its = owners == owner
-            found[is_its] = read(owner, positions[is_its] - self.edges[owner])
-        return found
+        found = np.empty(positions.size, dtype)
+        for owner, places, slots in self.grouped(positions.ravel()):
+            found[places] = read(self.parts[owner], slots)
+        return found.reshape(positions.shape)
 
     def ids_at(self, positions: Array) -> Array:
-        kind = self.id_kind
-        dtype = object if kind in TEXTUAL else np.uint64 if kind == UNSIGNED else np.int64
-        return self.by_segment(
-            positions, lambda at, slots: self.parts[at].segment.ids.at(slots, kind), dtype
+        kind = self.schema.id_kind
+        if len(self.parts) == 1:
+            return self.parts[0].segment.ids.at(positions, kind)
+        integers = np.uint64 if kind == UNSIGNED else np.int64
+        dtype = object if kind in TEXTUAL else integers
+        return self._gathered(
+            positions, lambda part, slots: part.segment.ids.at(slots, kind), dtype
         )
+
+    def labels_at(self, positions: Array) -> Array:
+        def read(part: SegmentReader, slots: Array) -> Array:
+            assert part.segment.labels
+            return part.segment.labels.at(slots)
+
+        return self._gathered(positions, read, object)
+
+    def metadata_at(self, positions: Array) -> list[dict[str, Any]]:
+        if len(self.parts) == 1:
+            return self.parts[0].metadata.at(positions)
+        found = self._gathered(positions, lambda part, slots: part.metadata.at(slots), object)
+        return list(found.tolist())
 
     def vectors_at(self, positions: Array) -> Any:
         """Copies of the rows, as an array or a SciPy CSR array."""
+        if self.schema.is_text_only or not self.schema.width:
+            return np.empty((len(positions), 0))
         block = self.rows.take(positions).rows().block(slice(None))
-        return block.to_scipy(self.like.width).copy() if isinstance(block, Csr) else block.copy()
+        return block.to_scipy(self.schema.width).copy() if isinstance(block, Csr) else block.copy()
 
     def locate(self, wanted: Ids, *, in_labels: bool = False) -> tuple[Array, Array]:
         """Each living match: its place among those wanted, and its position."""
         found = [(np.arange(0), np.arange(0))]
-        for part, first in zip(self.parts, self.edges.tolist(), strict=False):
+        for part, first in zip(self.parts, self.firsts, strict=True):
             held = part.segment.labels if in_labels and part.segment.labels else part.segment.ids
             places, slots = held.find(wanted)
             if len(places):
@@ -156,7 +210,9 @@ class Snapshot:
         return places, positions
 
     def without(self, positions: Array) -> "Snapshot":
-        parts, owners = list(self.parts), self.edges.searchsorted(positions, "right") - 1
-        for owner in set(owners.tolist()):
-            parts[owner] = parts[owner].without(positions[owners == owner] - self.edges[owner])
-        return replace(self, parts=tuple(part for part in parts if part.n))
+        if not len(positions):
+            return self
+        parts = list(self.parts)
+        for owner, _, slots in self.grouped(positions):
+            parts[owner] = parts[owner].without(slots)
+        return self.with_parts(slice(0, len(parts)), parts)

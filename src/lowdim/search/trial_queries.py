@@ -8,9 +8,10 @@ from lowdim._core.inputs import as_rows
 from lowdim._core.rows import ALL, Rows
 from lowdim._core.sample_split import content_hashes
 from lowdim._core.types import Array
-from lowdim.search.finding import Found, SearchParams, find
+from lowdim.search.executor import Found, SearchParams, find
 from lowdim.search.graph import NO_NODE, Graph
 from lowdim.search.graph_building import row_hashes
+from lowdim.search.row_set import RowSet
 from lowdim.search.segment import Segment
 from lowdim.search.snapshot import Snapshot
 
@@ -27,12 +28,13 @@ def scan_for_truth(
     segment: Segment, queries: Rows, count: int, allowed: Array | None = None
 ) -> Found:
     quantizer, store = segment.quantizer, segment.rows
-    is_narrow = store.width <= _WIDEST_EXACT and not (store.is_sparse or store.has_estimates)
+    is_narrow = store.width <= _WIDEST_EXACT and not (store.is_sparse or store.codec)
     if is_narrow and quantizer.dimensions and queries.n >= _FEWEST_EXACT:
         segment = Segment.of(segment.source, segment.ids, None, 1, quantizer.seed)
-    widening = quantizer.widening(TRUTH_MISSES * (1 - quantizer.recall))
-    params = SearchParams(count, allowed=allowed, widening=widening)
-    return find(Snapshot.of_segment(segment), queries, params)
+    snapshot = Snapshot.of_segment(segment)
+    rows = None if allowed is None else RowSet.of_flags(snapshot, allowed)
+    params = SearchParams(count, allowed=rows, miss=TRUTH_MISSES * (1 - quantizer.recall))
+    return find(snapshot, queries, params)
 
 
 class TrialQueries(NamedTuple):

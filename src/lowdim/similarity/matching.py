@@ -1,11 +1,11 @@
 """From band keys to checked pairs and groups."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.memory import require_memory
 from lowdim._core.messages import counted
 from lowdim._core.native import kernels

@@ -4,12 +4,12 @@ import copy
 import itertools
 import threading
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lowdim._core.arguments import valid_seed, whole_number
+from lowdim._core.caching import cached_property
 from lowdim._core.container import Contents, Saveable
 from lowdim._core.keys import Keys
 from lowdim._core.memory import allocate, require_memory

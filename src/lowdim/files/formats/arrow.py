@@ -35,7 +35,7 @@ from lowdim.files.formats._arrow_columns import (
     value_type,
 )
 from lowdim.files.formats._binary_rows import dense_batch
-from lowdim.files.formats.arrow_writers import IDS_KEY
+from lowdim.files.formats.arrow_writers import IDS_KEY, NULLS_KEY
 from lowdim.files.interfaces import Batch, Piece, Source, batch_rows
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.column_roles import lay_out
@@ -49,6 +49,7 @@ _SAMPLE_ROWS = 64
 
 class _TableSource(Source):
     def _lay_out(self, schema: Any) -> None:
+        self.nulls_are_absent = NULLS_KEY in (schema.metadata or {})
         self._index = PandasIndex(schema, self.options.is_alone and not self.options.fields)
         if self._index.range_name is not None:
             self.survey()

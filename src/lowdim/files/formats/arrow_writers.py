@@ -15,6 +15,7 @@ from lowdim._core.utf8 import encoded
 from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
 
 IDS_KEY = b"lowdim.ids"  # in a schema's metadata, the name of the column of ids
+NULLS_KEY = b"lowdim.nulls_are_absent"
 _ROW_GROUP_BYTES = 1 << 24
 _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
@@ -26,6 +27,8 @@ def arrow_type(kind: Any) -> Any:
 def _metadata(schema: Schema) -> dict[bytes, bytes]:
     """Names the ids, and keeps what pandas recorded of the columns that are carried along."""
     found = {IDS_KEY: encoded(schema.id_column)} if schema.id_column else {}
+    if schema.nulls_are_absent:
+        found[NULLS_KEY] = b"true"
     with suppress(KeyError, TypeError, ValueError):
         pandas = json.loads(schema.pandas_metadata or b"{}")
         columns = [each for each in pandas["columns"] if each["field_name"] in schema.columns]

@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from functools import cached_property
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.files.tables.vector_cells import is_plainly_a_list, may_be_a_list

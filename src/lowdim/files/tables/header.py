@@ -1,9 +1,8 @@
 """Decides whether a delimited table has a header, where it is, and what it names."""
 
-from functools import cached_property
-
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.messages import counted, quoted
 from lowdim._core.types import Array
 from lowdim.files.options import ReadOptions

@@ -1,12 +1,12 @@
 """The public face of principal components."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowdim._core.arguments import flag, fraction, valid_seed, whole_number
+from lowdim._core.caching import cached_property
 from lowdim._core.errors import warn
 from lowdim._core.inputs import as_rows
 from lowdim._core.memory import allocate

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.native import kernels
 from lowdim._core.passes import Folds, MemoryPasses
 from lowdim._core.rows import ALL, BLOCK_VALUES, Csr, Rows, SparseRows, numbered

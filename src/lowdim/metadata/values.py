@@ -37,6 +37,10 @@ class Type(IntEnum):
     DATETIME = 7  # The text is empty, or the zone's offset in microseconds, a space and its name.
     LIST = 8
     OBJECT = 9
+    UNSET = 10  # In an update: the row loses this key.
+
+
+UNSET = object()  # the value of that type
 
 
 # The types of one family can be compared with each other.
@@ -95,6 +99,8 @@ def _scalar(value: Any) -> tuple[Type, int, bytes]:
         return Type.FLOAT, _INTEGER.unpack(_FLOAT.pack(value))[0], b""
     if value is None:
         return Type.NULL, 0, b""
+    if value is UNSET:
+        return Type.UNSET, 0, b""
     if isinstance(value, datetime.datetime):
         zone = ""
         if (offset := value.utcoffset()) is not None:
@@ -137,9 +143,11 @@ class Encoder:
 
     def _add(self, key: int, place: int, value: Any, depth: int) -> None:
         is_simple = type(value) in (str, int, float)
-        if not is_simple and isinstance(value := plain(value), list | tuple | Mapping):
-            kind, number, text = Type.LIST, len(value), b""
-            kind = Type.OBJECT if isinstance(value, Mapping) else kind
+        if not is_simple:
+            value = plain(value)
+        if not is_simple and isinstance(value, list | tuple | Mapping):
+            kind = Type.OBJECT if isinstance(value, Mapping) else Type.LIST
+            number, text = len(value), b""
         else:
             kind, number, text = _scalar(value)
         self._bytes += len(text)
@@ -150,7 +158,7 @@ class Encoder:
         self.tags.append(key | place | kind)
         self.numbers.append(number)
         self.texts.append(text)
-        if kind >= Type.LIST and depth > MOST_DEPTH:
+        if kind in (Type.LIST, Type.OBJECT) and depth > MOST_DEPTH:
             raise ValueError(f"lists and dicts may be nested {MOST_DEPTH} deep")
         if kind is Type.LIST:
             for item in value:
@@ -211,15 +219,16 @@ def rows_of(metadata: Any, n: int) -> Iterator[Any]:
         raise TypeError(
             f"metadata must be a dict for each row, or columns, not {type(metadata).__name__}."
         )
-    if len(metadata := list(metadata)) != n:
+    metadata = list(metadata)
+    if len(metadata) != n:
         raise ValueError(f"metadata has {counted(len(metadata), 'dict')} for {counted(n, 'row')}.")
     return (row for row in metadata)
 
 
-def _moment(number: int, zone_text: bytes) -> datetime.datetime:
+def _moment(number: int, zone_text: str) -> datetime.datetime:
     if not zone_text:
         return _EPOCH + number * _MICROSECOND
-    offset, _, name = zone_text.decode().partition(" ")
+    offset, _, name = zone_text.partition(" ")
     zone = datetime.timezone(int(offset) * _MICROSECOND)
     moment = (_EPOCH + (number + int(offset)) * _MICROSECOND).replace(tzinfo=zone)
     if name:
@@ -232,32 +241,25 @@ def _moment(number: int, zone_text: bytes) -> datetime.datetime:
     return moment
 
 
-def decoded(entries: Iterator[tuple[int, int, bytes]], keys: Sequence[str]) -> dict[str, Any]:
-    """The dict that one row's entries stand for."""
-
-    def value(tag: int, number: int, text: bytes) -> Any:
-        match tag & TYPE_MASK:
-            case Type.TEXT:
-                return text.decode("utf-8", "surrogatepass")
-            case Type.INTEGER:
-                return number
-            case Type.FLOAT:
-                return _FLOAT.unpack(_INTEGER.pack(number))[0]
-            case Type.BOOLEAN:
-                return bool(number)
-            case Type.LIST:
-                return [value(*next(entries)) for _ in range(number)]
-            case Type.OBJECT:
-                return dict([member(next(entries)) for _ in range(number)])
+def decode_rare(kind: int, number: int, text: str) -> Any:
+    """A value of a type that the kernels do not decode. None if the entry is malformed."""
+    try:
+        match kind:
             case Type.DATE:
-                return _moment(number, b"").date()
+                return _moment(number, "").date()
             case Type.DATETIME:
                 return _moment(number, text)
             case Type.LONG_INTEGER:
                 return int(text, 16)
+            case Type.UNSET:
+                return UNSET
+    except (ValueError, OverflowError):
         return None
+    return None
 
-    def member(entry: tuple[int, int, bytes]) -> tuple[str, Any]:
-        return keys[entry[0] >> KEY_SHIFT], value(*entry)
 
-    return dict([member(entry) for entry in entries])
+def count_rows(metadata: Any) -> int:
+    """Of a list of dicts, or of columns."""
+    if isinstance(metadata, Mapping):
+        return len(next(iter(metadata.values()), ()))
+    return len(metadata)

@@ -14,11 +14,14 @@ from lowdim._core.rows import BLOCK_VALUES, Rows
 from lowdim._core.threads import even_spans, run_blocks, thread_count
 from lowdim._core.types import Array
 from lowdim.search.graph import HARDNESS, WalkPlan
+from lowdim.search.rabitq import BLOCK_ROWS
+from lowdim.search.row_set import RowSet
 from lowdim.search.row_store import WIDEST_DENSIFIED, Queries
-from lowdim.search.snapshot import SearchedSegment, Snapshot, as_bits
+from lowdim.search.snapshot import Snapshot
 
 FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.
-_SCANS_PER_COPY = 20
+_SCANS_PER_COPY = 20  # Copying a row's code takes about as long as scanning it so many times.
+_BYTES_FOR_A_THREAD = 10 << 20  # of binary codes, whose scan repays starting one
 
 
 def room_for_outcomes(queries: int) -> Array:
@@ -33,9 +36,9 @@ NO_NODES, NO_OUTCOMES = np.empty((0, 1), np.uint32), room_for_outcomes(0)
 class SearchParams:
     count: int  # 0 for all within the limit
     limit: float = math.inf
-    allowed: Array | None = None  # a flag for each position; by default, the living rows
+    allowed: RowSet | None = None  # by default, the living rows
     may_walk: bool = False  # a graph, where a segment has one
-    widening: float = 1  # of the error bounds of the binary codes
+    miss: float | None = None  # the chance of one that is allowed; by default, 1 - recall
     share: int = 0  # which part of each segment is scanned,
     shares: int = 1  # out of how many
 
@@ -67,18 +70,30 @@ class Found(NamedTuple):
         return self.values.reshape(-1, count), self.positions.reshape(-1, count)
 
 
-def _searcher(snapshot: Snapshot, allowed: Array | None, queries: int) -> Any:
-    if allowed is None:
+def _searcher(snapshot: Snapshot, allowed: RowSet | None, miss: float | None, queries: int) -> Any:
+    if allowed is None and miss is None:
         return snapshot.searcher
+    allowed = allowed or RowSet.living(snapshot)
+    # A few queries do better to skip the blocks of codes that hold no allowed row.
+    may_gather = queries > FEW_QUERIES or snapshot.schema.row_format.is_sparse
     parts = []
-    for part, first in zip(snapshot.parts, snapshot.edges.tolist(), strict=False):
-        flags = allowed[first : first + part.segment.n]
-        kept = int(np.count_nonzero(flags))
-        gathers = queries * (len(flags) - kept) > _SCANS_PER_COPY * kept
-        # A few queries do better to skip the blocks of codes that hold no allowed row.
-        gathers &= queries > FEW_QUERIES or snapshot.like.is_sparse
-        parts.append(SearchedSegment(part.segment.bound, as_bits(flags), gathers))
-    return kernels.Searcher(parts)
+    for part, first, bits, kept in zip(snapshot.parts, snapshot.firsts, *allowed, strict=True):
+        if kept:
+            gathers = may_gather and queries * (part.segment.n - kept) > _SCANS_PER_COPY * kept
+            parts.append((part.segment.bound, first, bits, gathers))
+    return kernels.Searcher(parts, snapshot.parts[0].segment.quantizer.scan_bounds(miss))
+
+
+def useful_threads(snapshot: Snapshot, allowed: RowSet | None, may_walk: bool) -> int:
+    """How many one query would keep busy, as a core reads memory only so fast."""
+    if snapshot.code_bytes < 2 * _BYTES_FOR_A_THREAD or snapshot.schema.row_format.is_sparse:
+        return 1
+    if may_walk and snapshot.has_graph:
+        return 1
+    share = 1.0
+    if allowed is not None:  # One allowed row is enough for its whole block to be read.
+        share = min(1, BLOCK_ROWS * allowed.n / snapshot.n)
+    return max(1, int(share * snapshot.code_bytes) // _BYTES_FOR_A_THREAD)
 
 
 def _in_shares(searcher: Any, queries: Queries, params: SearchParams, shares: int) -> Found:
@@ -108,34 +123,37 @@ def find(
     advice: str = "",
 ) -> Found:
     """The queries must have been checked. A user's search that proves slow gives the advice."""
-    like = snapshot.like
+    row_format = snapshot.schema.row_format
     threads = None if threads is None else thread_count(threads)
-    if not (snapshot.parts and queries.n):
+    rows = snapshot.n if params.allowed is None else params.allowed.n
+    if not (rows and queries.n):
         return Found(np.empty(0), np.arange(0), np.zeros(queries.n, np.int64), 0)
-    searcher = _searcher(snapshot, params.allowed, queries.n)
+    searcher = _searcher(snapshot, params.allowed, params.miss, queries.n)
     if queries.n <= FEW_QUERIES:
-        if (
-            snapshot.useful_threads > 1
-            and (shares := min(snapshot.useful_threads, thread_count(threads))) > 1
-        ):
-            return _in_shares(searcher, like.queries(queries), params, shares)
-        return Found(*searcher.find(like.queries(queries), params, trial))
+        shares = useful_threads(snapshot, params.allowed, params.may_walk)
+        if shares > 1 and params.miss != 0:
+            shares = min(shares, thread_count(threads))
+            return _in_shares(searcher, row_format.queries(queries), params, shares)
+        return Found(*searcher.find(row_format.queries(queries), params, trial))
 
     def search_block(span: slice) -> Any:
         with rows_from(span.start):
-            found = searcher.find(like.queries(queries.run(span)), params, trial and trial.of(span))
+            found = searcher.find(
+                row_format.queries(queries.run(span)), params, trial and trial.of(span)
+            )
         progress.advance(span.stop - span.start)
         return found
 
-    has_codes = like.is_sparse or snapshot.parts[0].segment.quantizer.dimensions
-    most, least = (256 if trial else 96, 6) if has_codes else (512, 32)
-    most = min(
-        most,
-        4 * BLOCK_VALUES // min(like.width, WIDEST_DENSIFIED if like.is_sparse else like.width),
-    )
+    # A block's tables should fit the cache, and its queries must repay what a segment costs.
+    has_codes = snapshot.parts[0].segment.quantizer.dimensions and params.miss != 0
+    most, least = 512, 32
+    if has_codes or row_format.is_sparse:
+        most, least = 256 if trial else 96, 6
+    width = min(row_format.width, WIDEST_DENSIFIED) if row_format.is_sparse else row_format.width
+    most = min(most, 4 * BLOCK_VALUES // width)
     blocks = even_spans(queries.n, most, least, threads)
     with Progress("Searching", queries.n, "queries", advice) as progress:
-        uses_blas = len(blocks) > 1 and like.has_estimates
+        uses_blas = len(blocks) > 1 and row_format.codec is not None
         values, positions, counts, measured = zip(
             *run_blocks(search_block, blocks, threads, blas=uses_blas), strict=True
         )
@@ -145,23 +163,26 @@ def find(
 
 
 def nearest(
-    snapshot: Snapshot, queries: Rows, count: int, allowed: Array | None, threads: int | None
+    snapshot: Snapshot, queries: Rows, params: SearchParams, threads: int | None
 ) -> tuple[Array, Array]:
-    """Values as users see them, and positions. A graph was not calibrated under any filter."""
-    require_memory(48 * queries.n * count, "The result", "Search fewer queries at a time.")
-    params = SearchParams(count, allowed=allowed, may_walk=allowed is None)
+    """Values as users see them, and positions."""
+    require_memory(48 * queries.n * params.count, "The result", "Search fewer queries at a time.")
     advice = "A lower recall or a smaller count is quicker."
-    if params.may_walk and not snapshot.tuning:
+    if params.may_walk and not snapshot.schema.tuning:
         advice = "A tuned index, a lower recall or a smaller count is quicker."
-    values, positions = find(snapshot, queries, params, threads, advice=advice).lists(count)
-    return snapshot.like.values_of(values), positions
+    values, positions = find(snapshot, queries, params, threads, advice=advice).lists(params.count)
+    return snapshot.schema.row_format.values_of(values), positions
 
 
-def nearest_at_once(snapshot: Snapshot, Q: Any, count: int) -> tuple[Array, Array] | None:
+def nearest_at_once(
+    snapshot: Snapshot, Q: Any, count: int, allowed: RowSet | None = None
+) -> tuple[Array, Array] | None:
     """As `nearest`, in one call to the kernels. None unless Q is a few plain, unchecked queries."""
-    if type(Q) is not np.ndarray or snapshot.useful_threads > 1:
+    may_walk = allowed is None
+    if type(Q) is not np.ndarray or useful_threads(snapshot, allowed, may_walk) > 1:
         return None
-    found: tuple[Array, Array] | None = snapshot.searcher.nearest(Q, count, FEW_QUERIES)
+    searcher = _searcher(snapshot, allowed, None, 1)
+    found: tuple[Array, Array] | None = searcher.nearest(Q, count, FEW_QUERIES, may_walk)
     return found
 
 

@@ -1,7 +1,7 @@
 """What users' ids and masks mean in a snapshot."""
 
 import json
-from collections.abc import Iterator, KeysView
+from collections.abc import Iterator, KeysView, Mapping
 from collections.abc import Set as AbstractSet
 from contextlib import suppress
 from dataclasses import replace
@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.errors import IdError
+from lowdim._core.errors import CorruptionError, IdError
 from lowdim._core.keys import is_one_key
 from lowdim._core.messages import counted
 from lowdim._core.types import Array
 from lowdim.search.ids import INTEGERS, NUMBERS, TEXT, TEXTUAL, UNSIGNED, UUIDS, Ids
+from lowdim.search.row_set import RowSet
 from lowdim.search.snapshot import Snapshot
 
 
@@ -28,9 +29,13 @@ def new_ids(given: Any, n: int) -> Ids:
     ids = ordered_ids(given)
     if ids.n != n:
         raise ValueError(f"There are {counted(ids.n, 'id')} for {counted(n, 'row')}.")
+    require_distinct(ids)
+    return ids
+
+
+def require_distinct(ids: Ids) -> None:
     if (repeat := ids.first_repeat()) is not None:
         raise IdError(f"The id {ids.shown(repeat)} is repeated. Each row needs its own.")
-    return ids
 
 
 def as_labels(values: list[Any]) -> Ids:
@@ -54,15 +59,15 @@ def _as_uuids(ids: Ids) -> Ids:
 
 def living_matches(snapshot: Snapshot, wanted: Ids) -> tuple[Array, Array]:
     """Each match's place among those wanted, and its position."""
-    kind = snapshot.id_kind
-    if snapshot.has_labels and wanted.kind in TEXTUAL:
+    kind = snapshot.schema.id_kind
+    if snapshot.schema.has_labels and wanted.kind in TEXTUAL:
         return snapshot.locate(as_labels(wanted.at(np.arange(wanted.n)).tolist()), in_labels=True)
     if not (wanted.n and snapshot.parts):
         return np.arange(0), np.arange(0)
     if (kind in TEXTUAL) != (wanted.kind in TEXTUAL):
         names = {TEXT: "text", UUIDS: "UUIDs"}
         ours, theirs = (names.get(each, "integers") for each in (kind, wanted.kind))
-        raise TypeError(f"This {snapshot.owner}'s ids are {ours}, but these are {theirs}.")
+        raise TypeError(f"This {snapshot.schema.owner}'s ids are {ours}, but these are {theirs}.")
     places, positions = snapshot.locate(
         _as_uuids(wanted) if (kind, wanted.kind) == (UUIDS, TEXT) else wanted
     )
@@ -76,19 +81,19 @@ def contains(snapshot: Snapshot, id: object) -> bool:
     """Something that could be no id of this index is not in it."""
     try:
         return is_one_key(id) and len(living_matches(snapshot, Ids.of(id))[0]) > 0
-    except (TypeError, ValueError) as error:
-        if "is damaged" in str(error):
-            raise
+    except CorruptionError:
+        raise
+    except (TypeError, ValueError):
         return False
 
 
 def _common_kind(snapshot: Snapshot, more: Ids) -> str:
-    kind = snapshot.id_kind
+    kind = snapshot.schema.id_kind
     if not snapshot.parts and (kind != NUMBERS or not snapshot.next_number):
         return more.kind
     if kind == UUIDS and more.kind == TEXT:
         raise ValueError(
-            f"This {snapshot.owner}'s ids are UUIDs, but some of these are other text."
+            f"This {snapshot.schema.owner}'s ids are UUIDs, but some of these are other text."
         )
     if {kind, more.kind} == {INTEGERS, UNSIGNED}:
         signed = [more] if kind == UNSIGNED else [part.segment.ids for part in snapshot.parts]
@@ -110,21 +115,24 @@ def admit(
     first = snapshot.next_number
     numbered, numbers = replace(snapshot, next_number=first + n), Ids.run_of_numbers(first, n)
     if given is None:
-        if snapshot.id_kind != NUMBERS and n:
+        if snapshot.schema.id_kind != NUMBERS and n:
             raise ValueError(
-                f"This {snapshot.owner}'s rows have ids, so new rows need them too. Give ids."
+                f"This {snapshot.schema.owner}'s rows have ids, so new rows need them too. "
+                "Give ids."
             )
-        return numbered, numbers, Ids.of_bytes([b""] * n) if snapshot.has_labels else None
+        return numbered, numbers, Ids.of_bytes([b""] * n) if snapshot.schema.has_labels else None
     more = new_ids(given, n)
-    more = _as_uuids(more) if (snapshot.id_kind, more.kind) == (UUIDS, TEXT) else more
-    is_numbered = snapshot.id_kind == NUMBERS and first > 0 and not snapshot.has_labels
+    more = _as_uuids(more) if (snapshot.schema.id_kind, more.kind) == (UUIDS, TEXT) else more
+    is_numbered = (
+        snapshot.schema.id_kind == NUMBERS and first > 0 and not snapshot.schema.has_labels
+    )
     if is_numbered and n and not replaces:
         raise ValueError(
-            f"This {snapshot.owner} numbers its rows, so it takes no ids. Make it with ids."
+            f"This {snapshot.schema.owner} numbers its rows, so it takes no ids. Make it with ids."
         )
     if not n:
         return snapshot, more, None
-    if snapshot.has_labels:
+    if snapshot.schema.has_labels:
         labels = as_labels(more.at(np.arange(n)).tolist())
         is_checked = replaces or more.kind in TEXTUAL
         places, positions = (
@@ -134,19 +142,19 @@ def admit(
         places, positions = living_matches(snapshot, more)
     if len(places) and not replaces:
         raise IdError(
-            f"The id {more.shown(places.min())} is in the {snapshot.owner} already. Remove it "
-            "first, or upsert."
+            f"The id {more.shown(places.min())} is in the {snapshot.schema.owner} already. "
+            "Remove it first, or upsert."
         )
-    if snapshot.has_labels:
+    if snapshot.schema.has_labels:
         return numbered.without(positions), numbers, labels
     kind = _common_kind(snapshot, more)
     if is_numbered:
         if more.kind != INTEGERS or not 0 <= more.all_keys().min() <= more.all_keys().max() < 2**62:
             raise ValueError(
-                f"This {snapshot.owner} numbers its rows, so its ids are integers from 0."
+                f"This {snapshot.schema.owner} numbers its rows, so its ids are integers from 0."
             )
         first = max(first, int(more.all_keys().max()) + 1)
-    snapshot = replace(snapshot, id_kind=kind, next_number=first)
+    snapshot = replace(snapshot.with_schema(id_kind=kind), next_number=first)
     return snapshot.without(positions), replace(more, kind=kind), None
 
 
@@ -154,22 +162,31 @@ def positions_of(snapshot: Snapshot, wanted: Ids, outcome: str = "") -> Array:
     """In the order of the ids. One that the index lacks is an error, which ends with `outcome`."""
     places, positions = living_matches(snapshot, wanted)
     if len(missing := np.flatnonzero(np.bincount(places, minlength=wanted.n) == 0)):
-        others = f", nor are {len(missing) - 1:,} more" * (len(missing) > 1)
+        others = f", nor are {len(missing) - 1:,} more" if len(missing) > 1 else ""
         raise IdError(
-            f"The id {wanted.shown(missing[0])} is not in the {snapshot.owner}{others}.{outcome}"
+            f"The id {wanted.shown(missing[0])} is not in the {snapshot.schema.owner}{others}."
+            f"{outcome}"
         )
     return positions[np.argsort(places, kind="stable")]
 
 
-def allowed_positions(snapshot: Snapshot, among: Any) -> Array:
-    """A flag for each position."""
+def refuse_filter(name: str, given: Any) -> None:
+    if isinstance(given, Mapping):
+        raise TypeError(
+            f"{name} is a dict. Give a filter as where=, or list(...) of the dict if its keys are "
+            "the ids."
+        )
+
+
+def allowed_rows(snapshot: Snapshot, among: Any) -> RowSet:
+    """By their ids, or by a mask."""
     among = list(among) if isinstance(among, Iterator) else among
     is_list = isinstance(among, list | tuple) and among and isinstance(among[0], bool | np.bool_)
     mask = np.asarray(among) if is_list or hasattr(among, "__array__") else None
-    is_numbered, n = snapshot.id_kind == NUMBERS, snapshot.n
+    is_numbered, n = snapshot.schema.id_kind == NUMBERS, snapshot.n
     lengths = (n, snapshot.next_number if is_numbered else n)
     if mask is None or mask.dtype != bool:
-        wanted, allowed = Ids.of(among, "among"), np.zeros(snapshot.edges[-1], bool)
+        wanted = Ids.of(among, "among")
         if (
             wanted.kind == INTEGERS
             and wanted.n in lengths
@@ -180,11 +197,10 @@ def allowed_positions(snapshot: Snapshot, among: Any) -> Array:
                 "among has a 0 or a 1 for each row, which as ids would allow only those two. "
                 "For a mask, give booleans, as astype(bool) does."
             )
-        allowed[living_matches(snapshot, wanted)[1]] = True
-        return allowed
+        return RowSet.of_positions(snapshot, living_matches(snapshot, wanted)[1])
     if mask.ndim != 1 or len(mask) not in lengths:
         raise ValueError(
-            f"among is a mask of shape {mask.shape}, but the {snapshot.owner} has "
+            f"among is a mask of shape {mask.shape}, but the {snapshot.schema.owner} has "
             f"{counted(n, 'row')}. "
             "Give a flag for each, in the order of its ids, or give ids."
         )
@@ -195,11 +211,10 @@ def allowed_positions(snapshot: Snapshot, among: Any) -> Array:
         if len(mask) == n and (np.diff(numbers) < 0).any():
             raise ValueError(
                 "Rows were upserted, so a mask could follow the order of the ids or the row "
-                "numbers. Give "
-                "among the ids instead."
+                "numbers. Give among the ids instead."
             )
         mask = mask[numbers.clip(0, len(mask) - 1)]
     if len(mask) == len(allowed):
-        return mask
+        return RowSet.of_flags(snapshot, mask)
     allowed[allowed.copy()] = mask
-    return allowed
+    return RowSet.of_flags(snapshot, allowed)

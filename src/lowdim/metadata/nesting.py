@@ -1,12 +1,12 @@
 """Follows a dotted key through the nested dicts of a segment's metadata."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 
 import numpy as np
 
+from lowdim._core.caching import cached_property
 from lowdim._core.types import Array
-from lowdim.collection.values import KEY_SHIFT, TYPE_MASK, Type
+from lowdim.metadata.values import KEY_SHIFT, TYPE_MASK, Type
 
 
 class Nesting:

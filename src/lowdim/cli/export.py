@@ -1,0 +1,58 @@
+"""lowdim export"""
+
+from typing import Annotated
+
+import typer
+
+from lowdim._core.messages import counted
+from lowdim.cli.console import UsageError, note, show
+from lowdim.cli.options import Json, OutputFormat, Where, count
+
+
+def export(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A collection.")],
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="OUT", help="A file; - is standard output.")
+    ] = "-",
+    where: Where = None,
+    limit: Annotated[int | None, count("--limit", help="The most rows to write.", least=0)] = None,
+    to: OutputFormat = None,
+    as_json: Json = False,
+) -> None:
+    """Write a collection's vectors, ids and metadata to a file.
+
+    Standard output gets JSON Lines. A column whose name ends in :json holds values that the format
+    would change, and lowdim index reads it back.
+    """
+    import os
+
+    from lowdim._core import system
+    from lowdim._core.atomic_writes import Drafts
+    from lowdim.collection.handle import read_collection
+    from lowdim.files.transport.output import Destination, require_safe
+    from lowdim.jobs.collection import parse_where
+    from lowdim.jobs.export import Export
+
+    try:
+        destination = Destination.of(output, to, "jsonl")
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    reader = read_collection(folder)
+    if output != "-" and os.path.dirname(os.path.realpath(output)) == os.path.realpath(folder):
+        raise UsageError("The output is inside the collection's own folder. Choose another place.")
+    require_safe([output], [])
+    condition = None if where is None else parse_where(where, reader)
+    positions = reader.positions(where=condition, limit=limit)
+    job = Export(reader, positions, destination)
+    with Drafts() as drafts:
+        job.write(drafts)
+    schema = reader.schema
+    if output != "-" and destination.writer.keeps_other_columns:
+        words = ["lowdim", "index", output, "-o", "DIR/", "--ids", job.id_column]
+        words += ["--metric", schema.metric, "--recall", f"{schema.recall!r}"]
+        if schema.text:
+            words += ["--text", schema.text.key]
+            words += ["--language", schema.text.language] if schema.text.language else []
+        note(f"To make a collection of it again: {system.command_line(words)}")
+    summary = f"Wrote {counted(len(positions), 'row')} to {destination.name}."
+    show([summary], {"rows": len(positions), "dimensions": schema.d}, as_json, written=[output])

@@ -1,0 +1,167 @@
+"""What a collection's calls return."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.types import Array
+
+
+def _listed_vectors(vectors: Any) -> list[Any]:
+    """A sparse row is a dict of its indices and values."""
+    if isinstance(vectors, np.ndarray):
+        return list(vectors.tolist())
+    runs = map(slice, vectors.indptr[:-1], vectors.indptr[1:])
+    return [
+        {"indices": vectors.indices[run].tolist(), "values": vectors.data[run].tolist()}
+        for run in runs
+    ]
+
+
+def _rows(ids: Array, values: Any, vectors: Any, metadata: Any) -> list[dict[str, Any]]:
+    columns = {"id": ids.tolist()}
+    if values is not None:
+        columns["value"] = values.tolist()
+    if vectors is not None:
+        columns["vector"] = _listed_vectors(vectors)
+    if metadata is not None:
+        columns["metadata"] = metadata
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _arrow_column(values: list[Any]) -> Any:
+    """Values that no one type of Arrow gives back as they are become JSON text."""
+    import pyarrow as pa
+
+    try:
+        column = pa.array(values)
+        is_nested = pa.types.is_nested(column.type)
+        kinds = set(map(type, values)) - {type(None)}
+        if (len(kinds) < 2 or kinds == {int, float}) and not is_nested:
+            return column
+        if is_nested and column.to_pylist() == values:
+            return column
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+        pass
+    return pa.array([None if each is None else json.dumps(each, default=str) for each in values])
+
+
+def _table(rows: list[dict[str, Any]], ids: Array, leading: dict[str, Any], vectors: Any) -> Any:
+    """Each key of the metadata is a column."""
+    import pyarrow as pa
+
+    own_ids = pa.array(list(map(str, ids)), pa.string()) if ids.dtype == object else pa.array(ids)
+    columns = {"id": own_ids} | leading
+    if isinstance(vectors, np.ndarray) and vectors.shape[1]:
+        columns["vector"] = pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
+    elif vectors is not None:
+        columns["vector"] = pa.array(_listed_vectors(vectors))
+    keys = dict.fromkeys(key for row in rows for key in row)
+    for key in keys:
+        name = key
+        while name in columns or (name != key and name in keys):
+            name = f"metadata.{name}"
+        columns[name] = _arrow_column([row.get(key) for row in rows])
+    return pa.table(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Rows of a collection. It has their length, and iterates over the dicts of `to_list`.
+
+    Attributes
+    ----------
+    ids : ndarray
+    vectors : ndarray, scipy.sparse.csr_array or None
+    metadata : list of dicts, or None
+        These two are None unless `include` names them.
+    """
+
+    ids: Array
+    vectors: Any
+    metadata: Any
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self.to_list())
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """Return a dict of Python's own values for each row: "id", "vector" and "metadata"."""
+        return _rows(self.ids, None, self.vectors, self.metadata)
+
+    def to_arrow(self) -> Any:
+        """Return a table with the columns "id" and "vector", and one for each key."""
+        return _table(self.metadata or [], self.ids, {}, self.vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """The best rows, from the first. It has their length, and iterates over `to_list`'s dicts.
+
+    For a batch of queries each attribute has a row for each query, and iterating gives each
+    query's own `Hits`. Where queries have different numbers of hits, the attributes are lists.
+
+    Attributes
+    ----------
+    values, ids : ndarray
+    metadata : list of dicts, or None
+    vectors : ndarray, scipy.sparse.csr_array or None
+        These two are None unless `include` names them.
+    """
+
+    values: Any
+    ids: Any
+    metadata: Any
+    vectors: Any = None
+
+    def _is_batch(self) -> bool:
+        return isinstance(self.ids, list) or self.ids.ndim > 1
+
+    def _each_query(self) -> list["Hits"]:
+        attributes = (self.values, self.ids, self.metadata, self.vectors)
+        return [
+            Hits(*(None if each is None else each[query] for each in attributes))
+            for query in range(len(self.ids))
+        ]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __bool__(self) -> bool:
+        return any(map(len, self.ids)) if self._is_batch() else len(self.ids) > 0
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._each_query() if self._is_batch() else self.to_list())
+
+    def to_list(self) -> list[Any]:
+        """Return a dict of Python's own values for each hit: "id", "value" and "metadata".
+
+        For a batch, a list of those for each query.
+        """
+        if self._is_batch():
+            return [each.to_list() for each in self._each_query()]
+        return _rows(self.ids, self.values, self.vectors, self.metadata)
+
+    def to_arrow(self) -> Any:
+        """Return a table with a row for each hit: "id", "value", and a column for each key.
+
+        A batch has the column "query" too.
+        """
+        if not self._is_batch():
+            return _table(self.metadata or [], self.ids, {"value": self.values}, self.vectors)
+        ids = np.concatenate(self.ids) if len(self) else np.arange(0)
+        values = np.concatenate([np.empty(0), *self.values])
+        queries = np.arange(len(self)).repeat(np.fromiter(map(len, self.ids), np.int64))
+        rows = [row for own in self.metadata or () for row in own]
+        vectors = None
+        if self.vectors is not None and len(self):
+            from scipy.sparse import vstack
+
+            stack = np.concatenate if isinstance(self.vectors[0], np.ndarray) else vstack
+            vectors = stack(self.vectors)
+        return _table(rows, ids, {"value": values, "query": queries}, vectors)

@@ -1,0 +1,77 @@
+"""Several changes to a folder that become one commit."""
+
+import errno
+import os
+import sys
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+from lowdim._core.logs import log
+from lowdim.collection.commits import Committer
+from lowdim.collection.components import FolderDirectory, containers_in
+from lowdim.collection.folder import Commit
+from lowdim.collection.merges import merge_small_segments
+from lowdim.search.snapshot import Snapshot
+from lowdim.search.writer import Writer
+
+Result = TypeVar("Result")
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+
+def caller() -> tuple[object, ...]:
+    """The process, the thread and the asyncio task that this runs in."""
+    task = None
+    if asyncio := sys.modules.get("asyncio"):
+        try:
+            task = asyncio.current_task()
+        except RuntimeError:
+            task = None
+    return os.getpid(), threading.current_thread(), task
+
+
+class Transaction:
+    """For the sole writer. Nothing shows to others until it is committed."""
+
+    def __init__(self, committer: Committer, before: Commit) -> None:
+        committer.sweep()  # A dead writer's files may be what fills the disk.
+        self.committer, self._before, self.owner = committer, before, caller()
+        self._directory = FolderDirectory(committer.containers, before.identity)
+        self.snapshot = before.snapshot
+        self.savepoints: list[Snapshot] = []  # one for each block that is open inside the first
+
+    def apply(self, work: Callable[[Writer], Result]) -> Result:
+        """All that the work does, or nothing."""
+        self._merge_small()
+        writer = Writer(self.snapshot, self._directory)
+        result = work(writer)
+        self.snapshot = writer.snapshot
+        return result
+
+    def _merge_small(self) -> None:
+        """So that a long transaction needs no more segments or room than its commits would."""
+        if self.snapshot is not self._before.snapshot:
+            self.snapshot = self._merged()
+            self.committer.containers.discard_all_but(
+                containers_in(self.snapshot, *self.savepoints)
+            )
+
+    def _merged(self) -> Snapshot:
+        writer = Writer(self.snapshot, self._directory)
+        merge_small_segments(writer)
+        return writer.snapshot
+
+    def commit(self) -> Commit:
+        if self.snapshot is self._before.snapshot:
+            return self.committer.commit(self._before, self.snapshot)
+        merged = self._merged()
+        self.committer.containers.discard_all_but(containers_in(self.snapshot, merged))
+        try:
+            return self.committer.commit(self._before, merged)
+        except OSError as error:
+            is_for_merge = merged is not self.snapshot and error.errno in _NO_ROOM
+            if not (is_for_merge and self.committer.is_still_at(self._before)):
+                raise
+            log.warning("A merge of small segments waits, as it failed: %s", error)
+        self.committer.containers.discard_all_but(containers_in(self.snapshot))
+        return self.committer.commit(self._before, self.snapshot)

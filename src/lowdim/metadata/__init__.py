@@ -1,0 +1,1 @@
+"""The fields of a segment's rows: how they are stored, indexed and filtered."""

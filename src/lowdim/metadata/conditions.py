@@ -1,0 +1,120 @@
+"""A filter as a tree of values. `filters.py` parses `where` to one, which the planner runs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from lowdim._core.caching import cached_property
+from lowdim.metadata import comparisons
+from lowdim.metadata.values import Type
+
+
+@dataclass(frozen=True)
+class OnKey:
+    """Holds for a row if it does for the key's own value, or for an item of its list."""
+
+    key: str
+    in_field: bool
+    in_items: bool
+
+
+@dataclass(frozen=True)
+class OnValues(OnKey):
+    """One that an index answers by looking up intervals of values."""
+
+    @cached_property
+    def intervals(self) -> Any:
+        raise NotImplementedError
+
+    def accepts_long(self, value: int) -> bool:
+        """Integers beyond 64 bits have no order in an index, so each is tried."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class OneOf(OnValues):
+    operands: comparisons.Operands
+
+    @cached_property
+    def intervals(self) -> Any:
+        return self.operands.intervals()
+
+    def accepts_long(self, value: int) -> bool:
+        return value in self.operands.numbers
+
+
+@dataclass(frozen=True)
+class InRange(OnValues):
+    """The operands are all numbers, all text, all booleans or all dates."""
+
+    kinds: tuple[Type, ...]
+    limits: tuple[tuple[str, Any], ...]  # each an operator, such as $gt, and its operand
+
+    @cached_property
+    def intervals(self) -> Any:
+        return comparisons.range_intervals(self.kinds, self.limits)
+
+    def accepts_long(self, value: int) -> bool:
+        return Type.LONG_INTEGER in self.kinds and all(
+            comparisons.ORDERS[name](value, operand) for name, operand in self.limits
+        )
+
+
+@dataclass(frozen=True)
+class HasType(OnValues):
+    kinds: tuple[Type, ...]
+
+    @cached_property
+    def intervals(self) -> Any:
+        return comparisons.range_intervals(self.kinds, ())
+
+    def accepts_long(self, value: int) -> bool:
+        return Type.LONG_INTEGER in self.kinds
+
+
+@dataclass(frozen=True)
+class HasPattern(OnKey):
+    function: Literal["match_substring", "match_substring_regex"]  # of Arrow
+    pattern: bytes
+
+
+@dataclass(frozen=True)
+class HasWords:
+    key: str
+    query: str
+
+
+@dataclass(frozen=True)
+class Not:
+    inner: "Condition"
+
+
+@dataclass(frozen=True)
+class AllOf:
+    conditions: tuple["Condition", ...]
+
+
+@dataclass(frozen=True)
+class AnyOf:
+    conditions: tuple["Condition", ...]
+
+
+Condition: TypeAlias = OnValues | HasPattern | HasWords | Not | AllOf | AnyOf
+
+
+def all_of(conditions: list[Condition]) -> Condition:
+    return conditions[0] if len(conditions) == 1 else AllOf(tuple(conditions))
+
+
+def any_of(conditions: list[Condition]) -> Condition:
+    return conditions[0] if len(conditions) == 1 else AnyOf(tuple(conditions))
+
+
+def leaves(condition: Condition) -> Iterator[Condition]:
+    if isinstance(condition, Not):
+        yield from leaves(condition.inner)
+    elif isinstance(condition, AllOf | AnyOf):
+        for each in condition.conditions:
+            yield from leaves(each)
+    else:
+        yield condition

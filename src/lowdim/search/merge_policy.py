@@ -1,0 +1,70 @@
+"""Says which segments to merge, from their sizes alone.
+
+Only neighbours are merged, so that the rows keep their order.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+# A segment is merged with those after it once they hold this many times its rows, so that a row is
+# rewritten about once for each eightfold growth. For small segments, which cost little to merge,
+# and for graphs, which gain from being few, an equal number is enough.
+_TIER, _SMALL_ROWS = 7, 4096
+_MOST_DELETED = 1 / 4  # Deleted rows then add at most a third to a segment's size.
+# A scan gains little from longer segments than this, or than this share of all the rows.
+_ENOUGH_ROWS, _ENOUGH_SHARE = 1 << 17, 1 / 8
+
+
+class SegmentSize(NamedTuple):
+    rows: int  # that are alive
+    deleted: int
+    nbytes: int  # at least what those rows take, with their metadata
+
+
+@dataclass(frozen=True)
+class MergePolicy:
+    """No merge of several segments makes one that is larger than these."""
+
+    most_rows: float
+    most_bytes: float
+    keeps_graphs_few: bool
+
+    @classmethod
+    def for_rows(
+        cls, n: int, most_rows: float, most_bytes: float, *, is_tuned: bool
+    ) -> "MergePolicy":
+        """For the merges that come by themselves, among n rows in all."""
+        if not is_tuned:
+            most_rows = min(most_rows, max(_ENOUGH_ROWS, _ENOUGH_SHARE * n))
+        return cls(most_rows, most_bytes, is_tuned)
+
+    def _end_of_run(self, sizes: Sequence[SegmentSize], first: int) -> int:
+        rows, nbytes, end = sizes[first].rows, sizes[first].nbytes, first + 1
+        while end < len(sizes):
+            rows += sizes[end].rows
+            nbytes += sizes[end].nbytes
+            if rows > self.most_rows or nbytes > self.most_bytes:
+                break
+            end += 1
+        return end
+
+    def due_merges(self, sizes: Sequence[SegmentSize]) -> Iterator[slice]:
+        """Runs that do not overlap. One of a single segment only drops its deleted rows."""
+        first = 0
+        while first < len(sizes):
+            size, end = sizes[first], self._end_of_run(sizes, first)
+            tier = 1 if size.rows < _SMALL_ROWS or self.keeps_graphs_few else _TIER
+            if sum(each.rows for each in sizes[first + 1 : end]) < tier * size.rows:
+                end = first + 1
+            if end > first + 1 or size.deleted > _MOST_DELETED * (size.rows + size.deleted):
+                yield slice(first, end)
+            first = end
+
+    def longest_runs(self, sizes: Sequence[SegmentSize]) -> Iterator[slice]:
+        """All the segments, in as few runs as fit."""
+        first = 0
+        while first < len(sizes):
+            end = self._end_of_run(sizes, first)
+            yield slice(first, end)
+            first = end

@@ -1,0 +1,254 @@
+"""Finds the rows that pass a filter, at a cost in step with what its narrowest part lets through.
+
+A condition on values is looked up in each segment's index. Of several that must all hold, the one
+with the fewest postings goes first, and once few rows are left the others read just those rows.
+"""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lowdim._core import bitmaps
+from lowdim._core.errors import warn
+from lowdim._core.messages import quoted
+from lowdim._core.native import kernels
+from lowdim._core.types import Array
+from lowdim.metadata.column import Column
+from lowdim.metadata.conditions import (
+    AllOf,
+    AnyOf,
+    Condition,
+    HasPattern,
+    HasWords,
+    InRange,
+    Not,
+    OneOf,
+    OnKey,
+    OnValues,
+    leaves,
+)
+from lowdim.metadata.values import FIELD, Type, type_names
+from lowdim.search.row_set import RowSet
+from lowdim.search.schema import TextField
+from lowdim.search.snapshot import SegmentReader, Snapshot
+
+_POSTINGS_PER_ROW_READ = 32  # Marking a posting takes about 1 ns, and reading a row 30.
+# A pattern fails once it has run this long, unless it has kept up this pace. RE2's slowest engine
+# manages ten times as much on everyday patterns.
+_PATIENCE_SECONDS, _LEAST_BYTES_A_SECOND = 5, 500_000
+_FIRST_TEXTS, _QUICK_SECONDS = 16, 0.05  # Batches of texts grow for as long as they are this quick.
+
+
+def _is_in_place(condition: OnKey, place: int) -> bool:
+    return condition.in_field if place == FIELD else condition.in_items
+
+
+def _place_of(condition: OnKey, column: Column) -> tuple[int, bool, bool]:
+    return column.key_number, condition.in_field, condition.in_items
+
+
+def _has_phrase(terms: list[bytes], phrase: list[bytes]) -> bool:
+    return b" %b " % b" ".join(phrase) in b" %b " % b" ".join(terms)
+
+
+class _PatternMatcher:
+    """For one filter, whose patterns share one allowance of time."""
+
+    def __init__(self) -> None:
+        self._seconds = self._bytes = 0.0
+        self._batch = _FIRST_TEXTS
+
+    def flags(self, condition: HasPattern, runs: Iterator[Any]) -> Array:
+        import pyarrow.compute as pc
+
+        found = []
+        for texts in runs:
+            self._bytes += texts.nbytes
+            while len(texts):
+                start = time.monotonic()
+                batch, texts = texts[: self._batch], texts[self._batch :]
+                found.append(np.asarray(getattr(pc, condition.function)(batch, condition.pattern)))
+                self._account(time.monotonic() - start, is_whole=len(batch) == self._batch)
+        return np.concatenate(found)
+
+    def _account(self, seconds: float, *, is_whole: bool) -> None:
+        self._seconds += seconds
+        if seconds < _QUICK_SECONDS and is_whole:
+            self._batch *= 4
+        if self._seconds > max(_PATIENCE_SECONDS, self._bytes / _LEAST_BYTES_A_SECOND):
+            raise ValueError(
+                "The pattern of $regex is too slow on these texts. Give it fewer or smaller counts "
+                "in braces."
+            )
+
+
+class _SegmentPlanner:
+    def __init__(self, part: SegmentReader, text: TextField | None, matcher: _PatternMatcher):
+        self._part, self._text, self._matcher = part, text, matcher
+        self._metadata, self._n = part.metadata, part.segment.n
+
+    def estimate(self, condition: Condition) -> int:
+        """About how many rows pass. What must read text counts as more than all, to come last."""
+        if isinstance(condition, OnValues):
+            return sum(
+                column.bound_index.count(*_place_of(condition, column), condition.intervals)
+                for column in self._metadata.columns(condition.key)
+            )
+        if isinstance(condition, AllOf):
+            return min(map(self.estimate, condition.conditions))
+        if isinstance(condition, AnyOf):
+            return sum(map(self.estimate, condition.conditions))
+        if isinstance(condition, Not) and isinstance(condition.inner, OnValues):
+            return self._n
+        return self._n + 1
+
+    def rows(self, condition: Condition, among: Array | None) -> Array:
+        """A new bitmap of those rows that pass, among these or among all."""
+        if isinstance(condition, OnKey):
+            return self._rows_by_key(condition, among)
+        if isinstance(condition, HasWords):
+            return self._rows_with_words(condition, among)
+        if isinstance(condition, Not):
+            everything = bitmaps.full(self._n) if among is None else among
+            return everything & ~self.rows(condition.inner, among)
+        if isinstance(condition, AnyOf):
+            found = bitmaps.empty(self._n)
+            for each in condition.conditions:
+                found |= self.rows(each, among)
+            return found
+        for each in sorted(condition.conditions, key=self.estimate):
+            among = self.rows(each, among)
+            if not among.any():
+                break
+        assert among is not None
+        return among
+
+    def _rows_by_key(self, condition: OnKey, among: Array | None) -> Array:
+        found = None
+        for column in self._metadata.columns(condition.key):
+            if isinstance(condition, OnValues):
+                own = self._rows_with_values(condition, column, among)
+            else:
+                assert isinstance(condition, HasPattern)
+                own = self._rows_with_pattern(condition, column, among)
+            if found is not None:
+                kernels.assign_bits(found, column.replaced, False)
+                own |= found
+            found = own
+        if found is None:
+            return bitmaps.empty(self._n)
+        if among is not None:
+            found &= among
+        return found
+
+    def _rows_with_values(self, condition: OnValues, column: Column, among: Array | None) -> Array:
+        sought = (*_place_of(condition, column), condition.intervals)
+        found: Array
+        if among is not None and self._is_quicker_by_row(column, among, sought):
+            found = among.copy()
+            column.entries.bound.keep_accepted(*sought, found)
+        else:
+            found = column.bound_index.rows(*sought)
+        if column.slots is not None:
+            found = bitmaps.from_slots(column.slots[bitmaps.to_slots(found)], self._n)
+        if Type.LONG_INTEGER in column.kinds:
+            for postings in column.postings((Type.LONG_INTEGER,)):
+                if _is_in_place(condition, postings.place):
+                    values, counts = postings.values()
+                    passes = np.repeat(list(map(condition.accepts_long, values)), counts)
+                    kernels.assign_bits(found, postings.slots[passes], True)
+        return found
+
+    def _is_quicker_by_row(self, column: Column, among: Array, sought: Any) -> bool:
+        if column.is_path or column.slots is not None or among is self._part.alive_bits:
+            return False
+        postings: int = column.bound_index.count(*sought)
+        return bitmaps.count(among) * _POSTINGS_PER_ROW_READ < postings
+
+    def _rows_with_pattern(
+        self, condition: HasPattern, column: Column, among: Array | None
+    ) -> Array:
+        """Each different text is read once, and only if one of its rows is in question."""
+        found = bitmaps.empty(self._n)
+        for postings in column.postings((Type.TEXT,)):
+            if among is not None:
+                postings = postings.only(bitmaps.to_flags(among, self._n)[postings.slots])
+            if _is_in_place(condition, postings.place) and len(postings.slots):
+                examples, counts = postings.groups()
+                passes = self._matcher.flags(condition, column.entries.arrow_texts(examples))
+                kernels.assign_bits(found, postings.slots[passes.repeat(counts)], True)
+        return found
+
+    def _rows_with_words(self, condition: HasWords, among: Array | None) -> Array:
+        """Postings hold no positions, so a phrase is sought in the rows that have its words."""
+        assert self._text
+        tokenizer = self._text.tokenizer
+        phrases = tokenizer.phrases(condition.query)
+        if not phrases:
+            return bitmaps.empty(self._n)
+        found = bitmaps.full(self._n) if among is None else among.copy()
+        for term in {term for phrase in phrases for term in phrase}:
+            found &= self._part.living_terms(self._text).rows_with(term)
+        phrases = [phrase for phrase in phrases if len(phrase) > 1]
+        if phrases and found.any():
+            texts = self._metadata.texts(condition.key, bitmaps.to_flags(found, self._n))
+            fails = [
+                not all(_has_phrase(terms, phrase) for phrase in phrases)
+                for terms in map(tokenizer.terms, texts)
+            ]
+            kernels.assign_bits(found, bitmaps.to_slots(found)[fails], False)
+        return found
+
+
+def types_under(snapshot: Snapshot, key: str) -> Iterator[Type]:
+    """Those of the living rows' values and their lists' items. They may repeat."""
+    for part in snapshot.parts:
+        for postings in part.metadata.postings(key, part.flags()):
+            yield postings.kind
+
+
+def _warn_of_mismatch(snapshot: Snapshot, key: str, sought: tuple[Type, ...]) -> None:
+    """Such a condition matches no row, and its opposite matches them all."""
+    for part in snapshot.parts:
+        for column in part.metadata.columns(key):
+            if not column.kinds.isdisjoint(sought):
+                return
+    held = set(types_under(snapshot, key)) - {Type.NULL, Type.LIST}
+    parent = key.rpartition(".")[0]
+    if held:
+        warn(
+            f"where compares {quoted(key)} with {type_names(sought)}, but the rows hold "
+            f"{type_names(held)} there. Values of unlike types never match."
+        )
+    elif "." in key and Type.LIST in types_under(snapshot, parent):
+        warn(
+            f"No row has {quoted(key)}: a path leads only through dicts, and {quoted(parent)} "
+            "holds lists."
+        )
+
+
+def _check(snapshot: Snapshot, condition: Condition) -> None:
+    text = snapshot.schema.text
+    for leaf in leaves(condition):
+        if isinstance(leaf, HasWords) and (text is None or leaf.key != text.key):
+            indexed = f"only {quoted(text.key)}" if text else "no key"
+            raise ValueError(
+                f"$match needs the words of {quoted(leaf.key)}, but this collection indexes "
+                f"{indexed}. Give it text=, or use $contains."
+            )
+        if isinstance(leaf, InRange):
+            _warn_of_mismatch(snapshot, leaf.key, leaf.kinds)
+        elif isinstance(leaf, OneOf) and leaf.in_field and leaf.operands.kinds:
+            _warn_of_mismatch(snapshot, leaf.key, leaf.operands.kinds)
+
+
+def matching(snapshot: Snapshot, condition: Condition, among: RowSet | None = None) -> RowSet:
+    """The living rows that pass."""
+    _check(snapshot, condition)
+    text, matcher, found = snapshot.schema.text, _PatternMatcher(), []
+    for at, part in enumerate(snapshot.parts):
+        candidates = part.alive_bits if among is None else among.bitmaps[at]
+        found.append(_SegmentPlanner(part, text, matcher).rows(condition, candidates))
+    return RowSet.of(found)

@@ -1,0 +1,1 @@
+"""Full-text search: words, terms and their postings."""

@@ -1,0 +1,86 @@
+"""The postings of a segment's text, as kernels/text/bm25.hpp reads them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowdim._core.caching import cached_property
+from lowdim._core.container import Contents
+from lowdim._core.native import kernels
+from lowdim._core.stored_array import Pieces, StoredArray
+from lowdim._core.types import Array
+from lowdim.text.tokenizer import Tokenizer
+
+_ARRAYS = ("text", "edges", "starts", "slots", "counts", "peaks", "lengths")
+
+
+@dataclass(frozen=True, eq=False)
+class TermIndex:
+    text: StoredArray
+    edges: StoredArray
+    starts: StoredArray
+    slots: StoredArray
+    counts: StoredArray
+    peaks: StoredArray
+    lengths: StoredArray
+    versions: dict[str, Any]  # of what made its terms
+    name: str = "The text index"
+
+    @classmethod
+    def of(cls, batches: Iterable[Sequence[str]], tokenizer: Tokenizer) -> "TermIndex":
+        """Of a text for each row. Only one batch of them is in memory at a time."""
+        known: dict[bytes, int] = {}
+        terms, lengths, is_ascii = [], [], True
+        for texts in batches:
+            of_words, numbers, starts = tokenizer.numbered_terms(texts)
+            own = [known.setdefault(term, len(known)) for term in of_words]
+            terms.append(np.array(own, np.uint32)[numbers])
+            lengths.append(np.diff(starts).astype(np.uint32))
+            is_ascii = is_ascii and all(map(str.isascii, texts))
+        dictionary = sorted(known)
+        ranks = np.empty(len(known), np.uint32)
+        ranks[[known[term] for term in dictionary]] = np.arange(len(known))
+        all_lengths = np.concatenate(lengths)
+        arrays: list[Array] = [
+            np.frombuffer(b"".join(dictionary), np.uint8),
+            np.cumsum([0, *map(len, dictionary)], dtype=np.int64),
+            *kernels.invert_terms(ranks[np.concatenate(terms)], all_lengths, len(known)),
+            all_lengths,
+        ]
+        stored = dict(zip(_ARRAYS, map(StoredArray, arrays), strict=True))
+        return cls(**stored, versions=tokenizer.versions(is_ascii=is_ascii), name=cls.name)
+
+    @classmethod
+    def restored(cls, contents: Contents, n: int, name: str) -> "TermIndex":
+        peaks = contents.stored("term_peaks", (None, 2), np.uint32)
+        slots = contents.stored("term_slots", (None,), np.uint32)
+        return cls(
+            contents.stored("term_text", (None,), np.uint8),
+            contents.stored("term_edges", (len(peaks) + 1,), np.int64),
+            contents.stored("term_starts", (len(peaks) + 1,), np.int64),
+            slots,
+            contents.stored("term_counts", (len(slots),), np.uint32),
+            peaks,
+            contents.stored("term_lengths", (n,), np.uint32),
+            dict(contents.fields["term_versions"]),
+            name,
+        )
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Pieces]]:
+        arrays = {f"term_{name}": getattr(self, name).pieces() for name in _ARRAYS}
+        return {"term_versions": self.versions}, arrays
+
+    @cached_property
+    def nbytes(self) -> int:
+        return sum(getattr(self, name).unchecked.nbytes for name in _ARRAYS)
+
+    @property
+    def damage(self) -> str:
+        message = f"{self.name} is damaged: its postings are malformed."
+        return message.encode("utf-8", "backslashreplace").decode()
+
+    def is_current(self, tokenizer: Tokenizer) -> bool:
+        """Whether this process would give its texts the same terms."""
+        return self.versions == tokenizer.versions(is_ascii="unicode" not in self.versions)
