@@ -12,7 +12,7 @@ SOURCE, KERNELS = ROOT / "src" / "lowdim", ROOT / "kernels"
 LAYERS = [
     {"__init__", "__main__"},
     {"cli"},
-    {"random_projection"},
+    {"random_projection", "server"},
     {"estimators", "distributed", "integrations"},
     {"jobs"},
     {"collection"},

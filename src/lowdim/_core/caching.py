@@ -14,10 +14,10 @@ else:
 
     class cached_property:
         def __init__(self, function: Any) -> None:
-            self._function = function
+            self._function, self.attrname = function, function.__name__
             self.__doc__ = function.__doc__
 
         def __get__(self, instance: Any, owner: Any = None) -> Any:
             if instance is None:
                 return self
-            return vars(instance).setdefault(self._function.__name__, self._function(instance))
+            return vars(instance).setdefault(self.attrname, self._function(instance))

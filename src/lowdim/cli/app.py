@@ -20,6 +20,7 @@ from lowdim.cli.plan import plan
 from lowdim.cli.query import query
 from lowdim.cli.reduce import reduce
 from lowdim.cli.search import search
+from lowdim.cli.serve import serve
 from lowdim.cli.sketch import sketch
 from lowdim.cli.verify import verify
 
@@ -83,6 +84,7 @@ for _command in (
     index,
     search,
     export,
+    serve,
     sketch,
     merge,
     query,

@@ -139,6 +139,12 @@ class Collection:
         return self._reader().schema.basis
 
     @property
+    def text(self) -> str | None:
+        """The key whose words are indexed."""
+        field = self._reader().schema.text
+        return field.key if field else None
+
+    @property
     def ids(self) -> Array:
         """Those of the rows, in the order in which they arrived."""
         return self._reader().ids
@@ -388,7 +394,8 @@ class Collection:
         """
         reader, count, include = self._reader(), whole_number("count", count), included(include)
         threads = None if threads is None else thread_count(threads)
-        is_plain = text is None and mode is None and group_by is None and Q is not None
+        is_by_vector = mode == "vector" or (mode is None and text is None)
+        is_plain = is_by_vector and group_by is None and Q is not None
         if among is not None:
             id_lookup.refuse_filter("among", among)
             among = reader.allowed(among=among)

@@ -9,7 +9,7 @@ from lowdim._core.messages import byte_size, listed, printable, shown_path
 from lowdim._core.paths import with_home
 from lowdim._core.types import PathLike
 from lowdim._lazy_imports import resolve
-from lowdim._loading import COLLECTION_MANIFEST, is_collection
+from lowdim._loading import COLLECTION_MANIFEST
 from lowdim.files.accounting import require_accounted
 from lowdim.files.detection import detect, is_zip, zip_members
 from lowdim.files.foreign_files import refuse_foreign_archive, refuse_pointer
@@ -81,9 +81,8 @@ def open_sources(paths: Sequence[PathLike], options: ReadOptions) -> list[Source
     empty: list[NoRowsError] = []
     passed_over: list[str] = []
     for path in map(with_home, paths):
-        if is_collection(path):
-            reader = resolve("lowdim.jobs.collection_source:CollectionSource")
-            sources.append(reader(Input(path), options))
+        if store := resolve("lowdim.jobs.stores:open_store")(path, options):
+            sources.append(store)
             continue
         if not (files := files_in(path, passed_over)):
             raise FileError(f"{shown_path(path)} is a folder with no data files.")

@@ -1,7 +1,7 @@
 """The public face of reading."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from lowdim._core.arguments import flag
 from lowdim._core.types import Array, PathLike
+from lowdim._lazy_imports import resolve
 from lowdim.files.interfaces import ABSENT, FOLDED_KEYS
 from lowdim.files.joined_inputs import JoinedInputs, matrix_of
 from lowdim.files.options import ReadOptions
@@ -51,25 +52,6 @@ def as_column(values: list[Any]) -> Array:
 
 def _names(given: str | int | Iterable[str | int] | None) -> tuple[str, ...]:
     return tuple(map(str, [given] if isinstance(given, str | int) else given or ()))
-
-
-class _UnfoldedColumns(Mapping[str, Any]):
-    """Thousands of keys that few rows have. Each becomes a column only when it is asked for."""
-
-    def __init__(self, rows: list[Any]) -> None:
-        self._rows: list[dict[str, Any]] = [{} if row is ABSENT else row for row in rows]
-        self._keys = dict.fromkeys(key for row in self._rows for key in row)
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self._keys:
-            raise KeyError(key)
-        return as_column([row.get(key, ABSENT) for row in self._rows])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
 
 
 def read(
@@ -145,7 +127,6 @@ def read(
         raise
     metadata: Any = {name: as_column(values) for name, values in columns.items()}
     found_ids = None if joined.id_column is None else metadata.pop(joined.id_column, None)
-    if FOLDED_KEYS in columns and joined.sources[0].format == "collection":
-        del metadata[FOLDED_KEYS]
-        metadata = _UnfoldedColumns(columns[FOLDED_KEYS])
+    if joined.sources[0].format in ("collection", "Chroma") and FOLDED_KEYS in columns:
+        metadata = resolve("lowdim.jobs.stores.folded_keys:Columns")(columns[FOLDED_KEYS])
     return Dataset(matrix_of(rows), found_ids, metadata, "\n".join(joined.describe()))

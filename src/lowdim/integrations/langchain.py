@@ -1,18 +1,17 @@
 """A LangChain vector store on a `lowdim.Collection`."""
 
-import re
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from lowdim._core.errors import warn
-from lowdim._core.keys import is_one_key
 from lowdim._core.messages import listed, quoted
 from lowdim._core.types import PathLike
 from lowdim.collection.collection import Collection, Hits, Records
-from lowdim.collection.folder import Folder
+from lowdim.integrations import _documents
+from lowdim.metadata.documents import Layout
 
 try:
     from langchain_core.documents import Document
@@ -26,15 +25,16 @@ except ImportError as error:
 
 __all__ = ["LowdimVectorStore"]
 
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_BEST_FUSED = 2 / 61  # the score of a row that is first in both rankings
 
 
 class LowdimVectorStore(VectorStore):
     """Keeps documents and their embeddings in a folder, which other processes may share.
 
     Searches take `filter`, spelled as the `where` of `Collection.search`, and `score_threshold`,
-    the least relevance. A document's text is in the collection's metadata, under `text_key`.
-    Embeddings are stored as float32.
+    the least relevance. With `mode="hybrid"` or "text" they use the query's words too, and
+    their scores are higher for better documents. A document's text is in the collection's
+    metadata, under `text_key`. Embeddings are stored as float32.
 
     Parameters
     ----------
@@ -43,7 +43,8 @@ class LowdimVectorStore(VectorStore):
         Of the collection, which is made if there is none.
     text_key : str, default "page_content"
     **collection_options
-        Those of `Collection`. A new collection's metric is "cosine" by default.
+        Those of `Collection`. A new collection's metric is "cosine" by default, and its text is
+        indexed. To index an older one's, give `text="page_content"`.
 
     Attributes
     ----------
@@ -60,47 +61,21 @@ class LowdimVectorStore(VectorStore):
     ) -> None:
         if not isinstance(text_key, str):
             raise TypeError(f"text_key must be text, not {type(text_key).__name__}.")
-        self._text_key = text_key
-        # A key of this form in a document's own metadata is stored with one more underscore.
-        self._like_text_key = re.compile(f"{re.escape(text_key)}_*")
-        if collection_options.get("metric") is None and not Folder(path).exists():
-            collection_options["metric"] = "cosine"
-        self._embedding, self.collection = embedding, Collection(path, **collection_options)
-
-    def _fields(self, text: str, metadata: dict[str, Any] | None) -> dict[str, Any]:
-        fields = {self._text_key: text}
-        for key, value in (metadata or {}).items():
-            fields[f"{key}_" if self._like_text_key.fullmatch(str(key)) else key] = value
-        return fields
+        self._embedding, self._layout = embedding, Layout(text_key)
+        self.collection: Collection = _documents.open_documents(path, collection_options, text_key)
 
     def _document(self, id: object, fields: dict[str, Any]) -> Document:
-        text = fields.pop(self._text_key, None)
+        text = fields.get(self._layout.text_key)
         if text is None:
             texts = [quoted(key) for key, value in fields.items() if isinstance(value, str)]
             remedy = f" Give text_key, such as {listed(texts, 3)}." if texts else ""
-            key = quoted(self._text_key)
+            key = quoted(self._layout.text_key)
             warn(f"A row has no text under {key}, so its document is empty.{remedy}")
-        metadata = {
-            key[:-1] if self._like_text_key.fullmatch(key) else key: value
-            for key, value in fields.items()
-        }
+        metadata = self._layout.metadata(fields)
         return Document("" if text is None else str(text), id=str(id), metadata=metadata)
 
     def _documents(self, found: Hits | Records) -> list[Document]:
         return list(map(self._document, found.ids, found.metadata))
-
-    def _own_ids(self, ids: Any) -> list[Any]:
-        """LangChain's ids are text, and the collection's may be integers. None fits no row."""
-        if isinstance(ids, Mapping):
-            raise TypeError("ids is a dict. Give a filter as filter=.")
-        texts = [str(id) for id in ([ids] if is_one_key(ids) else ids)]
-        first = self.collection.get(limit=1, include=()).ids
-        if not len(first) or first.dtype == object:
-            return texts
-        return [int(text) if _INTEGER.fullmatch(text) else None for text in texts]
-
-    def _fitting_ids(self, ids: Any) -> list[Any]:
-        return [id for id in self._own_ids(ids) if id is not None]
 
     @classmethod
     def from_texts(
@@ -139,12 +114,12 @@ class LowdimVectorStore(VectorStore):
         given_ids: Sequence[str | None] = ids if ids else [None for _ in texts]
         names = [str(uuid.uuid4() if id in (None, "") else id) for id in given_ids]
         last = {name: row for row, name in enumerate(names)}  # Of repeated ids, the last counts.
-        if None in (own_ids := self._own_ids(last.keys())):
-            raise ValueError("This collection's ids are integers, so give one for each text.")
+        own_ids = _documents.new_ids(self.collection, last.keys())
         if rows := list(last.values()):
             vectors = self._embedding.embed_documents([texts[row] for row in rows])
             fields = [
-                self._fields(texts[row], metadatas[row] if metadatas else None) for row in rows
+                self._layout.fields(texts[row], metadatas[row] if metadatas else None)
+                for row in rows
             ]
             self.collection.upsert(np.asarray(vectors, np.float32), ids=own_ids, metadata=fields)
         return names
@@ -156,31 +131,38 @@ class LowdimVectorStore(VectorStore):
         if ids is None and filter is None:
             self.collection.remove(self.collection.ids)
         else:
-            self.collection.remove(None if ids is None else self._fitting_ids(ids), where=filter)
+            self.collection.remove(
+                None if ids is None else _documents.fitting_ids(self.collection, ids), where=filter
+            )
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """Return the documents that exist, in the order of their ids."""
-        return self._documents(self.collection.get(self._fitting_ids(ids)))
+        return self._documents(self.collection.get(_documents.fitting_ids(self.collection, ids)))
 
-    def _hits(self, vector: list[float], k: int, **options: Any) -> Hits:
+    def _hits(
+        self, vector: Any, k: int, *, text: str | None = None, mode: str = "vector", **options: Any
+    ) -> Hits:
         """Other stores fetch `fetch_k` rows to filter afterwards, which here is never needed."""
         if unknown := options.keys() - {"filter", "score_threshold", "fetch_k"}:
             raise TypeError(
-                f"A search takes filter, score_threshold and fetch_k, but not {min(unknown)}."
+                f"A search takes filter, mode, score_threshold and fetch_k, but not {min(unknown)}."
             )
-        hits = self.collection.search(
-            np.asarray(vector, np.float32), k, where=options.get("filter")
-        )
-        if (least := options.get("score_threshold")) is None:
+        Q = None if vector is None else np.asarray(vector, np.float32)
+        hits = self.collection.search(Q, k, where=options.get("filter"), text=text, mode=mode)
+        least = options.get("score_threshold")
+        if least is None:
             return hits
-        relevance = self._select_relevance_score_fn()
-        count = sum(relevance(value) >= least for value in hits.values.tolist())
+        count = sum(self._relevance(mode)(value) >= least for value in hits.values.tolist())
         return Hits(hits.values[:count], hits.ids[:count], hits.metadata[:count])
+
+    def _hits_for(self, query: str, k: int, **options: Any) -> Hits:
+        vector = None if options.get("mode") == "text" else self._embedding.embed_query(query)
+        return self._hits(vector, k, text=query, **options)
 
     def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
         """Return the k documents that are nearest to a text."""
-        return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **kwargs)
+        return self._documents(self._hits_for(query, k, **kwargs))
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **kwargs: Any
@@ -191,9 +173,30 @@ class LowdimVectorStore(VectorStore):
     def similarity_search_with_score(
         self, query: str, k: int = 4, **kwargs: Any
     ) -> list[tuple[Document, float]]:
-        """Return the nearest documents, each with its 1 - cosine, distance or inner product."""
-        hits = self._hits(self._embedding.embed_query(query), k, **kwargs)
+        """Return the nearest documents, each with its 1 - cosine, distance, product or score."""
+        hits = self._hits_for(query, k, **kwargs)
         return list(zip(self._documents(hits), hits.values.tolist(), strict=True))
+
+    def _relevance(self, mode: str) -> Callable[[float], float]:
+        if mode == "text":
+            return lambda score: score / (1 + score)
+        if mode == "hybrid":
+            return lambda score: min(1.0, score / _BEST_FUSED)
+        return self._select_relevance_score_fn()
+
+    def _similarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> list[tuple[Document, float]]:
+        relevance = self._relevance(kwargs.get("mode", "vector"))
+        found = self.similarity_search_with_score(query, k, **kwargs)
+        return [(document, relevance(score)) for document, score in found]
+
+    async def _asimilarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> list[tuple[Document, float]]:
+        relevance = self._relevance(kwargs.get("mode", "vector"))
+        found = await self.asimilarity_search_with_score(query, k, **kwargs)
+        return [(document, relevance(score)) for document, score in found]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         """LangChain's own scales, which assume unit vectors, held between 0 and 1.
@@ -212,6 +215,8 @@ class LowdimVectorStore(VectorStore):
     ) -> list[Document]:
         """Return k of the `fetch_k` documents nearest to a text, chosen for diversity."""
         vector = self._embedding.embed_query(query)
+        if kwargs.get("mode", "vector") != "vector":
+            kwargs["text"] = query
         return self.max_marginal_relevance_search_by_vector(
             vector, k, fetch_k, lambda_mult, **kwargs
         )

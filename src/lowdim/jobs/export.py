@@ -15,7 +15,7 @@ from lowdim.files.interfaces import ABSENT, FOLDED_KEYS, Schema, batch_rows
 from lowdim.files.transport.output import Destination
 from lowdim.jobs import json_cells
 from lowdim.jobs.cell_types import MISSING, Survey
-from lowdim.jobs.collection_source import MOST_KEY_COLUMNS, column_type
+from lowdim.jobs.stores.collection import MOST_KEY_COLUMNS, column_type
 from lowdim.search.reader import Reader
 
 _WIDEST_DENSIFIED = 1 << 16  # A sparse row of more columns would take half a megabyte.

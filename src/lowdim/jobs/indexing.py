@@ -16,6 +16,7 @@ from lowdim.collection import changes
 from lowdim.collection.embedding import Embedder, require_model
 from lowdim.collection.folder import Folder
 from lowdim.collection.handle import Handle, change_or_create
+from lowdim.files.interfaces import FOLDED_KEYS
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
 from lowdim.files.tables.columns import OWN_PREFIX
@@ -47,8 +48,8 @@ class Request(NamedTuple):
     language: str | None = None
     embed: str | None = None
 
-    def new_settings(self) -> tuple[str, float, int]:
-        return self.metric or "l2", self.recall or 0.99, self.seed or 0
+    def new_settings(self, usual_metric: str | None) -> tuple[str, float, int]:
+        return self.metric or usual_metric or "l2", self.recall or 0.99, self.seed or 0
 
     def require_settings_of(self, schema: Schema) -> None:
         for flag, given, held in (
@@ -87,7 +88,9 @@ def write_index(request: Request) -> Outcome:
         joined, removed, tuned = None, 0, ""
         if files and not request.is_change:
             joined = JoinedInputs.open(files, reading)
-            writer = Writer(jobs.build_index(joined, *request.new_settings()))
+            writer = Writer(
+                jobs.build_index(joined, *request.new_settings(joined.sources[0].metric))
+            )
         else:
             writer = Writer(snapshot_of(load_as(output, Index, "an index")))
             request.require_settings_of(writer.schema)
@@ -124,7 +127,8 @@ def _open_files(request: Request, files: list[str], schema: Schema) -> JoinedInp
             if _plainly_has_vectors(joined):
                 return joined
     joined = jobs.open_like(schema, files, replace(reading, fields=(schema.text.key,)))
-    if schema.text.key not in joined.columns or joined.id_column == schema.text.key:
+    is_known = schema.text.key in joined.columns or FOLDED_KEYS in joined.columns
+    if not is_known or joined.id_column == schema.text.key:
         raise UsageError(
             f"--text takes the name of a table's column of texts, and {joined.name} has no such "
             f"{quoted(schema.text.key)}. If it has, name another column with --ids."
@@ -141,7 +145,19 @@ def _embedder(request: Request, writer: Writer) -> Embedder | None:
     return Embedder.recorded_in(writer.schema)
 
 
-def _fill(request: Request, add: Adder, writer: Writer) -> tuple[int, int, list[str]]:
+def _take_metric(writer: Writer, request: Request, metric: str | None, *, is_new: bool) -> None:
+    """That of the store that the rows come from."""
+    if metric in (None, writer.schema.metric) or request.metric is not None:
+        return
+    if is_new:
+        row_format = Schema.without_width(*request.new_settings(metric)).row_format
+        writer.change_schema(row_format=row_format)
+    else:
+        warn(f"These rows were searched by {metric}, but the collection's metric is another.")
+
+
+def _fill(request: Request, add: Adder, new: Schema, writer: Writer) -> tuple[int, int, list[str]]:
+    is_new = writer.schema is new
     request.require_settings_of(writer.schema)
     if len(writer.reader) and not request.is_change:
         raise UsageError(
@@ -153,6 +169,8 @@ def _fill(request: Request, add: Adder, writer: Writer) -> tuple[int, int, list[
         writer.index_text(text)
     filling = Filling(writer, _embedder(request, writer), writer.snapshot)
     joined = _open_files(request, request.files, writer.schema) if request.files else None
+    if joined:
+        _take_metric(writer, request, joined.sources[0].metric, is_new=is_new)
     if request.remove_where is not None:
         where = parse_where(request.remove_where, writer.reader, "--remove-where")
         if not where:
@@ -176,11 +194,11 @@ def write_collection(request: Request, add: Adder = add_here) -> Outcome:
     folder = Folder(output)
     if not (files or folder.exists()):
         raise ValueError(f"There is no collection in {output}. Give the files to index.")
-    metric, recall, seed = request.new_settings()
-    if request.embed is not None and request.metric is None:
-        metric = "cosine"  # Nearly all models of text are trained for it.
-    schema = Schema.without_width(metric, recall, seed)
-    commit, (added, removed, notes) = change_or_create(folder, schema, partial(_fill, request, add))
+    # Nearly all models of text are trained for cosines.
+    schema = Schema.without_width(*request.new_settings("cosine" if request.embed else None))
+    commit, (added, removed, notes) = change_or_create(
+        folder, schema, partial(_fill, request, add, schema)
+    )
     try:
         Handle(folder, known=commit).merge_all_due()
     except KeyboardInterrupt:

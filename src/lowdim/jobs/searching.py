@@ -16,7 +16,7 @@ from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import names_folder
 from lowdim.jobs import index as index_jobs
 from lowdim.jobs.collection import parse_where
-from lowdim.jobs.collection_source import column_type
+from lowdim.jobs.stores.collection import column_type
 from lowdim.search.index import Index, snapshot_of
 from lowdim.search.reader import Ranking, Reader
 from lowdim.search.row_set import RowSet

@@ -102,7 +102,12 @@ class AnyOf:
 Condition: TypeAlias = OnValues | HasPattern | HasWords | Not | AllOf | AnyOf
 
 
+NOTHING = AnyOf(())
+
+
 def all_of(conditions: list[Condition]) -> Condition:
+    if not conditions:
+        return Not(NOTHING)
     return conditions[0] if len(conditions) == 1 else AllOf(tuple(conditions))
 
 

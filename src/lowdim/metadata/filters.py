@@ -87,7 +87,7 @@ def matches_regex(key: str, pattern: Any) -> Condition:
     return HasPattern(key, True, True, "match_substring_regex", as_bytes(pattern))
 
 
-def _contains(key: str, operand: Any) -> Condition:
+def contains(key: str, operand: Any) -> Condition:
     conditions = [one_of(key, [operand], in_field=False, in_items=True)]
     if isinstance(operand, str):
         conditions.append(has_substring(key, operand))
@@ -153,7 +153,7 @@ class _Parser:
             case "$not":
                 return Not(self._conditions_on(key, operand, depth + 1))
             case "$contains":
-                return _contains(key, operand)
+                return contains(key, operand)
             case "$exists":
                 return exists(key) if flag("$exists", operand) else Not(exists(key))
             case "$regex":

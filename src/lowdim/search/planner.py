@@ -238,9 +238,11 @@ def _check(snapshot: Snapshot, condition: Condition) -> None:
                 f"$match needs the words of {quoted(leaf.key)}, but this collection indexes "
                 f"{indexed}. Give it text=, or use $contains."
             )
+        if not (isinstance(leaf, OnKey) and leaf.in_field and leaf.in_items):
+            continue  # It is no plain comparison, or follows another store's rules.
         if isinstance(leaf, InRange):
             _warn_of_mismatch(snapshot, leaf.key, leaf.kinds)
-        elif isinstance(leaf, OneOf) and leaf.in_field and leaf.operands.kinds:
+        elif isinstance(leaf, OneOf) and leaf.operands.kinds:
             _warn_of_mismatch(snapshot, leaf.key, leaf.operands.kinds)
 
 

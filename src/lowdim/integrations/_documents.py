@@ -1,0 +1,52 @@
+"""What every adapter, and the server, needs to keep documents in a collection."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from lowdim._core.keys import is_one_key
+from lowdim._core.paths import with_home
+from lowdim._core.types import PathLike
+from lowdim._loading import is_collection
+from lowdim.collection.collection import Collection
+from lowdim.metadata.documents import TEXT_KEY
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
+
+
+def open_documents(path: PathLike, options: Mapping[str, Any], text_key: str | None) -> Collection:
+    """A new collection's metric is cosine, and its text is indexed."""
+    options = dict(options)
+    if not is_collection(with_home(path)):
+        options["metric"] = options.get("metric") or "cosine"
+        options["text"] = options.get("text") or text_key or TEXT_KEY
+    return Collection(path, **options)
+
+
+def own_ids(collection: Collection, ids: Any) -> list[Any]:
+    """A framework's ids are text, and the collection's may be integers. None fits no row."""
+    if isinstance(ids, Mapping):
+        raise TypeError("ids is a dict. Give a filter as filter=.")
+    texts = [str(id) for id in ([ids] if is_one_key(ids) else ids)]
+    first = collection.get(limit=1, include=()).ids
+    if not len(first) or first.dtype == object:
+        return texts
+    return [int(text) if _INTEGER.fullmatch(text) else None for text in texts]
+
+
+def fitting_ids(collection: Collection, ids: Any) -> list[Any]:
+    return [id for id in own_ids(collection, ids) if id is not None]
+
+
+def new_ids(collection: Collection, ids: Any) -> list[Any]:
+    found = own_ids(collection, ids)
+    if None in found:
+        raise ValueError("This collection's ids are integers, so give one for each text.")
+    return found
+
+
+def similarity(metric: str, value: float) -> float:
+    """A search's value as a number that is larger for nearer rows."""
+    if metric == "l2":
+        return 1 / (1 + value)
+    return 1 - value if metric == "cosine" else value

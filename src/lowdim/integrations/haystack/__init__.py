@@ -1,0 +1,26 @@
+"""A Haystack document store on a `lowdim.Collection`, with its retrievers."""
+
+try:
+    import haystack  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "This needs Haystack. Install lowdim with its extra: pip install '.[haystack]'"
+    ) from error
+
+from lowdim.integrations.haystack._retrievers import (
+    LowdimBM25Retriever,
+    LowdimEmbeddingRetriever,
+    LowdimHybridRetriever,
+)
+from lowdim.integrations.haystack._store import LowdimDocumentStore
+
+__all__ = [
+    "LowdimBM25Retriever",
+    "LowdimDocumentStore",
+    "LowdimEmbeddingRetriever",
+    "LowdimHybridRetriever",
+]
+
+# A saved pipeline names each class by its module, which must be this public one.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

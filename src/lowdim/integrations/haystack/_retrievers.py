@@ -1,0 +1,117 @@
+"""The components that search a document store in a pipeline."""
+
+import asyncio
+from typing import Any, Self
+
+from haystack import Document, component, default_from_dict, default_to_dict
+from haystack.document_stores.types import FilterPolicy, apply_filter_policy
+
+from lowdim._core.arguments import whole_number
+from lowdim.integrations.haystack._store import Filters, LowdimDocumentStore
+
+
+class _Retriever:
+    def __init__(
+        self,
+        document_store: LowdimDocumentStore,
+        *,
+        filters: Filters = None,
+        top_k: int = 10,
+        filter_policy: str | FilterPolicy = "replace",
+    ) -> None:
+        if not isinstance(document_store, LowdimDocumentStore):
+            raise TypeError("document_store must be a LowdimDocumentStore.")
+        self.document_store, self.filters = document_store, filters
+        self.top_k, self.filter_policy = whole_number("top_k", top_k), FilterPolicy(filter_policy)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return its settings and its store's, for a saved pipeline."""
+        saved: dict[str, Any] = default_to_dict(
+            self,
+            document_store=self.document_store.to_dict(),
+            filters=self.filters,
+            top_k=self.top_k,
+            filter_policy=self.filter_policy.value,
+        )
+        return saved
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Make the retriever that `to_dict` described."""
+        settings = data["init_parameters"]
+        store = LowdimDocumentStore.from_dict(settings["document_store"])
+        opened = data | {"init_parameters": settings | {"document_store": store}}
+        retriever: Self = default_from_dict(cls, opened)
+        return retriever
+
+    def _run(
+        self, text: str | None, embedding: Any, filters: Filters, top_k: int | None
+    ) -> dict[str, list[Document]]:
+        filters = apply_filter_policy(self.filter_policy, self.filters, filters)
+        count = self.top_k if top_k is None else top_k
+        return {"documents": self.document_store._retrieve(text, embedding, filters, count)}
+
+
+@component
+class LowdimEmbeddingRetriever(_Retriever):
+    """Finds the documents that are nearest to an embedding. Their scores are similarities."""
+
+    @component.output_types(documents=list[Document])
+    def run(
+        self, query_embedding: list[float], filters: Filters = None, top_k: int | None = None
+    ) -> dict[str, list[Document]]:
+        """Return the best documents, each with its score."""
+        return self._run(None, query_embedding, filters, top_k)
+
+    @component.output_types(documents=list[Document])
+    async def run_async(
+        self, query_embedding: list[float], filters: Filters = None, top_k: int | None = None
+    ) -> dict[str, list[Document]]:
+        """As `run`, on another thread."""
+        return await asyncio.to_thread(self.run, query_embedding, filters, top_k)
+
+
+@component
+class LowdimBM25Retriever(_Retriever):
+    """Finds the documents that best match a query's words."""
+
+    @component.output_types(documents=list[Document])
+    def run(
+        self, query: str, filters: Filters = None, top_k: int | None = None
+    ) -> dict[str, list[Document]]:
+        """Return the best documents, each with its score."""
+        return self._run(query, None, filters, top_k)
+
+    @component.output_types(documents=list[Document])
+    async def run_async(
+        self, query: str, filters: Filters = None, top_k: int | None = None
+    ) -> dict[str, list[Document]]:
+        """As `run`, on another thread."""
+        return await asyncio.to_thread(self.run, query, filters, top_k)
+
+
+@component
+class LowdimHybridRetriever(_Retriever):
+    """Fuses the rankings by words and by an embedding, of the documents that have one."""
+
+    @component.output_types(documents=list[Document])
+    def run(
+        self,
+        query: str,
+        query_embedding: list[float],
+        filters: Filters = None,
+        top_k: int | None = None,
+    ) -> dict[str, list[Document]]:
+        """Return the best documents, each with its score."""
+        return self._run(query, query_embedding, filters, top_k)
+
+    @component.output_types(documents=list[Document])
+    async def run_async(
+        self,
+        query: str,
+        query_embedding: list[float],
+        filters: Filters = None,
+        top_k: int | None = None,
+    ) -> dict[str, list[Document]]:
+        """As `run`, on another thread."""
+        return await asyncio.to_thread(self.run, query, query_embedding, filters, top_k)

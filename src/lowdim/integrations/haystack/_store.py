@@ -1,0 +1,271 @@
+"""The document store."""
+
+import asyncio
+import json
+import os
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import Any, Self
+
+import numpy as np
+from haystack import Document, default_from_dict, default_to_dict
+from haystack.dataclasses import ByteStream, SparseEmbedding
+from haystack.document_stores.errors import DuplicateDocumentError
+from haystack.document_stores.types import DuplicatePolicy
+from haystack.utils.filters import document_matches_filter
+
+from lowdim._core.messages import quoted
+from lowdim._core.types import Array, PathLike
+from lowdim.collection.collection import Collection
+from lowdim.integrations import _documents
+from lowdim.integrations.haystack._filters import NeedsDocumentsError, Translator
+from lowdim.metadata import filters as tree
+from lowdim.metadata.conditions import Condition, Not, all_of
+from lowdim.metadata.documents import TEXT_KEY, Layout
+
+Filters = dict[str, Any] | None
+_EXTRAS = "_haystack"  # JSON text with a document's blob, sparse embedding and score
+_NO_EMBEDDING = "_has_no_embedding"  # Such a row's vector is zeros, and no search finds it by that.
+_TYPE_NAMES = {bool: "boolean", int: "int", float: "float"}
+_PAGE_ROWS = 4096  # that are held at a time, where every document must be read
+
+
+def _in_thread(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    async def run(*arguments: Any, **options: Any) -> Any:
+        return await asyncio.to_thread(method, *arguments, **options)
+
+    return run
+
+
+def _vectors(embeddings: list[Any], width: int) -> Array:
+    """Haystack expects its numbers back, so they become float32 only if that changes none."""
+    if any(each is not None and len(each) != width for each in embeddings):
+        raise ValueError(f"Every embedding in this store must have {width:,} values.")
+    vectors = np.array([np.zeros(width) if each is None else each for each in embeddings], float)
+    with np.errstate(over="ignore"):
+        narrow = vectors.astype(np.float32)
+    return narrow if (narrow == vectors).all() else vectors
+
+
+class LowdimDocumentStore:
+    """Keeps documents in a folder, which other processes may share. They need no embeddings.
+
+    Each method that ends in `_async` is the one of that name, on another thread.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Of the collection, which is made if there is none.
+    **collection_options
+        Those of `Collection`. A new collection's metric is "cosine" by default.
+
+    Attributes
+    ----------
+    collection : Collection
+    """
+
+    def __init__(self, path: PathLike, **collection_options: Any) -> None:
+        self._path, self._options = os.fspath(path), collection_options
+        self.collection: Collection = _documents.open_documents(path, collection_options, None)
+        text_key = self.collection.text or TEXT_KEY
+        self._layout = Layout(text_key, (_EXTRAS, _NO_EMBEDDING))
+        self._translator = Translator(self.collection, self._layout)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return its path and options, for a saved pipeline. A codec is in the folder already."""
+        options = {
+            name: each for name, each in self._options.items() if name not in ("codec", "embed")
+        }
+        saved: dict[str, Any] = default_to_dict(self, path=self._path, **options)
+        return saved
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Open the store that `to_dict` described."""
+        store: Self = default_from_dict(cls, data)
+        return store
+
+    def _fields(self, document: Document) -> dict[str, Any]:
+        fields = self._layout.fields(document.content, document.meta)
+        parts = {"blob": document.blob, "sparse_embedding": document.sparse_embedding}
+        extras = {name: part.to_dict() for name, part in parts.items() if part is not None}
+        if document.score is not None:
+            extras["score"] = document.score
+        if extras:
+            fields[_EXTRAS] = json.dumps(extras)
+        if document.embedding is None:
+            fields[_NO_EMBEDDING] = True
+        return fields
+
+    def _document(self, row: dict[str, Any], score: float | None = None) -> Document:
+        fields = row["metadata"]
+        extras, text = json.loads(fields.get(_EXTRAS, "{}")), fields.get(self._layout.text_key)
+        sparse = extras.get("sparse_embedding")
+        return Document(
+            id=str(row["id"]),
+            content=None if text is None else str(text),
+            meta=self._layout.metadata(fields),
+            embedding=None if _NO_EMBEDDING in fields else row.get("vector") or None,
+            blob=ByteStream.from_dict(extras["blob"]) if "blob" in extras else None,
+            sparse_embedding=sparse and SparseEmbedding.from_dict(sparse),
+            score=extras.get("score") if score is None else score,
+        )
+
+    def _rows(self, ids: Any, where: Condition | None, *include: str) -> Iterator[dict[str, Any]]:
+        chosen = self.collection.get(ids, where=where, include=()).ids
+        for first in range(0, len(chosen), _PAGE_ROWS):
+            yield from self.collection.get(chosen[first : first + _PAGE_ROWS], include=include)
+
+    def _chosen(self, filters: Filters) -> tuple[list[Any] | None, Condition | None]:
+        """The ids, or else the condition, of the documents that pass."""
+        if not filters:
+            return None, None
+        try:
+            return None, self._translator.condition(filters)
+        except NeedsDocumentsError:
+            rows = self._rows(None, None, "vectors", "metadata")
+            return [
+                r["id"] for r in rows if document_matches_filter(filters, self._document(r))
+            ], None
+
+    def count_documents(self) -> int:
+        """Return how many there are."""
+        return len(self.collection)
+
+    def filter_documents(self, filters: Filters = None) -> list[Document]:
+        """Return those that pass, with their embeddings."""
+        ids, where = self._chosen(filters)
+        return list(map(self._document, self.collection.get(ids, where=where)))
+
+    def write_documents(
+        self, documents: list[Document], policy: DuplicatePolicy = DuplicatePolicy.NONE
+    ) -> int:
+        """Write them in one commit, and return how many. By default, a known id is an error."""
+        if not isinstance(documents, list) or not all(isinstance(d, Document) for d in documents):
+            raise ValueError("documents must be a list of Haystack's Documents.")
+        with self.collection.transaction():
+            ids = _documents.new_ids(self.collection, [each.id for each in documents])
+            known, new = set(map(str, self.collection.get(ids, include=()).ids)), {}
+            for id, document in zip(ids, documents, strict=True):
+                if policy == DuplicatePolicy.OVERWRITE or not (document.id in known or id in new):
+                    new[id] = document
+                elif policy != DuplicatePolicy.SKIP:
+                    raise DuplicateDocumentError(f"The id {quoted(document.id)} is taken already.")
+            self._upsert(list(new), list(new.values()))
+        return len(documents) if policy == DuplicatePolicy.OVERWRITE else len(new)
+
+    def _upsert(self, ids: list[Any], documents: list[Document]) -> None:
+        collection, embeddings = self.collection, [each.embedding for each in documents]
+        width = collection.d or next((len(each) for each in embeddings if each is not None), 0)
+        if width and collection.d is None and len(collection):  # Its rows have text alone so far.
+            earlier = collection.get(include=("metadata",))
+            collection.remove(earlier.ids)
+            rows = [fields | {_NO_EMBEDDING: True} for fields in earlier.metadata]
+            collection.add(np.zeros((len(rows), width), np.float32), ids=earlier.ids, metadata=rows)
+        if documents:
+            vectors = _vectors(embeddings, width) if width else None
+            collection.upsert(vectors, ids=ids, metadata=list(map(self._fields, documents)))
+
+    def delete_documents(self, document_ids: list[str]) -> None:
+        """Delete those with these ids."""
+        self.collection.remove(_documents.fitting_ids(self.collection, document_ids))
+
+    def delete_all_documents(self) -> None:
+        """Delete them all."""
+        self.collection.remove(where=all_of([]))
+
+    def delete_by_filter(self, filters: dict[str, Any]) -> int:
+        """Delete those that pass, and return how many."""
+        with self.collection.transaction():
+            ids, where = self._chosen(filters)
+            return self.collection.remove(ids, where=where or all_of([]))
+
+    def update_by_filter(self, filters: dict[str, Any], meta: dict[str, Any]) -> int:
+        """Set these keys in those that pass, and return how many."""
+        with self.collection.transaction():
+            ids, where = self._chosen(filters)
+            fields = self._layout.fields(None, meta)
+            return self.collection.update(ids, where=where or all_of([]), metadata=fields)
+
+    def count_documents_by_filter(self, filters: dict[str, Any]) -> int:
+        """Return how many pass."""
+        ids, where = self._chosen(filters)
+        return self.collection.count(where) if ids is None else len(ids)
+
+    def _different_values(self, field: str, filters: Filters) -> list[Any]:
+        """To Haystack 1, 1.0 and True are three values, which no dict of a facet can hold."""
+        key, different = self._layout.stored_key(field.removeprefix("meta.")), {}
+        ids, where = self._chosen(filters)
+        for row in self._rows(ids, all_of([tree.exists(key), where or all_of([])]), "metadata"):
+            value = row["metadata"].get(key)
+            if value is not None:
+                different[str(value), type(value).__name__] = value
+        return [different[name] for name in sorted(different)]
+
+    def count_unique_metadata_by_filter(
+        self, filters: dict[str, Any], metadata_fields: list[str]
+    ) -> dict[str, int]:
+        """Return how many different values each key has in those that pass."""
+        return {
+            field.removeprefix("meta."): len(self._different_values(field, filters))
+            for field in metadata_fields
+        }
+
+    def get_metadata_fields_info(self) -> dict[str, dict[str, str]]:
+        """Return each key of the metadata with its type."""
+        return {
+            key: {"type": _TYPE_NAMES.get(type(value), "keyword")}
+            for row in self._rows(None, None, "metadata")
+            for key, value in self._layout.metadata(row["metadata"]).items()
+            if value is not None
+        }
+
+    def get_metadata_field_min_max(self, metadata_field: str) -> dict[str, Any]:
+        """Return a key's least and greatest value."""
+        key, found = self._layout.stored_key(metadata_field.removeprefix("meta.")), {}
+        for name, order in (("min", key), ("max", f"-{key}")):
+            first = self.collection.get(order_by=order, limit=1, include=("metadata",)).metadata
+            found[name] = first[0].get(key) if first else None
+        return found
+
+    def get_metadata_field_unique_values(
+        self,
+        metadata_field: str,
+        search_term: str | None = None,
+        from_: int = 0,
+        size: int = 10,
+        filters: Filters = None,
+    ) -> tuple[list[Any], int]:
+        """Return a page of a key's different values that hold the term, and how many there are."""
+        values = self._different_values(metadata_field, filters)
+        values = [each for each in values if (search_term or "").lower() in str(each).lower()]
+        return values[from_ : from_ + size], len(values)
+
+    def _retrieve(
+        self, text: str | None, embedding: Any, filters: Filters, count: int
+    ) -> list[Document]:
+        collection = self.collection
+        if embedding is not None and collection.d is None:
+            return [] if text is None else self._retrieve(text, None, filters, count)
+        ids, where = self._chosen(filters)
+        if embedding is not None and collection.count(tree.exists(_NO_EMBEDDING)):
+            where = all_of([Not(tree.exists(_NO_EMBEDDING)), where or all_of([])])
+        hits = collection.search(embedding, count, where=where, among=ids, text=text)
+        scores = hits.values.tolist()
+        if text is None:
+            scores = [_documents.similarity(collection.metric, each) for each in scores]
+        return list(map(self._document, hits, scores))
+
+    count_documents_async = _in_thread(count_documents)
+    filter_documents_async = _in_thread(filter_documents)
+    write_documents_async = _in_thread(write_documents)
+    delete_documents_async = _in_thread(delete_documents)
+    delete_all_documents_async = _in_thread(delete_all_documents)
+    delete_by_filter_async = _in_thread(delete_by_filter)
+    update_by_filter_async = _in_thread(update_by_filter)
+    count_documents_by_filter_async = _in_thread(count_documents_by_filter)
+    count_unique_metadata_by_filter_async = _in_thread(count_unique_metadata_by_filter)
+    get_metadata_fields_info_async = _in_thread(get_metadata_fields_info)
+    get_metadata_field_min_max_async = _in_thread(get_metadata_field_min_max)
+    get_metadata_field_unique_values_async = _in_thread(get_metadata_field_unique_values)

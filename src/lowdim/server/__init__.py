@@ -1,0 +1,1 @@
+"""Serves a folder of collections over Chroma's HTTP API v2."""

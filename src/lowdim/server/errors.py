@@ -1,0 +1,28 @@
+"""Errors, with the names and status codes that Chroma's clients know."""
+
+
+class ApiError(Exception):
+    def __init__(self, status: int, name: str, message: str) -> None:
+        super().__init__(message)
+        self.status, self.name = status, name
+
+
+def invalid(message: str) -> ApiError:
+    return ApiError(400, "InvalidArgumentError", message)
+
+
+def malformed(message: str) -> ApiError:
+    """A body that is JSON, but not of the shape that its route takes."""
+    return ApiError(422, "ChromaError", message)
+
+
+def not_found(message: str) -> ApiError:
+    return ApiError(404, "NotFoundError", message)
+
+
+def taken(kind: str, name: str) -> ApiError:
+    return ApiError(409, "ChromaError", f"{kind} [{name}] already exists")
+
+
+def unsupported(what: str) -> ApiError:
+    return ApiError(501, "ChromaError", f"lowdim's server does not support {what}.")
