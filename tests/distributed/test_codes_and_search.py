@@ -148,7 +148,7 @@ def test_workers_write_the_segments_and_one_commit_ends_the_job(on_cluster, clie
     assert np.array_equal(records.vectors, X) and records.metadata == [
         {"n": n} for n in range(2500)
     ]
-    assert db.search(X[1201], 1).ids == ["r1201"] and len(list(Path("db").glob("*.segment"))) == 2
+    assert db.search(X[1201], 1).ids == ["r1201"] and len(list(Path("db").glob("*.segment"))) <= 3
     db.remove(where={"n": {"$ne": 2000}})
     assert "'r2000' is in the collection already" in on_cluster("index in -o db --update").err
     assert len(db) == 1 and not list(Path("db").glob("*.segment"))

@@ -47,7 +47,7 @@ def test_a_saved_promise_is_checked_on_later_rows(cli, rng):
     ran, made = cli(f"reduce rows.npy -o out.npy {flags}"), lowdim.tighten(X, 0.2, coverage=0.95)
     assert ran.status == 0 and ran.json["basis"] == "sampled" and not ran.json["drifted"]
     page = Path("r.html").read_text("utf-8")
-    assert "as promised" in page and "for at most 5% of new rows" in page
+    assert "The distances survived" in page and "for at most 5% of new rows" in page
     np.testing.assert_allclose(np.load("out.npy"), made.points)
     made.projection.save("from-python")
     new = source(600, rng)

@@ -38,7 +38,7 @@ def test_markup_in_ids_stays_text_in_a_browser(page, here):
     flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
     command = ["chromium", *flags, f"--user-data-dir={here}/profile", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert "<title>lowdim: the distances survived</title>" in dom
+    assert "<title>lowdim: the distances survived, but " in dom
     assert dom.count("&lt;script&gt;") == 20 and "<img" not in dom and dom.count("<circle") > 700
 
 

@@ -93,6 +93,7 @@ def test_queries_from_groups_that_were_never_indexed(outliers, rng, walks_always
 
 def test_every_instruction_set_builds_and_walks_a_graph(kernels, rng, walks_always, monkeypatch):
     monkeypatch.setattr(calibration, "FEWEST_ROWS", 1000)
+    monkeypatch.setattr("lowdim.search.segment.FEWEST_ROWS", 1000)
     X, Q = clustered(2000, rng, 130), clustered(200, rng, 130)
     for bits in (4, 7, 32):
         monkeypatch.setattr(calibration, "choose_precision", lambda *_, bits=bits: bits)

@@ -43,24 +43,25 @@ _WRITING_PRAGMAS = (
 _PATIENCE_SECONDS = 120  # A commit takes milliseconds, so a longer lock is another program's.
 _POLL_SECONDS = 0.0005  # short beside a commit
 
-_all: "weakref.WeakSet[Manifest]" = weakref.WeakSet()
-_all_lock = threading.RLock()
+_all: "weakref.WeakValueDictionary[int, Manifest]" = weakref.WeakValueDictionary()
+_forking = threading.Lock()
 _paused: list["Manifest"] = []
 
 
 def _before_fork() -> None:
     """SQLite forbids carrying a connection into a child, so a fork waits for them all to close."""
-    _all_lock.acquire()
-    for manifest in list(_all):
-        manifest._turn.acquire()
-        _paused.append(manifest)
+    _forking.acquire()
+    for reference in _all.valuerefs():
+        if manifest := reference():
+            manifest._turn.acquire()
+            _paused.append(manifest)
 
 
 def _after_fork() -> None:
     """The thread that forked has the same identity in the child, so it owns the locks there too."""
     while _paused:
         _paused.pop()._turn.release()
-    _all_lock.release()
+    _forking.release()
 
 
 system.around_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork)
@@ -111,8 +112,9 @@ class Manifest:
         self.path = path
         self._journal = Path(f"{path}-journal")
         self._turn = threading.RLock()
-        with _all_lock:
-            _all.add(self)
+        _all[id(self)] = self
+        while _forking.locked():  # That fork may have missed this one.
+            time.sleep(_POLL_SECONDS)
 
     def read(self, work: Work[Result]) -> Result:
         """No commit can finish meanwhile, so the files that it names stay. It writes nothing."""

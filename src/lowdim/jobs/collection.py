@@ -206,7 +206,7 @@ def set_width(writer: Writer, joined: JoinedInputs) -> None:
     schema, first = writer.schema, joined.sources[0]
     if len(writer.reader) or (schema.width and not schema.codec):
         return
-    example: Any = np.empty((0, joined.width))
+    example: Any
     if schema.codec:
         example = next(iter(first.pieces()))().rows
     elif isinstance(first, CompressedSource) and index_jobs.share_codec(joined):
@@ -214,6 +214,8 @@ def set_width(writer: Writer, joined: JoinedInputs) -> None:
     elif joined.nonzeros_per_row is not None:
         example = as_rows([{}])
         example.width, example.dtype = joined.width, joined.dtype
+    else:
+        example = np.empty((0, joined.width))
     new = new_rows.converted(example, writer.snapshot, copies=False, keeps_scale=False)
     writer.change_schema(row_format=new.schema.row_format)
 
