@@ -3,19 +3,23 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test tensors recipes lint bench calibrate sanitize fuzz cpus wheel wheels windows arm
+.PHONY: demo test tensors frameworks recipes lint bench calibrate sanitize fuzz cpus wheel wheels windows arm
 
 demo: .venv/installed
 	$(BIN)/lowdim demo
 
 # Idle BLAS threads would spin on the core that the other process needs.
 test: .venv/installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile -m "not frameworks"
 
 # PyTorch is too large for everyone who runs the tests.
 tensors: .venv/installed-test .venv/installed-tensors
 	$(BIN)/python -c "import torch"
 	$(BIN)/pytest --quiet tests/projections -k tensors
+
+frameworks: .venv/installed-test .venv/installed-frameworks
+	$(BIN)/python -c "import chromadb, faiss, lancedb"
+	$(BIN)/pytest --quiet -m frameworks tests/integrations tests/server tests/jobs/test_stores.py
 
 recipes: .venv/installed-test .venv/installed-tensors
 	tests/recipes

@@ -55,10 +55,11 @@ class Work(NamedTuple):
 
 
 def own_collection(work: Work, folder: Path) -> lowdim.Collection:
-    db = lowdim.Collection(folder)
-    for ids, rows, groups in work.batches():
-        db.add(rows, ids=ids, metadata={"group": groups})
-    return db
+    """The time that this takes includes that of the merges that it brings."""
+    with lowdim.Collection(folder) as db:
+        for ids, rows, groups in work.batches():
+            db.add(rows, ids=ids, metadata={"group": groups})
+    return lowdim.Collection(folder)
 
 
 def own_search(db: lowdim.Collection) -> Search:
@@ -234,10 +235,13 @@ for first in range(0, 10_000_000, 10_000):
     start = time.perf_counter()
     db.add(rows, metadata={"group": noise.integers(100, size=len(rows))})
     adding += time.perf_counter() - start
+db.close()
+db = lowdim.Collection(sys.argv[1])
 def once(work):
     start = time.perf_counter()
     return work(), time.perf_counter() - start
 opening = once(lambda: lowdim.Collection(sys.argv[1]).search(X[0]))[1]
+[db.search(X[q], where={"group": q}) for q in range(50, 100)]
 plain = np.median([once(lambda: db.search(X[q]))[1] for q in range(50)])
 filtered = np.median([once(lambda: db.search(X[q], where={"group": q}))[1] for q in range(50)])
 print(adding, opening, plain, filtered, peak[0])

@@ -50,11 +50,6 @@ for number, (steps, tasks) in enumerate([
 """
 
 
-def all_glosses() -> list[str]:
-    parts = ("noun", "verb", "adj", "adv")
-    return [text for part in parts for text in datasets.wordnet_glosses(part)]
-
-
 def write_records(path: Path, texts: list[str], first: int = 0) -> None:
     records = (json.dumps({"id": id, "text": text}) for id, text in enumerate(texts, first))
     path.write_text("\n".join(records) + "\n")
@@ -63,7 +58,7 @@ def write_records(path: Path, texts: list[str], first: int = 0) -> None:
 def glosses() -> None:
     with tempfile.TemporaryDirectory() as name:
         source, target = Path(name, "in.jsonl"), Path(name, "out.jsonl")
-        write_records(source, all_glosses())
+        write_records(source, datasets.all_glosses())
         commands = [
             (LOWDIM, "dedup", source, "--column", "text", "-o", target),
             (sys.executable, "-c", SCRIPT, source, target),
@@ -101,7 +96,7 @@ def containment() -> None:
 
 def write_shards(folder: Path, n: int) -> None:
     """Each text joins two glosses, and one in ten repeats another's with a word more."""
-    texts, generator = all_glosses(), np.random.default_rng(0)
+    texts, generator = datasets.all_glosses(), np.random.default_rng(0)
     pairs, is_copy = generator.integers(len(texts), size=(n, 2)), generator.random(n) < 0.1
     pairs[is_copy] = pairs[generator.integers(n, size=is_copy.sum())]
     folder.mkdir()

@@ -69,13 +69,16 @@ def wordnet_glosses(part: str = "noun") -> list[str]:
     return [line.partition("| ")[2].strip() for line in lines if not line.startswith(" ")]
 
 
+def all_glosses() -> list[str]:
+    """In the order of their embeddings."""
+    return [gloss for part in ("noun", "verb", "adj", "adv") for gloss in wordnet_glosses(part)]
+
+
 def _embedded(name: str) -> Array:
     if not (CACHE / f"{name}.npy").exists():
         print("Embedding WordNet's glosses, once. This takes about ten minutes.", flush=True)
         CACHE.mkdir(parents=True, exist_ok=True)
-        parts = ("noun", "verb", "adj", "adv")
-        texts = [gloss for part in parts for gloss in wordnet_glosses(part)]
-        embed(texts, CACHE / "glosses.npy", CACHE / "word-tokens.npy", 1_000_000)
+        embed(all_glosses(), CACHE / "glosses.npy", CACHE / "word-tokens.npy", 1_000_000)
     return np.asarray(np.load(CACHE / f"{name}.npy"))
 
 

@@ -188,7 +188,7 @@ def few_rows() -> None:
     )
 
 
-def neighbour_graph(name: str, X: Array, count: int = 15) -> None:
+def neighbour_graph(name: str, X: Array, count: int = 15, target: float = 1.5) -> None:
     from pynndescent import NNDescent
 
     some = np.arange(0, len(X), len(X) // 2000)
@@ -205,7 +205,7 @@ def neighbour_graph(name: str, X: Array, count: int = 15) -> None:
     asked = min(0.99, round(reached, 2))
     ours, ids = timed(lambda: lowdim.Index(X, recall=asked).neighbors(count)[1], 3)
     work = f"{count} neighbours of {name}, asked for {asked}: {recall_without_self(ids):.4f}"
-    faster(work, ours, f"pynndescent at {reached:.4f}", theirs, 1.5)
+    faster(work, ours, f"pynndescent at {reached:.4f}", theirs, target)
 
 
 def each_row() -> None:
@@ -213,6 +213,11 @@ def each_row() -> None:
     neighbour_graph("300,000 tokens at 50 dimensions", tokens)
     neighbour_graph("Fashion-MNIST at 50", lowdim.pca(datasets.fashion_mnist(), 50).points)
     neighbour_graph("all glosses", datasets.gloss_embeddings())
+
+
+def word_rows() -> None:
+    words = lowdim.pca(datasets.gpt2_embeddings()[:30_000], 30).points
+    neighbour_graph("30,000 of GPT-2's words at 30 dimensions", words, target=1.2)
 
 
 def new_groups() -> None:
@@ -239,4 +244,4 @@ def new_groups() -> None:
     )
 
 
-CASES = (speed, recall, exact, sparse, few_rows, each_row, new_groups)
+CASES = (speed, recall, exact, sparse, few_rows, each_row, word_rows, new_groups)

@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, settings
 
 from lowdim._core import _kernels_baseline, native
 
+os.environ.update(ANONYMIZED_TELEMETRY="False", HAYSTACK_TELEMETRY_ENABLED="False")
 settings.register_profile(
     "quick",
     derandomize=True,

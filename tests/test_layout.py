@@ -91,3 +91,15 @@ def test_folders_of_tests_mirror_the_source():
     folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
     own = {folder for folder in folders if not (SOURCE / folder).is_dir()}
     assert set(map(str, own)) == {"core", "cpus", "fuzz", "saved"}
+
+
+def test_outer_layers_keep_out_of_the_stores_private_parts():
+    """The commands use its reader and writer. Adapters use `Collection`, and build filter trees."""
+    private = re.compile(r"\._(snapshot|handle|reader\(\)|state|folder)\b")
+    for path in SOURCE.rglob("*.py"):
+        package, text = path.relative_to(SOURCE).parts[0], path.read_text("utf-8")
+        if package in ("cli", "jobs", "distributed", "integrations", "server", "estimators"):
+            assert not private.search(text), path
+        if package in ("integrations", "server"):
+            used = set(re.findall(r"from lowdim\.((?:search|collection)\.?\w*)", text))
+            assert used <= {"collection.collection", "collection.results"}, path

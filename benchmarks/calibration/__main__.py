@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 
 import lowdim
+from benchmarks.calibration import scan_misses
 from benchmarks.calibration.code_intervals import miss_rates
 from benchmarks.calibration.hadamard_tails import tails_over_law
 from benchmarks.calibration.sparse_tails import budget, exact_tails_over_budget, sampled_tail
@@ -88,6 +89,29 @@ def intervals(seeds: int) -> list[bool]:
     return [*passed, not interval_row(384, 104, False, 1, rotate=False)]
 
 
+def scans(seeds: int) -> list[bool]:
+    recalls, passed = (0.9, 0.99, 0.999), []
+    print_header(
+        "Scan", *(f"Worst at {recall:g}" for recall in recalls), "Hardest input", "Verdict"
+    )
+    for d in (256, 384, 1000):
+        ratios = {
+            f"{name}, cosine {cosine:g}": [
+                scan_misses.miss_rate(make, d, cosine, recall, seeds) / (1 - recall)
+                for recall in recalls
+            ]
+            for name, make in scan_misses.INPUTS.items()
+            for cosine in scan_misses.COSINES
+        }
+        worst, hardest = (
+            np.max(list(ratios.values()), axis=0),
+            max(ratios, key=lambda n: max(ratios[n])),
+        )
+        passed.append(bool(worst.max() <= 1))
+        print_row(f"{d:,} dimensions", *(f"{x:.2g}" for x in worst), hardest, verdict(passed[-1]))
+    return passed
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=10**8, help="ratios for each hard input")
@@ -110,6 +134,8 @@ def main() -> int:
     passed += [sparse_grid(), sparse_samples(samples // 4)]
     print()
     passed += intervals(max(1, samples // 4_000_000))
+    print()
+    passed += scans(max(1, samples // 25_000_000))
     return 0 if all(passed) else 1
 
 

@@ -1,5 +1,3 @@
-#include <nanobind/stl/array.h>
-
 #include "search/segment_fields.hpp"
 
 namespace lowdim {
@@ -53,7 +51,7 @@ class BoundTexts {
     Stored<int64_t> edges_;
 };
 
-using BoundsTuple = std::tuple<bool, double, double, std::array<double, stage_count>>;
+using BoundsTuple = std::tuple<bool, double, double, double>;
 using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
 
 // Searches all the segments of a snapshot, with one threshold for each query.
@@ -62,8 +60,8 @@ class Searcher {
     // Each part is a tuple of a BoundSegment, its first position, a bitmap of the rows that may be
     // found or None for all, and whether those rows' codes are copied together first.
     Searcher(nb::list parts, BoundsTuple bounds) {
-        std::tie(bounds_.is_exact, bounds_.widening, bounds_.staged_widening, bounds_.deviations) =
-            bounds;
+        std::tie(bounds_.is_exact, bounds_.widening, bounds_.staged_widening,
+                 bounds_.prefix_deviations) = bounds;
         using Part = std::tuple<nb::handle, size_t, nb::handle, bool>;
         for (const nb::handle each : parts) {
             owners_.push_back(nb::borrow(each));

@@ -96,14 +96,14 @@ LOWDIM_INLINE void prefetch_at(const void* start, size_t offset) {
     __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(start) + offset), 0, 2);
 }
 
-// Adds the entries for some code bytes of a block to each query's sums. A lone query is quicker
-// than memory, so unless `ahead` is 0 it fetches the codes that lie so many bytes further on.
+// Adds the entries for the first code bytes of a block to each query's sums. A lone query is
+// quicker than memory, so unless `ahead` is 0 it fetches the codes that lie so many bytes further
+// on.
 template <size_t queries>
-LOWDIM_INLINE void add_entries(const uint8_t* codes, size_t position, size_t first_byte,
-                               size_t end_byte, const uint8_t* const* tables, TableSums* totals,
-                               size_t ahead = 0) {
+LOWDIM_INLINE void add_entries(const uint8_t* codes, size_t position, size_t bytes,
+                               const uint8_t* const* tables, TableSums* totals, size_t ahead) {
     using Words = TableSums::Words;
-    for (size_t first = first_byte; first < end_byte; first += bytes_per_widening) {
+    for (size_t first = 0; first < bytes; first += bytes_per_widening) {
         Vector<uint8_t> sums[queries] = {};
 #pragma GCC unroll 4
         for (size_t byte = first; byte < first + bytes_per_widening; ++byte) {
@@ -122,11 +122,6 @@ LOWDIM_INLINE void add_entries(const uint8_t* codes, size_t position, size_t fir
             totals[q].odd += (Words)sums[q] >> 8;
         }
     }
-}
-
-// A bit for each row of a block that stands at one vector of positions.
-constexpr uint64_t rows_at(size_t position) {
-    return ((uint64_t{1} << vector_bytes / 4) - 1) * 0x0001000100010001 << position / 4;
 }
 
 }  // namespace lowdim

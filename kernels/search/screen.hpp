@@ -11,6 +11,10 @@ struct BinaryCodes {
     // For each block, three lines of 64: what a row adds by itself, what its estimate is
     // multiplied by, and its error for a query of length 1.
     Stored<float> factors;
+    // Two more copies of the same, as stages.hpp lays them out. Neither has rows in a segment that
+    // is small, narrow or from an earlier release.
+    Stored<uint8_t> prefixes;  // a row for each block
+    Stored<uint8_t> by_row;    // a row for each place
     size_t places;
     double largest_own;   // the largest size of the first of those
     const int64_t* rows;  // at each place; null if row i is at place i
@@ -47,6 +51,8 @@ struct GatheredCodes {
           factors(blocks() * from.factors.columns),
           codes{{{bits.data(), blocks(), from.bits.columns}, {}},
                 {{factors.data(), blocks(), from.factors.columns}, {}},
+                {},
+                {},
                 rows.size(),
                 from.largest_own,
                 rows.data()} {
@@ -68,6 +74,8 @@ struct Share {
     size_t index = 0, count = 1;
 };
 
+// Scans in one of three ways: whole blocks; a prefix of each block, and then the surviving rows one
+// by one; or, under a narrow filter, just the allowed rows one by one.
 class Screen {
   public:
     // `allowed` is null, or has a bit for each place.
@@ -77,30 +85,31 @@ class Screen {
           allowed_(allowed),
           bounds_(bounds),
           collectors_(collectors),
-          tables_(queries * 32 * codes.code_bytes()),
-          queries_(queries),
-          ends_(stage_ends(codes.code_bytes())) {
-        constexpr size_t fewest_places = 8192;  // Before that, the limit has hardly settled.
-        const bool may_stage = bounds.staged_widening > 0 && codes.places >= fewest_places &&
-                               2 * ends_[0] <= codes.code_bytes();
-        while (may_stage && stages_ < stage_count && ends_[stages_] < codes.code_bytes()) ++stages_;
-    }
+          goes_by_row_(codes.by_row.rows && allowed && is_narrow(allowed)),
+          has_stages_(codes.prefixes.rows && bounds.staged_widening > 0 && !goes_by_row_),
+          tables_(goes_by_row_ ? 0 : queries * 32 * codes.code_bytes()),
+          queries_(queries) {}
 
+    // `rotated` must outlive the scan.
     void prepare(size_t q, const float* rotated, const QueryTerms& terms) {
         const size_t dimensions = 8 * codes_.code_bytes();
-        const QueryTables filled = fill_tables(rotated, dimensions, table(q));
-        const double widening = stages_ ? bounds_.staged_widening : bounds_.widening;
         const double gain = terms.gain;
-        const double length = std::hypot(terms.length * widening, filled.rounding_length);
+        const double length =
+            terms.length * (has_stages_ ? bounds_.staged_widening : bounds_.widening);
         Query& query = queries_[q];
-        query.weights = {float(terms.own_weight), float(gain * filled.step),
-                         float(gain * filled.offset), float(gain * length)};
-        // The tests square what the full bound only adds, so they need more of a float's range.
-        query.has_stages = stages_ && filled.step > 0 && terms.length > 1e-7 && terms.length < 1e7;
-        for (size_t stage = 0; stage < stages_; ++stage)
-            query.tests[stage] = {rotated, 8 * ends_[stage],         dimensions, filled.step,
-                                  terms,   bounds_.deviations[stage]};
+        query.row_bound = RowBound(rotated, dimensions, terms, length);
         collectors_[q].set_terms(terms);
+        if (goes_by_row_) return;
+        const QueryTables filled = fill_tables(rotated, dimensions, table(q));
+        query.weights = {float(terms.own_weight), float(gain * filled.step),
+                         float(gain * filled.offset),
+                         float(gain * std::hypot(length, filled.rounding_length))};
+        // The test squares what the full bound only adds, so it needs more of a float's range.
+        query.has_stages =
+            has_stages_ && filled.step > 0 && terms.length > 1e-7 && terms.length < 1e7;
+        if (query.has_stages)
+            query.test = PrefixTest(rotated, 8 * prefix_bytes(), dimensions, filled.step, terms,
+                                    bounds_.prefix_deviations);
     }
 
     // Offers each query the rows whose bound is within its limit.
@@ -111,19 +120,26 @@ class Screen {
         const size_t runs = divide_up(codes_.places, run_rows);
         const size_t end = runs * (share.index + 1) / share.count;
         for (size_t run = runs * share.index / share.count; run < end; ++run) {
-            list_blocks(run * run_rows / block_rows);
-            if (blocks_in_run_ == 0) continue;
+            first_block_ = run * run_rows / block_rows;
+            end_block_ = divide_up(std::min(codes_.places, (run + 1) * run_rows), block_rows);
+            if (goes_by_row_) {
+                queue_allowed_rows(queries);
+                continue;
+            }
             size_t at = 0;
             for (; at + together <= queries.size(); at += together) scan<together>(&queries[at]);
             for (; at + 2 <= queries.size(); at += 2) scan<2>(&queries[at]);
             if (at < queries.size()) scan<1>(&queries[at]);
         }
+        bound_queued_rows();
     }
 
   private:
-    static constexpr size_t run_rows = 2048, run_blocks = run_rows / block_rows;
-    static constexpr size_t blocks_ahead = 3;  // which a lone query fetches while it scans one
-    static constexpr size_t test_cost = 6;     // of testing the sums, in code bytes of lookups
+    static constexpr size_t run_rows = 2048;
+    // Bounding one row alone takes about as long as scanning so many in blocks: 25 ns against 3
+    // from the cache, and against 6 for a lone query whose codes come from memory.
+    static constexpr size_t scans_per_row = 8, scans_per_row_from_memory = 4;
+    static constexpr size_t cached_bytes = 8 << 20;
 
     struct Weights {
         float own, step, offset, error;
@@ -131,19 +147,28 @@ class Screen {
 
     struct Query {
         Weights weights;
+        RowBound row_bound;
+        PrefixTest test;
         bool has_stages;
-        std::array<StageTest, stage_count> tests;
         StagePauses pauses;
     };
 
-    // Rows of one block that a query has not ruled out, with their sums so far.
-    struct Survivors {
-        TableSums sums;
-        uint64_t rows;
-        uint32_t block, position, query;
+    struct Queued {
+        uint32_t row, query;
     };
 
     uint8_t* table(size_t query) const { return tables_.data() + query * 32 * codes_.code_bytes(); }
+    size_t prefix_bytes() const {
+        return codes_.prefixes.columns / block_rows - short_factor_bytes;
+    }
+
+    // Then even a scan of the prefixes would take longer than the allowed rows alone.
+    bool is_narrow(const uint64_t* allowed) const {
+        size_t count = 0;
+        for (size_t word = 0; word < divide_up(codes_.places, 64); ++word)
+            count += __builtin_popcountll(allowed[word]);
+        return count * 3 * scans_per_row < codes_.places;
+    }
 
     uint64_t wanted_in(size_t block) const {
         const size_t rows = std::min(block_rows, codes_.places - block * block_rows);
@@ -151,50 +176,79 @@ class Screen {
         return allowed_ ? allowed_[block] & present : present;
     }
 
-    // Lists the blocks of a run that hold an allowed row, and then the next few, to fetch ahead.
-    void list_blocks(size_t first) {
-        const size_t all = divide_up(codes_.places, block_rows);
-        const size_t end = std::min(all, first + run_blocks);
-        size_t count = 0;
-        for (size_t block = first; block < end; ++block)
-            if (!allowed_ || allowed_[block]) blocks_[count++] = block;
-        blocks_in_run_ = count;
-        if (count == 0) return;
-        const size_t last = std::min(all, end + run_blocks);
-        for (size_t block = end; count < blocks_in_run_ + blocks_ahead; ++block)
-            if (block >= last || !allowed_ || allowed_[block]) blocks_[count++] = block;
-        const size_t step = 2 * blocks_in_run_ > run_blocks ? blocks_in_run_ : 1;
-        for (size_t at = 0; at < blocks_in_run_; at += step) {
-            const size_t span = blocks_[at + step - 1] + 1 - blocks_[at];
-            codes_.bits.checked(blocks_[at], span);
-            codes_.factors.checked(blocks_[at], span);
-        }
-    }
-
     template <size_t count>
     void scan(const uint32_t* queries) {
+        size_t blocks = 0;
+        for (size_t block = first_block_; block < end_block_; ++block)
+            blocks += !allowed_ || allowed_[block];
+        if (blocks == 0) return;
         bool may_stage = true;
         for (size_t i = 0; i < count; ++i)
             may_stage &= queries_[queries[i]].has_stages &&
                          std::abs(collectors_[queries[i]].bound_limit()) < 1e15f;
         StagePauses& pauses = queries_[queries[0]].pauses;
         if (!may_stage || !pauses.tries_stages()) return scan_whole<count>(queries);
-        const size_t vectors = scan_prefixes<count>(queries);
-        size_t cost = vectors * (ends_[0] + test_cost);
-        for (size_t stage = 1; stage <= stages_; ++stage) {
-            const size_t end = stage < stages_ ? ends_[stage] : codes_.code_bytes();
-            // Survivors share no loads, which makes their lookups half as dear again in a batch.
-            const size_t lookups = (end - ends_[stage - 1]) * (count == 1 ? 2 : 3) / 2;
-            cost += survivors_.size() * (lookups + test_cost);
-            scan_survivors(stage, end);
+        scan_prefixes<count>(queries);
+        const bool is_from_memory =
+            count == 1 && codes_.places * codes_.code_bytes() > cached_bytes;
+        const size_t left =
+            queue_.size() * (is_from_memory ? scans_per_row_from_memory : scans_per_row);
+        const size_t whole = blocks * block_rows * count;
+        pauses.record(5 * left < 3 * whole);  // The prefixes themselves took two fifths.
+        if (left < whole) return bound_queued_rows();
+        queue_.clear();
+        scan_whole<count>(queries);
+    }
+
+    // The blocks from one to the next but one that holds an allowed row.
+    size_t blocks_to_fetch(size_t block) const {
+        if (!allowed_) return 2;
+        const size_t last = std::min(block + 32, (codes_.places - 1) / block_rows);
+        size_t next = block;
+        for (int found = 0; found < 2 && next < last;) found += allowed_[++next] != 0;
+        return next - block;
+    }
+
+    template <size_t count>
+    __attribute__((noinline)) void scan_whole(const uint32_t* queries) const {
+        codes_.bits.checked(first_block_, end_block_ - first_block_);
+        codes_.factors.checked(first_block_, end_block_ - first_block_);
+        const uint8_t* tables[count];
+        Weights weights[count];
+        for (size_t i = 0; i < count; ++i) {
+            tables[i] = table(queries[i]);
+            weights[i] = queries_[queries[i]].weights;
         }
-        pauses.record(cost < vectors * (codes_.code_bytes() + test_cost));
+        for (size_t block = first_block_; block < end_block_; ++block) {
+            const uint64_t wanted = wanted_in(block);
+            if (!wanted) continue;
+            const float* factors = codes_.factors[block];
+            const size_t ahead = count == 1 ? blocks_to_fetch(block) * codes_.bits.columns : 0;
+            // Rows are passed on only after their block, so that the hot loop holds no call.
+            float lowers[count][block_rows];
+            uint64_t kept[count] = {};
+            for (size_t position = 0; position < block_rows; position += vector_bytes) {
+                TableSums sums[count];
+                add_entries<count>(codes_.bits[block], position, codes_.code_bytes(), tables, sums,
+                                   ahead);
+#pragma GCC unroll 8
+                for (size_t i = 0; i < count; ++i)
+                    kept[i] |= bound_rows(sums[i], position, factors, weights[i],
+                                          collectors_[queries[i]].bound_limit(), lowers[i]);
+            }
+            for (size_t i = 0; i < count; ++i)
+                for_each_bit(kept[i] & wanted, [&](size_t at) {
+                    collectors_[queries[i]].offer(codes_.row_at(block * block_rows + at),
+                                                  lowers[i][at],
+                                                  factors[2 * block_rows + at] * weights[i].error);
+                });
+        }
     }
 
     // Writes the lower bounds of some rows. Returns a bit for each that is within the limit.
-    LOWDIM_INLINE uint64_t bound_rows(const TableSums& sums, size_t block, size_t position,
-                                      const Weights& w, float limit, float* lowers) const {
-        const float* factors = codes_.factors[block];
+    static LOWDIM_INLINE uint64_t bound_rows(const TableSums& sums, size_t position,
+                                             const float* factors, const Weights& w, float limit,
+                                             float* lowers) {
         uint64_t kept = 0;
         sums.for_each_vector(position, [&](size_t at, Vector<float> values) {
             const auto estimates =
@@ -209,128 +263,81 @@ class Screen {
         return kept;
     }
 
-    void offer_rows(size_t query, size_t block, uint64_t rows, const float* lowers) const {
-        const float* errors = codes_.factors[block] + 2 * block_rows;
-        for_each_bit(rows, [&](size_t at) {
-            collectors_[query].offer(codes_.row_at(block * block_rows + at), lowers[at],
-                                     errors[at] * queries_[query].weights.error);
-        });
-    }
-
-    LOWDIM_INLINE void prefetch_factors(size_t block, size_t first_line, size_t end_line) const {
-        constexpr size_t line_bytes = block_rows * sizeof(float);
-        for (size_t at = first_line * line_bytes; at < end_line * line_bytes; at += cache_line)
-            prefetch_at(codes_.factors.data, block * 3 * line_bytes + at);
-    }
-
+    // Queues the rows that their prefixes cannot rule out.
     template <size_t count>
-    __attribute__((noinline)) void scan_whole(const uint32_t* queries) const {
+    __attribute__((noinline)) void scan_prefixes(const uint32_t* queries) {
+        codes_.prefixes.checked(first_block_, end_block_ - first_block_);
+        const size_t bytes = prefix_bytes(), size = codes_.prefixes.columns;
         const uint8_t* tables[count];
-        Weights weights[count];
+        PrefixTest tests[count];
+        float limits[count];
         for (size_t i = 0; i < count; ++i) {
             tables[i] = table(queries[i]);
-            weights[i] = queries_[queries[i]].weights;
+            tests[i] = queries_[queries[i]].test;
+            limits[i] = collectors_[queries[i]].bound_limit();
         }
-        for (size_t at = 0; at < blocks_in_run_; ++at) {
-            const size_t block = blocks_[at], later = blocks_[at + 2];
+        for (size_t block = first_block_; block < end_block_; ++block) {
             const uint64_t wanted = wanted_in(block);
-            if (count == 1 && allowed_) prefetch_factors(later, 0, 3);
-            // Rows are passed on only after their block, so that the hot loop holds no call.
-            float lowers[count][block_rows];
+            if (!wanted) continue;
+            const uint8_t* prefixes = codes_.prefixes[block];
+            const auto* factors = reinterpret_cast<const uint32_t*>(prefixes + bytes * block_rows);
+            const size_t ahead = count == 1 ? (blocks_to_fetch(block) + 1) * size : 0;
+            for (size_t line = 0; ahead && line < short_factor_bytes; ++line)
+                prefetch_at(factors, ahead + line * cache_line);
             uint64_t kept[count] = {};
             for (size_t position = 0; position < block_rows; position += vector_bytes) {
-                if (!(wanted & rows_at(position))) continue;
                 TableSums sums[count];
-                add_entries<count>(codes_.bits[block], position, 0, codes_.code_bytes(), tables,
-                                   sums, (later - block) * codes_.bits.columns);
+                add_entries<count>(prefixes, position, bytes, tables, sums, position ? 0 : ahead);
 #pragma GCC unroll 8
                 for (size_t i = 0; i < count; ++i)
-                    kept[i] |= bound_rows(sums[i], block, position, weights[i],
-                                          collectors_[queries[i]].bound_limit(), lowers[i]);
+                    sums[i].for_each_vector(position, [&](size_t at, Vector<float> values) {
+                        kept[i] |= uint64_t(tests[i].passing(values, load(factors + at), limits[i]))
+                                   << at;
+                    });
             }
             for (size_t i = 0; i < count; ++i)
-                offer_rows(queries[i], block, kept[i] & wanted, lowers[i]);
+                for_each_bit(kept[i] & wanted,
+                             [&](size_t at) { queue(block * block_rows + at, queries[i]); });
         }
     }
 
-    // Keeps those of some rows that pass a stage's test, and fetches what the next stage reads.
-    LOWDIM_INLINE bool passes(Survivors& each, size_t stage) const {
-        const StageTest& test = queries_[each.query].tests[stage];
-        const float limit = collectors_[each.query].bound_limit();
-        const float* factors = codes_.factors[each.block];
-        uint64_t kept = 0;
-        each.sums.for_each_vector(each.position, [&](size_t at, Vector<float> values) {
-            const Vector<float> owns = load(factors + at), gains = load(factors + block_rows + at);
-            kept |= uint64_t(test.passing(values, owns, gains, limit)) << at;
-        });
-        each.rows &= kept;
-        if (!each.rows) return false;
-        const bool is_last = stage + 1 == stages_;
-        const size_t end = is_last ? codes_.code_bytes() : ends_[stage + 1];
-        for (size_t byte = ends_[stage]; byte < end; ++byte)
-            prefetch_at(codes_.bits[each.block], byte * block_rows);
-        if (is_last) prefetch_factors(each.block, 2, 3);
-        return true;
+    LOWDIM_INLINE void queue(size_t row, uint32_t query) {
+        prefetch_at(codes_.by_row[row], 0);
+        queue_.push_back({uint32_t(row), query});
     }
 
-    // The first stage. Returns how many vectors of rows it tested.
-    template <size_t count>
-    __attribute__((noinline)) size_t scan_prefixes(const uint32_t* queries) {
-        const uint8_t* tables[count];
-        for (size_t i = 0; i < count; ++i) tables[i] = table(queries[i]);
-        size_t vectors = 0;
-        for (size_t at = 0; at < blocks_in_run_; ++at) {
-            const uint32_t block = blocks_[at], later = blocks_[at + blocks_ahead];
-            const uint64_t wanted = wanted_in(block);
-            size_t ahead = (later - block) * codes_.bits.columns;
-            if (count == 1) prefetch_factors(later, 0, 2);
-            for (uint32_t position = 0; position < block_rows; position += vector_bytes) {
-                if (!(wanted & rows_at(position))) continue;
-                TableSums sums[count];
-                add_entries<count>(codes_.bits[block], position, 0, ends_[0], tables, sums,
-                                   std::exchange(ahead, 0));
-                vectors += count;
-#pragma GCC unroll 8
-                for (size_t i = 0; i < count; ++i) {
-                    Survivors each{sums[i], wanted, block, position, queries[i]};
-                    if (passes(each, 0)) survivors_.push_back(each);
-                }
-            }
+    void queue_allowed_rows(const std::vector<uint32_t>& queries) {
+        constexpr size_t enough = 32;  // for their fetches to overlap
+        for (size_t block = first_block_; block < end_block_; ++block) {
+            if (!allowed_[block]) continue;
+            for_each_bit(wanted_in(block), [&](size_t at) {
+                for (const uint32_t query : queries) queue(block * block_rows + at, query);
+            });
+            if (queue_.size() >= enough) bound_queued_rows();
         }
-        return vectors;
     }
 
-    // A later stage, or after them all the full bound.
-    __attribute__((noinline)) void scan_survivors(size_t stage, size_t end_byte) {
-        size_t kept = 0;
-        for (Survivors each : survivors_) {
-            const uint8_t* own_table = table(each.query);
-            add_entries<1>(codes_.bits[each.block], each.position, ends_[stage - 1], end_byte,
-                           &own_table, &each.sums);
-            if (stage < stages_) {
-                if (passes(each, stage)) survivors_[kept++] = each;
-                continue;
-            }
-            float lowers[block_rows];
-            each.rows &=
-                bound_rows(each.sums, each.block, each.position, queries_[each.query].weights,
-                           collectors_[each.query].bound_limit(), lowers);
-            offer_rows(each.query, each.block, each.rows, lowers);
+    __attribute__((noinline)) void bound_queued_rows() {
+        constexpr size_t ahead = 4;
+        for (size_t at = 0; at < queue_.size(); ++at) {
+            if (at + ahead < queue_.size()) codes_.by_row.prefetch(queue_[at + ahead].row);
+            const auto [row, query] = queue_[at];
+            const auto [lower, error] = queries_[query].row_bound.of(codes_.by_row.checked(row));
+            if (!(lower > collectors_[query].bound_limit()))
+                collectors_[query].offer(row, lower, error);
         }
-        survivors_.resize(kept);
+        queue_.clear();
     }
 
     const BinaryCodes& codes_;
     const uint64_t* allowed_;
     const ScanBounds& bounds_;
     Collector* collectors_;
+    bool goes_by_row_, has_stages_;
     Scratch<uint8_t> tables_;
     std::vector<Query> queries_;
-    std::array<size_t, stage_count> ends_;
-    size_t stages_ = 0;
-    std::array<uint32_t, run_blocks + blocks_ahead> blocks_;
-    size_t blocks_in_run_ = 0;
-    std::vector<Survivors> survivors_;
+    size_t first_block_ = 0, end_block_ = 0;  // of the run that is being scanned
+    std::vector<Queued> queue_;
 };
 
 inline std::vector<uint32_t> numbers_below(size_t count) {

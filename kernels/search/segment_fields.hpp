@@ -39,11 +39,23 @@ inline Quantizer quantizer_of(const Fields& fields) {
 }
 
 inline BinaryCodes binary_codes_of(const Fields& fields, size_t dimensions) {
-    const BinaryCodes codes{fields["bits"].stored<uint8_t>(), fields["factors"].stored<float>(),
-                            fields["n"].as<size_t>(), fields["largest_own"].as<double>(), nullptr};
+    const BinaryCodes codes{fields["bits"].stored<uint8_t>(),
+                            fields["factors"].stored<float>(),
+                            fields["prefixes"].stored<uint8_t>(),
+                            fields["by_row"].stored<uint8_t>(),
+                            fields["n"].as<size_t>(),
+                            fields["largest_own"].as<double>(),
+                            nullptr};
     const size_t blocks = dimensions ? divide_up(codes.places, block_rows) : 0;
     require(codes.bits.rows >= blocks && codes.bits.columns == dimensions / 8 * block_rows);
     require(codes.factors.rows >= blocks && codes.factors.columns == 3 * block_rows);
+    if (codes.prefixes.rows || codes.by_row.rows) {
+        const size_t lines = codes.prefixes.columns / block_rows;
+        require(codes.prefixes.rows == blocks && codes.by_row.rows >= codes.places);
+        require(codes.prefixes.columns % (bytes_per_widening * block_rows) == 0);
+        require(short_factor_bytes < lines && lines <= codes.code_bytes());
+        require(codes.by_row.columns >= factor_bytes + codes.code_bytes());
+    }
     return codes;
 }
 

@@ -7,9 +7,13 @@
 // and between the two it is linear in the squared cosine. A row is dropped if its estimate is too
 // many deviations short of the product that it needs. The deviation is taken at that product,
 // since for any larger one it is smaller.
+//
+// A block of prefixes has its rows' first lines of bits, and then a word for each row: the upper
+// halves of its first two factors, the gain's in the lower half. The rows that survive are read
+// from another copy, in which each has its three factors and then its whole code.
 #pragma once
 
-#include <array>
+#include <utility>
 
 #include "common/inner_products.hpp"
 #include "search/collector.hpp"
@@ -17,38 +21,33 @@
 
 namespace lowdim {
 
-constexpr size_t stage_count = 3;
+constexpr size_t short_factor_bytes = 4, factor_bytes = 3 * sizeof(float);  // for each row
 
 // How a search spends its chance of a miss. rabitq.py works these out.
 struct ScanBounds {
     bool is_exact;           // The codes are then not used.
     double widening;         // of the saved error bounds, in a scan without stages
-    double staged_widening;  // the same after the stages; 0 if there are to be none
-    std::array<double, stage_count> deviations;
+    double staged_widening;  // the same after a prefix's test; 0 if there is to be none
+    double prefix_deviations;
 };
 
-// Where each stage ends, in code bytes. Fewer than 128 bits rule out hardly any block of rows.
-inline std::array<size_t, stage_count> stage_ends(size_t code_bytes) {
-    const size_t half = std::max<size_t>(8, code_bytes / 32 * bytes_per_widening);
-    return {2 * half, 3 * half, 4 * half};
-}
-
-// One query's test after one stage.
-struct StageTest {
+// One query's test of prefixes.
+struct PrefixTest {
     float own_weight, step, offset;  // as in the full bound, for the scaled sum of a prefix
     float across, along, slope;      // the variances, times the squared number of deviations
 
-    StageTest() = default;
+    PrefixTest() = default;
 
-    StageTest(const float* query, size_t bits, size_t dimensions, float table_step,
-              const QueryTerms& terms, double deviations) {
+    PrefixTest(const float* query, size_t bits, size_t dimensions, float table_step,
+               const QueryTerms& terms, double deviations) {
         constexpr double two_over_pi = 0.6366197723675814;
         const double ratio = double(dimensions) / bits, gain = terms.gain * ratio;
         const double size_sum = sum_of(bits, [&](size_t i) { return std::abs(query[i]); });
         own_weight = float(terms.own_weight);
         step = float(gain * table_step);
         offset = float(-gain * size_sum);
-        const double squared = deviations * deviations;
+        // A gain's rounding moves an estimate by up to 2^-8 of itself, which this allows for.
+        const double squared = std::pow(1.01 * deviations, 2);
         const double unit = squared * std::pow(terms.gain * terms.length, 2);
         // Each of the bits / 4 table entries is off by at most half a step.
         const double rounding = squared * bits / 16 * step * step;
@@ -61,10 +60,15 @@ struct StageTest {
     }
 
     // A bit for each lane that may still be within the limit. NaN is never ruled out.
-    LOWDIM_INLINE uint32_t passing(Vector<float> sums, Vector<float> owns, Vector<float> gains,
+    LOWDIM_INLINE uint32_t passing(Vector<float> sums, Vector<uint32_t> factors,
                                    float limit) const {
+        // With the gain's half below it, a row's own term is off by less than this share.
+        constexpr float rounding = 0x1p-7f;
+        const Vector<float> gains = (Vector<float>)(factors << 16);
         const Vector<float> zero = {}, squares = gains * gains;
-        const Vector<float> needed = multiply_add<float>(owns, broadcast(own_weight), zero - limit);
+        const Vector<float> owns = (Vector<float>)factors * own_weight;
+        const Vector<float> sizes = (Vector<float>)((Vector<uint32_t>)owns & 0x7fffffff);
+        const Vector<float> needed = multiply_add<float>(sizes, broadcast(-rounding), owns - limit);
         const Vector<float> estimates =
             multiply_add<float>(sums, broadcast(-step), broadcast(-offset));
         const Vector<float> shortfall = multiply_add<float>(gains, estimates, needed);
@@ -74,6 +78,48 @@ struct StageTest {
         const Vector<float> excess = shortfall > zero ? shortfall : zero;
         return lanes_not_above(excess * excess, variance > least ? variance : least);
     }
+};
+
+// The full bound for one row alone. It needs no tables, and so has none of their rounding.
+class RowBound {
+  public:
+    RowBound() = default;
+
+    RowBound(const float* query, size_t dimensions, const QueryTerms& terms, double length)
+        : query_(query),
+          dimensions_(dimensions),
+          total_(float(sum_of(dimensions, [&](size_t i) { return query[i]; }))),
+          own_weight_(float(terms.own_weight)),
+          gain_(float(terms.gain)),
+          error_(float(terms.gain * length)) {}
+
+    // The lower bound, and how far that is below the estimate.
+    LOWDIM_INLINE std::pair<float, float> of(const uint8_t* row) const {
+        constexpr size_t parts = 32 / lanes<float>;
+        Vector<uint32_t> lane_bits;
+        for (size_t lane = 0; lane < lanes<float>; ++lane) lane_bits[lane] = 1u << lane;
+        Vector<float> sums[parts] = {};
+        for (size_t first = 0; first < dimensions_; first += 32) {
+            const auto word = broadcast(read_unaligned<uint32_t>(row + factor_bytes + first / 8));
+#pragma GCC unroll 8
+            for (size_t part = 0; part < parts; ++part) {
+                const Vector<uint32_t> bits = lane_bits << part * lanes<float>;
+                const Vector<float> values = load(query_ + first + part * lanes<float>);
+                sums[part] += (word & bits) == bits ? values : Vector<float>{};
+            }
+        }
+        for (size_t part = 1; part < parts; ++part) sums[0] += sums[part];
+        const float with_signs = 2 * sum_lanes<float>(sums[0]) - total_;
+        float factors[3];
+        std::memcpy(factors, row, factor_bytes);
+        const float error = factors[2] * error_;
+        return {factors[0] * own_weight_ - factors[1] * with_signs * gain_ - error, error};
+    }
+
+  private:
+    const float* query_;
+    size_t dimensions_;
+    float total_, own_weight_, gain_, error_;
 };
 
 // Stops trying stages for a while, and then for longer, where they save nothing.

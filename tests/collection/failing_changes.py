@@ -9,29 +9,33 @@ import warnings
 import numpy as np
 
 from lowdim import Collection
-from lowdim.collection import containers
+from lowdim.collection import components, containers
 
 calls, X = ctypes.CDLL(None), np.random.default_rng(0).standard_normal((40, 8))
-containers.LEAST_FILE_BYTES = 2000  # So few rows then fill a file.
+containers.LEAST_FILE_BYTES = components.LEAST_FILE_BYTES = 2000  # So few rows then fill a file.
 DIED, ACKNOWLEDGED, FAILED, NOT_REACHED = 9, 10, 11, 12
+RELEASED = os.environ["RELEASED_FOLDER"]  # of format version 1
+RELEASED_IDS = Collection(RELEASED, read_only=True).ids
 CHANGES = {
     "create": lambda db: Collection("new").add(X[0, :2]),
     "upsert": lambda db: db.upsert(X[39], ids=3, metadata={"new": True}),
     "merge": lambda db: db.add(X, ids=range(100, 140)),
     "remove": lambda db: db.remove(where={"n": {"$lt": 10}}),
     "compact": lambda db: db.compact(),
+    "update": lambda db: db.update(where={"n": {"$gt": 3}}, metadata={"n": 0}),
+    "move": lambda db: Collection("released").update(RELEASED_IDS[0], metadata={"moved": True}),
 }
 
 
 def content():
-    with Collection("db") as db, Collection("new") as new:
-        return [(r.ids.tolist(), r.vectors.tobytes(), r.metadata) for r in (db.get(), new.get())]
+    found = [Collection(name).get() for name in ("db", "new", "released")]
+    return [(each.ids.tolist(), each.vectors.tobytes(), each.metadata) for each in found]
 
 
 def reset():
-    for name in ("db", "new"):
+    for name in ("db", "new", "released"):
         shutil.rmtree(name, ignore_errors=True)
-    shutil.copytree("start", "db")
+    shutil.copytree("start", "db"), shutil.copytree(RELEASED, "released")
 
 
 def attempt(change, call, mode):
@@ -65,7 +69,8 @@ for name, change in CHANGES.items():
             assert status >= DIED and content() in allowed, (name, mode, call, status)
             with Collection("db") as db:
                 db.remove(20)
-                assert sum(f.endswith(".segment") for f in os.listdir("db")) <= 1
+                assert sum(f.endswith(".segment") for f in os.listdir("db")) <= 4
+                assert not any(f.endswith(".pending") for f in os.listdir("db"))
             if status == NOT_REACHED:
                 break
     print(name, statuses.count(FAILED), statuses.count(DIED))

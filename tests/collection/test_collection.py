@@ -7,15 +7,17 @@ import shutil
 import sqlite3
 import uuid
 import weakref
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 import lowdim
 from lowdim import Collection
+from lowdim._core.container import write_container
 
 
 def folder_bytes(path):
@@ -214,7 +216,7 @@ def test_damage_is_an_error_that_names_the_file(here, rng, harm):
         "empty": lambda: manifest.write_bytes(b""),
     }[harm]()
     with pytest.raises(
-        ValueError, match=manifest.name if harm in ("manifest", "empty") else file.name
+        lowdim.CorruptionError, match=manifest.name if harm in ("manifest", "empty") else file.name
     ):
         Collection("db").get()
     assert other.exists()
@@ -238,3 +240,25 @@ def test_a_changed_manifest_is_refused(here, statement, message):
         connection.execute(statement)
     with pytest.raises(ValueError, match=message):
         Collection("db")
+
+
+@pytest.mark.parametrize("is_optional", [True, False])
+def test_a_component_from_a_later_release(here, monkeypatch, is_optional):
+    def with_component(file, kind, fields, arrays):
+        if "components" in fields:
+            fields["components"]["later"], fields["optional"] = 1, ["later"] * is_optional
+        write_container(file, kind, fields, arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("lowdim.collection.containers.write_container", with_component)
+        patch.setattr("lowdim.collection.components._kinds_in", lambda *_: ("vectors",))
+        Collection("db").add(np.eye(3))
+    with nullcontext() if is_optional else pytest.raises(ValueError, match="'later', from a newer"):
+        assert len(Collection("db")) == 3
+
+
+def test_wide_sparse_rows_open_with_their_postings(here, monkeypatch):
+    X = sp.random_array((200, 9000), density=0.01, rng=0, format="csr")
+    Collection("db").add(X)
+    monkeypatch.delattr("lowdim.search.postings.Postings.of")
+    assert Collection("db").search(X[:5], 1).ids.ravel().tolist() == list(range(5))

@@ -2,12 +2,14 @@
 
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
 import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ from lowdim import Collection
 from lowdim._core import system
 
 HERE = Path(__file__).parent
+RELEASED = HERE.parent / "saved" / "collection-1" / "dense"
 # Each commit replaces all 8 of a writer's rows, so a part of one would show.
 WRITER = """
 import itertools, sys, numpy as np, lowdim
@@ -45,9 +48,13 @@ def test_a_failure_at_every_write_sync_and_deletion(here, python):
     library = here / "failing.so"
     subprocess.run(["cc", "-shared", "-fPIC", HERE / "failing_calls.c", "-o", library], check=True)
     preloaded = f"{os.environ.get('LD_PRELOAD', '')} {library}"
-    printed = python((HERE / "failing_changes.py").read_text("utf-8"), LD_PRELOAD=preloaded)
+    printed = python(
+        (HERE / "failing_changes.py").read_text("utf-8"),
+        LD_PRELOAD=preloaded,
+        RELEASED_FOLDER=str(RELEASED),
+    )
     counts = [line.split()[1:] for line in printed.splitlines()]
-    assert len(counts) == 5 and np.array(counts, int).min() > 10
+    assert len(counts) == 7 and np.array(counts, int).min() > 10
 
 
 def test_writers_take_turns_while_readers_read_and_kills_lose_nothing(here, rng):
@@ -72,6 +79,27 @@ def test_writers_take_turns_while_readers_read_and_kills_lose_nothing(here, rng)
             assert acknowledged < 0 or steps[name] - acknowledged in (0, 1)
     db.compact()
     assert len(list(Path("db").glob("*.segment"))) == 1
+
+
+def test_kills_while_a_released_folder_moves_to_this_format(here, rng):
+    code = """
+import itertools, shutil, sys, lowdim
+for n in itertools.count():
+    db = lowdim.Collection(shutil.copytree(sys.argv[1], f"{sys.argv[2]}/{n}"))
+    print(n, flush=True)
+    db.update(db.ids, metadata={"moved": True})
+"""
+    before = Collection(RELEASED, read_only=True).get().metadata
+    for trial in range(5):
+        command = [sys.executable, "-c", code, RELEASED, str(trial)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as writer:
+            started = [writer.stdout.readline() for _ in range(2)]
+            time.sleep(rng.random() / 100), writer.kill()
+            last = int([*started, *writer.stdout.read().split()][-1])
+        after = [row | {"moved": True} for row in before]
+        assert Collection(f"{trial}/{last}").get().metadata in (before, after)
+    with closing(sqlite3.connect("0/0/collection.sqlite")) as manifest:
+        assert manifest.execute("PRAGMA user_version").fetchall() == [(2,)]
 
 
 def test_a_segment_is_on_the_disk_before_a_commit_names_it(here, monkeypatch):

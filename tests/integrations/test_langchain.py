@@ -111,3 +111,17 @@ def test_options_that_other_stores_take(here, kind):
     options = {"fetch_k": 9, "score_threshold": 0.9}
     retriever = store_of("db").as_retriever(search_type=kind, search_kwargs=options)
     assert texts_of(retriever.invoke("0")) == ["0", "1"]
+
+
+async def test_hybrid_search(tmp_path):
+    from langchain_core.embeddings import DeterministicFakeEmbedding
+
+    store = LowdimVectorStore(DeterministicFakeEmbedding(size=8), tmp_path)
+    store.add_texts(["part XJ-900", "red fox", "blue sea"])
+    retriever = store.as_retriever(search_kwargs={"mode": "hybrid", "k": 1})
+    assert (await retriever.ainvoke("xj 900"))[0].page_content == "part XJ-900"
+    (_, best), (_, second), _ = store.similarity_search_with_relevance_scores(
+        "red fox", mode="hybrid"
+    )
+    assert best == pytest.approx(1) and second < 0.5
+    assert len(store.similarity_search("fox", mode="text")) == 1

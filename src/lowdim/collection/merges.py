@@ -77,7 +77,7 @@ def merge_small_segments(writer: Writer) -> None:
 
 def _due_in_background(snapshot: Snapshot) -> list[Merge]:
     limits = FolderDirectory.most_rows, FolderDirectory.most_bytes
-    policy = MergePolicy.for_rows(snapshot.n, *limits, is_tuned=snapshot.schema.tuning is not None)
+    policy = MergePolicy(*limits, keeps_graphs_few=snapshot.schema.tuning is not None)
     return list(_due(snapshot, range(_small_ones_start(snapshot)), policy))
 
 

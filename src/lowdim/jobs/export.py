@@ -33,7 +33,7 @@ def _is_json(value: Any) -> bool:
 
 def _is_plain_cell(value: Any) -> bool:
     if not isinstance(value, str):
-        return isinstance(value, int | float) and math.isfinite(value)
+        return type(value) in (int, float) and math.isfinite(value)
     is_formula = value[:1] in "=+-@'"
     is_one_line = value.replace("\n", "").replace("\t", "").isprintable()
     return is_one_line and value == value.strip() and not is_formula and value not in MISSING
@@ -44,9 +44,10 @@ class _ColumnCheck:
 
     def __init__(self, format: str, kind: Any) -> None:
         self._format, self.kind, self._survey = format, kind, Survey()
-        self._is_kept = format in _JSON or kind is not object
+        self._is_kept, self._count = format in _JSON or kind is not object, 0
 
     def add(self, values: list[Any]) -> None:
+        self._count += len(values)
         if not self._is_kept:
             return
         if self._format in _JSON:
@@ -60,10 +61,11 @@ class _ColumnCheck:
             has_surrogates = texts.encode(errors="ignore").decode() != texts
             self._is_kept = None not in values and not has_surrogates
 
-    @property
-    def is_kept(self) -> bool:
-        is_retyped = self._format in _UNTYPED and self.kind is str and self._survey.fitting
-        return self._is_kept and not is_retyped
+    def is_kept(self, rows: int) -> bool:
+        if self._format in _UNTYPED and self.kind is str:
+            # Such cells could be read as numbers or dates, and an empty one is read as text.
+            return self._is_kept and not self._survey.fitting and self._count == rows
+        return self._is_kept
 
 
 class Export:
@@ -113,7 +115,9 @@ class Export:
                 checks[key].add(values[key])
         names, types = {}, {}
         for key, check in checks.items():
-            is_plain = check.is_kept and not json_cells.is_marked(key)
+            is_plain = check.is_kept(len(self._positions)) and not json_cells.is_marked(key)
+            if key == self._id_key and self._destination.format in _UNTYPED:
+                is_plain = is_plain and check.kind is str  # Ids in cells are read as text.
             if not self._destination.writer.keeps_other_columns:
                 is_plain = True
             names[key] = key if is_plain else json_cells.marked(key)

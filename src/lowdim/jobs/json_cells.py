@@ -57,11 +57,7 @@ def _untagged(value: Any) -> Any:
 
 
 def encoded(value: Any) -> Any:
-    """A space before a minus sign keeps a spreadsheet from taking it for a formula."""
-    if value is ABSENT:
-        return ABSENT
-    text = json.dumps(_tagged(value))
-    return f" {text}" if text.startswith("-") else text
+    return ABSENT if value is ABSENT else json.dumps(_tagged(value))
 
 
 def decoded(cell: Any, name: str) -> Any:

@@ -53,6 +53,10 @@ class Column:
     def kinds(self) -> set[Type]:
         return {each.kind for each in self.value_lists}
 
+    @cached_property
+    def has_items(self) -> bool:
+        return any(each.place != FIELD for each in self.value_lists)
+
     def postings(self, kinds: Any = None) -> Iterator[Postings]:
         """Of these types, or of all. The slots are the segment's."""
         for each in self.value_lists:

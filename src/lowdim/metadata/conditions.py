@@ -1,7 +1,7 @@
 """A filter as a tree of values. `filters.py` parses `where` to one, which the planner runs."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from lowdim._core.caching import cached_property
@@ -93,6 +93,22 @@ class Not:
 class AllOf:
     conditions: tuple["Condition", ...]
 
+    @cached_property
+    def with_ranges_joined(self) -> tuple[set[str], list["Condition"]]:
+        """Two limits on one key are one lookup, unless it holds lists, whose items could each
+        meet one of them. Returns those keys too."""
+        ranges: dict[tuple[str, tuple[Type, ...]], InRange] = {}
+        keys, others = set(), list["Condition"]()
+        for each in self.conditions:
+            if not isinstance(each, InRange):
+                others.append(each)
+            elif earlier := ranges.get((each.key, each.kinds)):
+                keys.add(each.key)
+                ranges[each.key, each.kinds] = replace(each, limits=earlier.limits + each.limits)
+            else:
+                ranges[each.key, each.kinds] = each
+        return keys, [*ranges.values(), *others]
+
 
 @dataclass(frozen=True)
 class AnyOf:
@@ -108,7 +124,10 @@ NOTHING = AnyOf(())
 def all_of(conditions: list[Condition]) -> Condition:
     if not conditions:
         return Not(NOTHING)
-    return conditions[0] if len(conditions) == 1 else AllOf(tuple(conditions))
+    if len(conditions) == 1:
+        return conditions[0]
+    groups = [each.conditions if isinstance(each, AllOf) else [each] for each in conditions]
+    return AllOf(tuple(each for group in groups for each in group))
 
 
 def any_of(conditions: list[Condition]) -> Condition:

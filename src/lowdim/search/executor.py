@@ -14,13 +14,12 @@ from lowdim._core.rows import BLOCK_VALUES, Rows
 from lowdim._core.threads import even_spans, run_blocks, thread_count
 from lowdim._core.types import Array
 from lowdim.search.graph import HARDNESS, WalkPlan
-from lowdim.search.rabitq import BLOCK_ROWS
 from lowdim.search.row_set import RowSet
 from lowdim.search.row_store import WIDEST_DENSIFIED, Queries
 from lowdim.search.snapshot import Snapshot
 
 FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.
-_SCANS_PER_COPY = 20  # Copying a row's code takes about as long as scanning it so many times.
+_SCANS_PER_COPY = 20  # Fetching one row's code takes about as long as scanning it so many times.
 _BYTES_FOR_A_THREAD = 10 << 20  # of binary codes, whose scan repays starting one
 
 
@@ -91,8 +90,8 @@ def useful_threads(snapshot: Snapshot, allowed: RowSet | None, may_walk: bool) -
     if may_walk and snapshot.has_graph:
         return 1
     share = 1.0
-    if allowed is not None:  # One allowed row is enough for its whole block to be read.
-        share = min(1, BLOCK_ROWS * allowed.n / snapshot.n)
+    if allowed is not None:
+        share = min(1, _SCANS_PER_COPY * allowed.n / snapshot.n)
     return max(1, int(share * snapshot.code_bytes) // _BYTES_FOR_A_THREAD)
 
 

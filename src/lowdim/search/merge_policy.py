@@ -12,8 +12,6 @@ from typing import NamedTuple
 # and for graphs, which gain from being few, an equal number is enough.
 _TIER, _SMALL_ROWS = 7, 4096
 _MOST_DELETED = 1 / 4  # Deleted rows then add at most a third to a segment's size.
-# A scan gains little from longer segments than this, or than this share of all the rows.
-_ENOUGH_ROWS, _ENOUGH_SHARE = 1 << 17, 1 / 8
 
 
 class SegmentSize(NamedTuple):
@@ -29,15 +27,6 @@ class MergePolicy:
     most_rows: float
     most_bytes: float
     keeps_graphs_few: bool
-
-    @classmethod
-    def for_rows(
-        cls, n: int, most_rows: float, most_bytes: float, *, is_tuned: bool
-    ) -> "MergePolicy":
-        """For the merges that come by themselves, among n rows in all."""
-        if not is_tuned:
-            most_rows = min(most_rows, max(_ENOUGH_ROWS, _ENOUGH_SHARE * n))
-        return cls(most_rows, most_bytes, is_tuned)
 
     def _end_of_run(self, sizes: Sequence[SegmentSize], first: int) -> int:
         rows, nbytes, end = sizes[first].rows, sizes[first].nbytes, first + 1

@@ -34,7 +34,7 @@ from lowdim.search.row_set import RowSet
 from lowdim.search.schema import TextField
 from lowdim.search.snapshot import SegmentReader, Snapshot
 
-_POSTINGS_PER_ROW_READ = 32  # Marking a posting takes about 1 ns, and reading a row 30.
+_POSTINGS_PER_ROW_READ = 200  # Marking a posting took 1.5 ns, and reading a far row 300.
 # A pattern fails once it has run this long, unless it has kept up this pace. RE2's slowest engine
 # manages ten times as much on everyday patterns.
 _PATIENCE_SECONDS, _LEAST_BYTES_A_SECOND = 5, 500_000
@@ -118,9 +118,15 @@ class _SegmentPlanner:
             for each in condition.conditions:
                 found |= self.rows(each, among)
             return found
-        for each in sorted(condition.conditions, key=self.estimate):
+        conditions = list(condition.conditions)
+        keys, joined = condition.with_ranges_joined
+        if keys and not any(each.has_items for key in keys for each in self._metadata.columns(key)):
+            conditions = joined
+        if len(conditions) > 1:
+            conditions = sorted(conditions, key=self.estimate)
+        for each in conditions:
             among = self.rows(each, among)
-            if not among.any():
+            if each is not conditions[-1] and not among.any():
                 break
         assert among is not None
         return among

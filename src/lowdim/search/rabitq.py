@@ -25,9 +25,9 @@ BLOCK_ROWS = 64
 # Below this, codes rule out too little to be worth their error.
 _FEWEST_CODED = 24
 _WIDEST_DENSE = 4096  # Wider rows are projected to this first.
-# Of the chance of a miss, for each stage of a scan; the full bound has the rest. The first stage
-# decides how much is read, and the full bound how much is reranked, so those two get most.
-_STAGE_SHARES = (0.35, 0.15, 0.1)
+# Of the chance of a miss. The test of prefixes decides how much is read, and the full bound, which
+# has the rest, how much is reranked.
+_PREFIX_SHARE = 0.5
 
 
 class Rotated(NamedTuple):
@@ -42,7 +42,7 @@ class ScanBounds(NamedTuple):
     is_exact: bool
     widening: float
     staged_widening: float
-    deviations: list[float]
+    prefix_deviations: float
 
 
 def has_centre(rows: RowStore) -> bool:
@@ -89,19 +89,17 @@ def _error_bounds(width: int, dimensions: int, miss: float) -> tuple[float, floa
 @lru_cache(256)
 def _scan_bounds(width: int, dimensions: int, saved_miss: float, miss: float) -> ScanBounds:
     """For codes whose error bounds were saved for another chance of a miss."""
-    no_stages = [0.0 for _ in _STAGE_SHARES]
     if not (dimensions and miss):
-        return ScanBounds(True, 1, 0, no_stages)
+        return ScanBounds(True, 1, 0, 0)
 
     def widening(allowed: float) -> float:
         wanted, saved = (_error_bounds(width, dimensions, each) for each in (allowed, saved_miss))
         return max(ours / theirs for ours, theirs in zip(wanted, saved, strict=True) if theirs)
 
-    if width > _WIDEST_DENSE:  # A stage's test does not allow for the narrowing's error.
-        return ScanBounds(False, widening(miss), 0, no_stages)
-    deviations = [_deviations(share * miss) for share in _STAGE_SHARES]
-    last_share = 1 - sum(_STAGE_SHARES)
-    return ScanBounds(False, widening(miss), widening(last_share * miss), deviations)
+    if width > _WIDEST_DENSE:  # The test of prefixes does not allow for the narrowing's error.
+        return ScanBounds(False, widening(miss), 0, 0)
+    staged_widening = widening((1 - _PREFIX_SHARE) * miss)
+    return ScanBounds(False, widening(miss), staged_widening, _deviations(_PREFIX_SHARE * miss))
 
 
 @dataclass(frozen=True, eq=False)

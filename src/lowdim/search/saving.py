@@ -66,6 +66,9 @@ def saved_vectors(segment: Segment) -> Saved:
         "bits": codes.bits.pieces(),
         "factors": codes.factors.pieces(),
     }
+    if len(codes.prefixes):
+        arrays["prefixes"] = codes.prefixes.pieces()
+        arrays["by_row"] = codes.by_row.pieces().read_by_row(_PAGE_BYTES)
     if segment.centre_slots is not None:
         arrays["centre_slots"] = segment.centre_slots
     if not has_centre(segment.source.first_store):  # Only postings can search such rows.
@@ -169,6 +172,10 @@ def restored_vectors(contents: Contents, schema: Schema) -> Segment:
         contents.stored("factors", (blocks, 3, BLOCK_ROWS), np.float32),
         real_number("largest_own", fields["largest_own"]),
     )
+    if "prefixes" in contents.arrays:
+        prefixes = contents.stored("prefixes", (blocks, None, BLOCK_ROWS), np.uint8)
+        by_row = contents.stored("by_row", (blocks * BLOCK_ROWS, None), np.uint8)
+        codes = replace(codes, prefixes=prefixes, by_row=by_row)
     if "centre_slots" in contents.arrays:
         sample = contents.array("centre_slots", (None,), np.int64).clip(0, n - 1)
     has_postings = "postings_starts" in contents.arrays

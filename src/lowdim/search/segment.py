@@ -71,8 +71,7 @@ class Segment:
         rows = self.source.nbytes
         if self.source.first_store.is_sparse:
             rows += rows // 2
-        codes = self.codes.bits.unchecked.nbytes + self.codes.factors.unchecked.nbytes
-        return rows + codes + self.ids.nbytes
+        return rows + self.codes.nbytes + self.ids.nbytes
 
     @property
     def may_get_graph(self) -> bool:

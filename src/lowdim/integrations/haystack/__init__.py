@@ -20,7 +20,3 @@ __all__ = [
     "LowdimEmbeddingRetriever",
     "LowdimHybridRetriever",
 ]
-
-# A saved pipeline names each class by its module, which must be this public one.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
