@@ -19,7 +19,8 @@ tensors: .venv/installed-test .venv/installed-tensors
 
 frameworks: .venv/installed-test .venv/installed-frameworks
 	$(BIN)/python -c "import chromadb, faiss, lancedb"
-	$(BIN)/pytest --quiet -m frameworks tests/integrations tests/server tests/jobs/test_stores.py
+	$(BIN)/pytest --quiet -m frameworks tests/integrations tests/server tests/jobs/test_stores.py \
+		tests/test_docs.py
 
 recipes: .venv/installed-test .venv/installed-tensors
 	tests/recipes

@@ -92,6 +92,7 @@ def words() -> None:
 
 
 def hybrid() -> None:
+    os.environ["LANCEDB_LOG"] = os.environ["LANCE_LOG"] = "error"  # It would log at each query.
     import lancedb
     from lancedb.index import FTS, Bitmap, IvfRq
 

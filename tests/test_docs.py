@@ -18,9 +18,11 @@ from examples import ask_wordnet
 from examples.tutorial_figures import draw_all
 from lowdim.cli.app import app
 from lowdim.integrations import langchain
+from tests.server.conftest import served
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FRAMEWORK_PAGES = ("frameworks", "importing", "server")
 MODULES = [lowdim, lowdim.estimators, lowdim.random_projection, lowdim.geometry, lowdim.distributed]
 MODULES += [langchain]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
@@ -50,22 +52,42 @@ def assert_prints(printed, shown):
     assert ours == pytest.approx(theirs, rel=0.1), printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, sample_files, cli, capsys):
-    text, names = page.read_text("utf-8"), {}
-    if page.stem == "recipes" and not os.environ.get("LOWDIM_TEST_RECIPES"):
-        pytest.skip("It needs large packages and a download: make recipes")
+def run_examples(text, cli, capsys):
+    names = {}
     for language, code in re.findall(r"```(python|sh|output)\n(.*?)```", text, re.DOTALL):
         if language == "output":
             assert_prints(capsys.readouterr().out, code)
         if language == "python":
             capsys.readouterr()
             exec(code, names)
-        for command in re.findall(r"^lowdim (.*?)(?: +#.*)?$", code, re.MULTILINE) * (
-            language == "sh"
-        ):
-            assert cli(command).status == 0, command
-    for target, section in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+        if language == "sh":
+            for command in re.findall(r"^lowdim (.*?)(?: +#.*)?$", code, re.MULTILINE):
+                assert cli(command).status == 0, command
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.stem not in FRAMEWORK_PAGES], ids=lambda page: page.name
+)
+def test_examples_run(page, sample_files, cli, capsys):
+    if page.stem == "recipes" and not os.environ.get("LOWDIM_TEST_RECIPES"):
+        pytest.skip("It needs large packages and a download: make recipes")
+    run_examples(page.read_text("utf-8"), cli, capsys)
+
+
+@pytest.mark.frameworks
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FRAMEWORK_PAGES)
+def test_examples_with_frameworks_run(name, here, cli, capsys):
+    for module in ("chromadb", "haystack", "llama_index.core"):
+        pytest.importorskip(module)
+    text = (ROOT / f"docs/{name}.md").read_text("utf-8")
+    with served("data") as (_, port):
+        run_examples(text.replace("8000", str(port)), cli, capsys)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, section in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
         path = page.parent / (target or page.name)
         assert path.exists(), target
         headings = (
@@ -107,11 +129,15 @@ def public_surface():
             "Codec",
             "Compressed",
             "CompressionReport",
+            "CorruptionError",
             "Dataset",
             "Duplicates",
+            "Hits",
+            "IdError",
             "Plan",
             "PrincipalComponents",
             "Projection",
+            "Records",
             "Reduction",
             "Report",
             "Subspace",
@@ -131,7 +157,8 @@ def public_surface():
             if inspect.isroutine(getattr(value, m, None))
             and not hasattr(getattr(value, m), "attrname")
         ]
-        methods = ["__call__"] * any("__call__" in vars(kind) for kind in own) + methods
+        if any("__call__" in vars(kind) for kind in own):
+            methods.insert(0, "__call__")
         lines += [f"    .{m}{signature(getattr(value, m))}" for m in methods]
         if attributes := [f".{m}" for m in members if m not in methods]:
             lines.append("    " + " ".join(attributes))
@@ -146,7 +173,7 @@ def command_surface():
             is_argument = option.param_type_name == "argument"
             word = option.metavar if is_argument else "|".join(option.opts + option.secondary_opts)
             has_default = option.default is not None and option.default is not False
-            words.append(word + f"={option.default}" * has_default)
+            words.append(f"{word}={option.default}" if has_default else word)
         text = " ".join(["lowdim", name, *words])
         lines += textwrap.wrap(text, 96, subsequent_indent="    ", break_on_hyphens=False)
     return "\n".join(lines)
@@ -178,11 +205,15 @@ def test_the_example_scripts(here, rng, shell):
     Path("nouns").write_text("  a licence\n" + line(1, "05") + line(2, "13") + line(9, "05"))
 
     def embed(texts):
+        embedded.extend(texts)
         return [[1, float(text)] for text in texts]
 
-    for _ in range(2):
-        ask_wordnet.store("db", Path("nouns"), embed)
-    assert ask_wordnet.ask("db", "2", embed) == ["0.95  red 1: 1", "0.94  red 9: 9"]
+    embedded = []
+    with ask_wordnet.opened("db", embed) as db:
+        for _ in range(2):
+            ask_wordnet.store(db, Path("nouns"))
+        assert embedded == ["1", "2", "9"]
+        assert ask_wordnet.ask(db, "9") == ["red 9: 9", "red 1: 1"]
     assert shell(f"python '{ROOT}/examples/merge_logs.py'").out.split()[1::2][:2] == [
         "/page/1",
         "/page/2",

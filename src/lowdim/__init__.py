@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from lowdim._lazy_imports import resolve as _resolve
 from lowdim._moved_names import keep_former_modules as _keep_former_modules
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _keep_former_modules()
 

@@ -24,7 +24,7 @@ __all__ = [
     "shell_fraction",
 ]
 
-_MOST_REDRAWS = 200
+_MOST_REDRAWS = 200  # A request that is too tight then ends with an error.
 _REMEDY = "Ask for fewer vectors."
 
 

@@ -1,11 +1,17 @@
-"""The collections that are kept as fixtures, and the answers that they must keep giving."""
+"""The collections that are kept as fixtures, and the answers that they must keep giving.
+
+`python -m tests.saved.collections` writes those that the current version lacks.
+"""
 
 import datetime as dt
+import json
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
 import lowdim
+from lowdim.collection.tables import VERSION
 from tests.saved.things import rows
 
 FIELDS = [
@@ -29,8 +35,33 @@ def make(name, folder):
         db.remove(ids[20]), db.remove(ids[21:23])
 
 
+def make_with_text(folder):
+    """It has every kind of component but a graph, and a saved index of its values."""
+    X = rows(1100, 30).astype(np.float32) * (np.arange(30) < 3)
+    X = sp.csr_array(sp.hstack([sp.csr_array(X), sp.csr_array((1100, 5000), dtype=np.float32)]))
+    fields = [
+        {"n": row % 7, "body": f"w{row % 11} Fox_{row % 3} 3.{row % 5}"} for row in range(1100)
+    ]
+    with lowdim.Collection(folder, text="body", model="a model") as db:
+        db.add(X, metadata=fields)
+        db.update(where={"n": 3}, metadata={"tags": ["a", 2]}, unset=["n"])
+        db.remove([5, 16])
+
+
+def answers_with_text(db):
+    hits = db.search(text="w5 fox_1 3.2", count=4, where={"n": {"$exists": False}})
+    near = db.search(db.get([7]).vectors, 3)
+    return {
+        "words": [hits.ids.tolist(), hits.values.tolist(), ascii(hits.metadata)],
+        "near": [near.ids.tolist(), near.values.tolist()],
+        "counts": [ascii(db.facet("n")), db.count({"body": {"$match": '"w5 fox_1"'}, "tags": 2})],
+    }
+
+
 def answers(folder):
     with lowdim.Collection(folder, read_only=True) as db:
+        if db.text:
+            return answers_with_text(db)
         last = db.get(db.ids[-5:])
         hits = db.search(rows(2, 30, first=10), 3, where={"n": {"$gte": 1}})
         total = float(
@@ -41,3 +72,18 @@ def answers(folder):
             "last": [last.ids.tolist(), ascii(last.metadata), total],
             "hits": [hits.ids.tolist(), hits.values.tolist(), ascii(hits.metadata)],
         }
+
+
+if __name__ == "__main__":
+    for name in ("sparse", "compressed", "text"):
+        folder = Path(__file__).parent / f"collection-{VERSION}" / name
+        if folder.exists():
+            continue
+        if name == "text":
+            make_with_text(folder)
+        else:
+            make(name, folder)
+        for path in folder.iterdir():
+            if not path.stat().st_size:
+                path.unlink()
+        folder.with_suffix(".json").write_text(json.dumps(answers(folder)) + "\n")

@@ -68,10 +68,12 @@ def test_tuned_indexes_keep_their_answers(kernels, path, tmp_path):
         assert_same(things.tuned_answers(lowdim.load(each)), expected, max(1e-6, rounding))
 
 
-@pytest.mark.parametrize("name", ["dense", "sparse", "compressed"])
-def test_collections_keep_their_answers_and_can_be_changed(name, tmp_path):
-    folder = shutil.copytree(HERE / "collection-1" / name, tmp_path / name)
-    expected = json.loads((HERE / "collection-1" / f"{name}.json").read_text("utf-8"))
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("collection-*/*.json")), ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_collections_keep_their_answers_and_can_be_changed(path, tmp_path):
+    name, expected = path.stem, json.loads(path.read_text("utf-8"))
+    folder = shutil.copytree(path.with_suffix(""), tmp_path / name)
     assert_same(collections.answers(folder), expected, 1e-4 if name == "compressed" else 1e-11)
     lowdim.Collection(folder).compact()
     assert_same(collections.answers(folder), expected, 1e-4 if name == "compressed" else 1e-11)

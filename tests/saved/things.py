@@ -69,8 +69,18 @@ def grouped(n, first=0):
     return (((numbers % 200 + 1) * np.arange(5, 29)) ** 2 % 211 % 8 * 4 + offsets).astype("f4")
 
 
+def staged_rows():
+    """Enough for a scan in stages. Most are copies of a few, which pack well."""
+    X = np.tile(rows(4, 256).round(), (2050, 1))
+    X[200::200] = rows(40, 256, first=4).round()
+    return X.astype("f4")
+
+
 def tuned_answers(index):
-    values, ids = index.search(grouped(20, first=9000) + np.arange(24) / 77, 3)
+    queries = grouped(20, first=9000) + np.arange(24) / 77
+    if index.d == 256:
+        queries = staged_rows()[200::400] + np.arange(256) / 7777
+    values, ids = index.search(queries, 1 if index.d == 256 else 3)
     return {"values": values.tolist(), "ids": ids.tolist(), "basis": index.basis}
 
 
@@ -127,6 +137,7 @@ MAKERS = {
 
 # These are too large to keep unpacked.
 TUNED_MAKERS = {
+    "index-staged": lambda: lowdim.Index(staged_rows()),
     "index-tuned-wide": lambda: filled(lowdim.Index(grouped(8200)), "tune"),
     "index-tuned-compressed": lambda: filled(
         lowdim.Index(lowdim.compress(grouped(8200), 16)), "tune"

@@ -28,7 +28,7 @@ VERSION = 3
 _VERSIONS_NEEDED = {"whole_runs": 2, "fractional_runs": 2, "ids": 2, "codec": 2, "segments": 3}
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, header size, header checksum
 _RUN_BYTES = 1 << 20  # hashed and written at a time
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # a cache line, so that mapped arrays suit the kernels
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "<u4", "<u8", "|u1")
 
 
@@ -217,7 +217,8 @@ class Saveable(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle is the saved file, so it stays as portable, and holds no lock or cache."""
-        self._write(file := io.BytesIO())
+        file = io.BytesIO()
+        self._write(file)
         return _unpickle, (type(self), file.getvalue())
 
 

@@ -17,7 +17,8 @@ def close_in_children(file: BinaryIO) -> None:
 
 def lock_freed_by_fork() -> threading.Lock:
     """Only for state that is replaced in one step, so that a child never has half a change."""
-    _locks.add(lock := threading.Lock())
+    lock = threading.Lock()
+    _locks.add(lock)
     return lock
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from lowdim._core.rows import ALL, Csr, DenseRows, Rows, SparseRows
 from lowdim._core.types import Array
 
-_IN_MEMORY_BYTES = 1 << 27
+_IN_MEMORY_BYTES = 1 << 27  # Beyond this it goes to a file, so that memory stays flat.
 
 
 class GrowingArray:

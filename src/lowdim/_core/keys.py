@@ -16,7 +16,7 @@ from lowdim._core.types import Array
 
 TEXT, NATURAL, NEGATIVE = 0, 1, 2  # mirrors KeyKind in the kernels
 HASHED, UNSIGNED, SIGNED = 0, 1, 2  # mirrors KeyForm
-BATCH_KEYS = 1 << 21
+BATCH_KEYS = 1 << 21  # bounds the memory for hashes, and the wait for Ctrl-C
 
 
 class KeyBytes(NamedTuple):

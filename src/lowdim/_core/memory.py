@@ -10,7 +10,7 @@ from lowdim._core.messages import byte_size
 from lowdim._core.system import memory_limit
 from lowdim._core.types import Array
 
-_ALWAYS_FITS = 1 << 26
+_ALWAYS_FITS = 1 << 26  # Less is not worth asking the system about.
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

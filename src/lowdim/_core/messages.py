@@ -31,7 +31,7 @@ def shown_path(path: object) -> str:
 
 def quoted(text: object, most: int = 40) -> str:
     text = str(text)
-    return f"'{printable(text[:most])}{'...' * (len(text) > most)}'"
+    return f"'{printable(text[:most])}{'...' if len(text) > most else ''}'"
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:

@@ -8,6 +8,7 @@ from typing import Any, Self
 from lowdim._core.errors import warn
 from lowdim._core.threads import is_in_background
 
+# Quick work shows no bar. An estimate needs a few seconds, and only a long one earns a warning.
 _QUIET_SECONDS, _SURE_SECONDS, _LONG_SECONDS = 1.0, 3.0, 90.0
 _one_at_a_time = threading.Lock()
 

@@ -13,7 +13,7 @@ from lowdim._core.types import Array
 ALL = slice(None)
 # The width of rows whose columns are hashed names: the most that SciPy can index.
 HASHED_WIDTH = 2**63 - 1
-BLOCK_VALUES = 1 << 20
+BLOCK_VALUES = 1 << 20  # a few megabytes: enough to repay a call, and still in the cache
 
 
 class Csr(NamedTuple):

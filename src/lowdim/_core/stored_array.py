@@ -11,7 +11,8 @@ from lowdim._core.native import kernels
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
 
-BLOCK_BYTES = 1 << 16
+BLOCK_BYTES = 1 << 16  # for each checksum, unless an array is read by row
+# Checksums then add under 2% to an array, and a pass keeps little of it mapped.
 _LEAST_ROW_BLOCK, _BYTES_KEPT = 512, 1 << 26
 _START = np.zeros(1, np.int64)
 

@@ -250,7 +250,8 @@ def replace(draft: Path, target: Path) -> None:
     except PermissionError:
         if not os.access(target, os.W_OK):
             raise
-        os.rename(target, aside := target.with_name(f"{prefix}{os.urandom(6).hex()}.replaced"))
+        aside = target.with_name(f"{prefix}{os.urandom(6).hex()}.replaced")
+        os.rename(target, aside)
         try:
             os.rename(draft, target)
         except BaseException:

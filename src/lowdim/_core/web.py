@@ -5,7 +5,7 @@ from collections.abc import Generator
 from typing import Any
 
 _CONNECT_SECONDS, _SILENT_SECONDS = 30, 300  # A download that keeps flowing has no limit.
-_STREAM_BYTES = 1 << 20
+_STREAM_BYTES = 1 << 20  # enough to repay each hand-over from the event loop
 
 
 class ReplacedError(Exception):

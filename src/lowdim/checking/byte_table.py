@@ -9,7 +9,7 @@ from lowdim._core.alignment import aligned_zeros
 from lowdim._core.native import kernels
 from lowdim._core.types import Array
 
-_PANEL_ROWS, _CHUNK_VALUES = 64, 128
+_PANEL_ROWS, _CHUNK_VALUES = 64, 128  # as the kernels lay a table out
 
 
 class ByteTable(NamedTuple):

@@ -10,7 +10,7 @@ from lowdim._core.types import Array
 from lowdim.checking.pairs import Tally, bin_edges
 
 INSIDE, OUTSIDE, BAND = "#2b6cb0", "#d1342b", "#2f9e6b"
-_BARS, _DOTS = 70, 1500
+_BARS, _DOTS = 70, 1500  # More would not show at the figure's size.
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from lowdim.checking.neighbourhoods import NEIGHBOURS
 from lowdim.checking.points import exact_distances, exact_lengths
 
 Images = Callable[[Rows], list[Array]]  # some rows under each of the maps
-_TIE = 1e-9
+_TIE = 1e-9  # Distances that differ by only rounding count as equal.
 _SPARSE_RUN = 512  # rows whose products with all the queries are held at once
 
 

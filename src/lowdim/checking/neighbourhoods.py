@@ -9,7 +9,7 @@ from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.checking.points import Gram, Points
 
-NEIGHBOURS = 10
+NEIGHBOURS = 10  # Recall@10 is the field's usual measure.
 TIE = 1e-5  # Squared distances this close, as a share, are equal but for rounding.
 # A pair's cosines are measured exactly if rounding could at worst move them by more than this.
 _COSINE_TOLERANCE = 1e-3

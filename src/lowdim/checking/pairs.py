@@ -21,15 +21,16 @@ from lowdim.checking.points import Gram, Points, SquaredDistances, exact_distanc
 
 PAIR = np.dtype([("i", "i8"), ("j", "i8"), ("ratio", "f8"), ("before", "f8"), ("after", "f8")])
 
-_TILE_ROWS = 1024
-_SAMPLE_ROWS, _SAMPLE_PAIRS = 256, 4096
+_TILE_ROWS = 1024  # A tile of pairs then takes a few megabytes.
+_SAMPLE_ROWS, _SAMPLE_PAIRS = 256, 4096  # enough to show the usual pairs in a figure
 # With more unsure pairs than this share, float64 inner products cost less than measuring them.
 _TOO_UNSURE = 0.08
+# The rounding of longer float32 sums would leave too many pairs in doubt.
 _MOST_SINGLE_PRECISION_TERMS = 20_000
 # Ratios this close count as tied for worst; otherwise an isometry would have every pair measured.
 _TIE = 1e-10
-_LONGEST_WAVE = 128
-_MEASURED_AT_ONCE = 1 << 17
+_LONGEST_WAVE = 128  # tiles, whose results are held at once
+_MEASURED_AT_ONCE = 1 << 17  # pairs. It bounds the memory when many are in doubt.
 
 # A bin is a float32 squared ratio without its low bits: 2,048 an octave, from 1/256 to 256.
 _DROPPED_BITS, _BINS_PER_OCTAVE, _BINS = 12, 2048, 16 * 2048

@@ -140,7 +140,7 @@ class Report:
         ratios = f"distances were multiplied by {self.min_ratio:.4g} to {self.max_ratio:.4g}"
         if self.eps is None:
             return f"Over {checked}, {ratios}.{apart}"
-        bound = f"{percent(self.eps)}{' in squared distance' * self.squared}"
+        bound = f"{percent(self.eps)}{' in squared distance' if self.squared else ''}"
         if self.ok:
             return f"No pair is outside {bound}: over {checked}, {ratios}.{apart}"
         verb = "is" if self.violations == 1 else "are"

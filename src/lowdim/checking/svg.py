@@ -4,8 +4,8 @@ import math
 
 from lowdim.checking.figures import BAND, INSIDE, OUTSIDE, Figure
 
-_WIDTH, _HEIGHT = 440, 320
-_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 425, 34, 272
+_WIDTH, _HEIGHT = 440, 320  # Two figures fit side by side.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 425, 34, 272  # of the plot, with room for its labels
 
 
 def _ticks(low: float, high: float) -> list[float]:

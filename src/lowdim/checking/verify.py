@@ -14,7 +14,7 @@ from lowdim._core.types import Array
 from lowdim.checking.pairs import compare
 from lowdim.checking.report import Report, Whole, summarise
 
-SAMPLE_ROWS = 2000
+SAMPLE_ROWS = 2000  # Their two million pairs take a fraction of a second.
 
 
 def verify(

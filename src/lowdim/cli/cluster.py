@@ -64,7 +64,7 @@ def cluster(
     name = joined.id_column or "row"
     columns = {
         name: ids or list(range(rows.n)),
-        "cluster" + "_" * (name == "cluster"): labels.tolist(),
+        "cluster_" if name == "cluster" else "cluster": labels.tolist(),
     }
     write_table(
         destination,

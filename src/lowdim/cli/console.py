@@ -18,6 +18,7 @@ from lowdim._core.errors import UsageError as UsageError
 from lowdim._core.messages import printable, shown_path, without_credentials
 from lowdim._core.paths import with_home
 
+# The last two are what a shell reports for SIGINT and SIGPIPE.
 BAD_INPUT, BAD_USAGE, CHECK_FAILED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 # The commands' parameters that name files.
 _PATHS = {"file", "files", "index", "output", "queries", "reduced", "report", "save", "sketch"}

@@ -14,6 +14,7 @@ from lowdim.cli.outcome import exit_if_failed
 
 _DOCSTRING = re.compile(r':\n\s+r?"""(.*?)"""', re.DOTALL)
 _NOT_THE_LIBRARY = {"site-packages", "dist-packages", "test", "tests", "idlelib", "lib2to3"}
+# The demo then checks every pair in seconds, and on texts with some content.
 _MOST_DOCUMENTS, _FEWEST_WORDS = 4000, 8
 
 

@@ -5,7 +5,7 @@ from lowdim.cli.console import show, table
 from lowdim.cli.options import Files, Json, reads
 from lowdim.files.options import ReadOptions
 
-_ROWS_SHOWN, _VALUES_SHOWN, _COLUMNS_SHOWN = 3, 4, 5
+_ROWS_SHOWN, _VALUES_SHOWN, _COLUMNS_SHOWN = 3, 4, 5  # what fits a terminal
 
 
 @reads()
@@ -37,7 +37,8 @@ def inspect(files: Files, as_json: Json = False, *, reading: ReadOptions) -> Non
             else:
                 entries = zip(block.columns[: _VALUES_SHOWN + 1], block.values, strict=False)
                 values = [f"{column}:{value:.6g}" for column, value in entries]
-            values[_VALUES_SHOWN:] = ["..."] * (len(values) > _VALUES_SHOWN)
+            if len(values) > _VALUES_SHOWN:
+                values[_VALUES_SHOWN:] = ["..."]
             cells = [as_list(batch.columns[name][row : row + 1])[0] for name in names]
             preview.append(
                 [*("" if cell is ABSENT else quoted(cell, 24) for cell in cells), " ".join(values)]

@@ -32,12 +32,13 @@ def plan(
         elif method in ROTATIONS and k and d and k > d:
             rows.append([method, "", "", "", "k cannot exceed d"])
         else:
-            plans.append(
-                found := plan(n, eps, k=k, d=d, delta=delta, method=method, squared=squared)
-            )
+            found = plan(n, eps, k=k, d=d, delta=delta, method=method, squared=squared)
+            plans.append(found)
             remarks = [counted(found.nonzeros, "non-zero") + " a column"] if found.nonzeros else []
-            remarks += ["no reduction"] * (d is not None and found.k >= d)
-            remarks += ["no lower limit on distances"] * (found.eps >= 1)
+            if d is not None and found.k >= d:
+                remarks.append("no reduction")
+            if found.eps >= 1:
+                remarks.append("no lower limit on distances")
             rows.append(
                 [
                     method,
@@ -48,8 +49,9 @@ def plan(
                 ]
             )
     bound = f"within {percent(eps)}" if eps else "within a factor of 1 +- eps"
+    measure = "squared distance" if squared else "distance"
     heading = (
-        f"To keep every {'squared ' * squared}distance among {counted(n, 'point')} {bound}, "
+        f"To keep every {measure} among {counted(n, 'point')} {bound}, "
         f"with probability {chance(delta)}:"
     )
     show([heading, "", *table(rows)], [dataclasses.asdict(found) for found in plans], as_json)

@@ -45,7 +45,8 @@ def query(
                 (decoded(key) if isinstance(key, bytes) else key, total)
                 for key, total in opened.top(top)
             ]
-            lines += [f"No key's total reaches {opened.threshold:g} of it."] * (not found)
+            if not found:
+                lines.append(f"No key's total reaches {opened.threshold:g} of it.")
         elif hasattr(opened, "estimate"):
             lines.append(
                 f"A {opened._kind} cannot name its keys. Give some, or sketch with --kind "

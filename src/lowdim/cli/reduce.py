@@ -183,7 +183,8 @@ def reduce(
         elif coverage:
             chosen = covering_map(joined, request, coverage, seed)
         else:
-            chosen = SavedMap((components := principal_map(joined, k or 1, seed)).projection)
+            components = principal_map(joined, k or 1, seed)
+            chosen = SavedMap(components.projection)
     with Drafts() as drafts:
         if tighten and not coverage:
             outcome = run_tightening(joined, outputs, drafts, request, seed)

@@ -18,9 +18,11 @@ from lowdim.projections.base import Projection
 
 # The kmeans_dimension benchmark compares the cost and the time of other sizes.
 DEFAULT_DIMENSIONS = 64
-DEFAULT_TOL = 0.003
+DEFAULT_TOL = 0.003  # Rounds that gain less of the cost are not worth their time.
+# With few clusters a bad start costs most, so it makes several. With many, rounds cost most.
 _CLUSTERS_FOR_ONE_ATTEMPT, _MANY_CLUSTERS = 50, 500
-_SMALL_ROUNDS, _SMALL_TOL = 4, 0.002
+_SMALL_ROUNDS, _SMALL_TOL = 4, 0.002  # The sample only gives the full rounds a start.
+# Enough for a sample to place each centroid.
 _SMALL_ROWS_PER_CLUSTER, _FEWEST_SMALL_ROWS = 150, 10_000
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from lowdim._core.types import Array
 from lowdim.clustering.spaces import Assignment, DenseSpace, Space
 
-CANDIDATES = 4
-_MOST_CHEAP_STEPS = 10
+CANDIDATES = 4  # centroids for each row. One that moves seldom goes further.
+_MOST_CHEAP_STEPS = 10  # among those candidates, which go stale as the centroids move
 
 
 class Clustering(NamedTuple):

@@ -14,7 +14,8 @@ from lowdim.checking.points import exact_distances
 from lowdim.clustering.lloyd import CANDIDATES, improve
 from lowdim.clustering.spaces import space_of
 
-_ROWS_PER_CLUSTER, _FEWEST_ROWS = 40, 3000
+_ROWS_PER_CLUSTER, _FEWEST_ROWS = 40, 3000  # Seeding only needs to see every cluster.
+# Many clusters are seeded by regions, so that the time is not quadratic in them.
 _CLUSTERS_PER_REGION, _FEWEST_REGIONS, _MOST_TRIED_EVERYWHERE = 64, 4, 128
 
 

@@ -79,15 +79,20 @@ def _with_unset(row: Any, unset: dict[str, object]) -> Any:
     return {**row, **unset}
 
 
+def chosen_positions(writer: Writer, ids: Any, where: Any) -> Array:
+    """Ascending, and each once."""
+    positions = writer.reader.positions(ids, where)
+    return positions if ids is None else np.unique(positions)
+
+
 def _changes(
     writer: Writer, ids: Any, where: Any, metadata: Any, unset: Any
 ) -> tuple[Array, Entries]:
-    """The positions of the rows to update, and what each gets."""
+    """The positions of the rows to update, ascending, and what each gets or all get."""
     removed = _keys_to_unset(unset)
     if metadata is None or isinstance(metadata, Mapping):
         shared = Entries.of([_with_unset(metadata, removed)])
-        positions = np.unique(writer.reader.positions(ids, where))
-        return positions, shared.repeated(len(positions))
+        return chosen_positions(writer, ids, where), shared
     if ids is None:
         raise TypeError("With a dict for each row, give their ids. Otherwise give one dict.")
     id_lookup.refuse_filter("ids", ids)
@@ -131,6 +136,8 @@ def update(
     if text is None or text.key not in changes.key_numbers:
         writer.update(positions, changes)
         return len(positions)
+    if changes.n == 1:
+        changes = changes.repeated(len(positions))
     is_changed, rows = _rows_with_new_text(snapshot, positions, changes, text.key)
     if not is_changed.all():
         others = changes.at(np.flatnonzero(~is_changed))

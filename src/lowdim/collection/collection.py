@@ -5,8 +5,6 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from lowdim._core.arguments import choice, flag, fraction, whole_number
 from lowdim._core.errors import warn
 from lowdim._core.inputs import is_instance
@@ -278,7 +276,7 @@ class Collection:
         _require_choice_of_rows(ids, where, "remove")
 
         def remove_chosen(writer: Writer) -> int:
-            positions = np.unique(writer.reader.positions(ids, where))
+            positions = changes.chosen_positions(writer, ids, where)
             writer.remove(positions)
             return len(positions)
 

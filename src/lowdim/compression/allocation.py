@@ -13,6 +13,7 @@ from lowdim.compression.header import Header
 from lowdim.compression.layout import DISTORTIONS, MOST_BITS, CodeLayout, distortion
 
 _ROUNDING_COST = 0.5  # more than its variance, since intervals count it at its worst
+# These bound the search for groups, and the header that each code spends on them.
 _MOST_EDGES, _MOST_GROUPS = 40, 10
 # Below 1, since near neighbours differ more evenly in all directions than rows at large do.
 _QUERY_POWER = 0.7
@@ -55,7 +56,8 @@ def _header(d: int, size: int, centres: int, groups: int, evenness: float) -> He
     def with_precision(bits: int) -> Header:
         is_coarse = 8 * size < 1.5 * d  # Then a decoded group can be far longer than the row.
         group = (4 if is_coarse else 3, max(1, bits - groups.bit_length() + 1), groups)
-        return Header((centres - 1).bit_length(), bits, (bits + 1) * (centres > 1), *group)
+        along_bits = bits + 1 if centres > 1 else 0
+        return Header((centres - 1).bit_length(), bits, along_bits, *group)
 
     def cost(header: Header) -> float:
         spare = 8 * size - header.bits

@@ -25,7 +25,7 @@ from lowdim.compression.trellis_quantizer import Anchors, TrellisQuantizer
 
 Result = TypeVar("Result")
 METRICS = ("l2", "cosine", "dot")  # in the order of Metric in the kernels
-_FEW_QUERIES = 8
+_FEW_QUERIES = 8  # More repay sorting the rows by their centres.
 SPARSE_REFUSAL = (
     "is sparse, and codes would fill in its zeros. Shrink it with reduce first, and compress "
     "the result."
@@ -177,7 +177,7 @@ class Codec(Saveable):
         """
         codes, is_single = self._codes(codes)
         dtype, header = self._dtype, self._quantizer.layout.header
-        for span in spans(len(codes) * (dtype == np.float32), 1 << 16):
+        for span in spans(len(codes), 1 << 16) if dtype == np.float32 else ():
             lengths = header.read(codes[span]).length
             exponents = (lengths[lengths > 0] >> header.length_fraction_bits) - header.length.bias
             dtype = np.dtype(np.float64) if (abs(exponents) > 124).any() else dtype

@@ -26,8 +26,8 @@ from lowdim.compression.training import SMALLEST_WITH_CENTRES, train, untrained
 from lowdim.compression.trellis_quantizer import lengths_of
 from lowdim.planning.sampled_bounds import SAMPLED_DELTA, least_mean
 
-_SIZE_STEP = 1.03
-_CURVE_BITS = (0.5, 1, 1.5, 2, 3, 4, 6, 8)
+_SIZE_STEP = 1.03  # The size for a recall is then within 3% of the least.
+_CURVE_BITS = (0.5, 1, 1.5, 2, 3, 4, 6, 8)  # a dimension, for the report's plot
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,8 @@ def _size_for_recall(
         place = min(max(place, low + 1), high - 1)
         recalls = trial(make(int(sizes[place])), meter).recalls
         assert recalls is not None
-        bound = (measured := Recall.of(recalls, input.n, delta)).bound
+        measured = Recall.of(recalls, input.n, delta)
+        bound = measured.bound
         found[place] = measured
         low, high = (low, place) if bound >= wanted else (place, high)
         # Each bit a dimension about halves the misses. If that guess is slow, bisect.

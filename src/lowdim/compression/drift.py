@@ -7,7 +7,7 @@ import numpy as np
 from lowdim._core.errors import warn
 from lowdim.compression.trellis_quantizer import TrellisCodes
 
-_FEWEST_ROWS, _SHARE = 5, 0.2
+_FEWEST_ROWS, _SHARE = 5, 0.2  # so that a few outliers do not look like another source
 
 
 class UsualErrors(NamedTuple):

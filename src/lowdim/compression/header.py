@@ -7,9 +7,9 @@ import numpy as np
 from lowdim._core.arguments import whole_number
 from lowdim._core.types import Array
 
-_ROUGHNESS_BITS = 5
+_ROUGHNESS_BITS = 5  # fixed by the format of codes
 NO_LAW = 2**_ROUGHNESS_BITS - 1
-_MOST_FRACTION_BITS = 24
+_MOST_FRACTION_BITS = 24  # as many as a float32 has
 
 
 class SmallFloat(NamedTuple):

@@ -11,7 +11,7 @@ from lowdim._core.native import kernels
 from lowdim._core.types import Array
 from lowdim.compression.header import Header
 
-MOST_BITS = 10
+MOST_BITS = 10  # a dimension. The format of codes has no finer trellis.
 # By bits: 1 - cos² between Gaussian rows and their codes, and the slope and bend that give it.
 DISTORTIONS = np.array(
     [1, 0.295, 0.083, 0.0227, 6e-3, 1.5e-3, 3.6e-4, 8.8e-5, 2.2e-5, 5.4e-6, 1.35e-6]

@@ -21,7 +21,7 @@ FEWEST_ROWS, MOST_ROWS = 200, 5000  # Among fewer, the ten nearest are no test.
 _QUERIES = 128  # which measure a recall to about 0.015
 _LIKE_LENGTHS = 0.05  # the standard deviation of lengths, over their mean
 _UNLIKE_LENGTHS = 0.4  # Below this, a short row is seldom lost among the long ones' errors.
-_NOTABLE_FALL = 0.05
+_NOTABLE_FALL = 0.05  # A sample's own noise explains less.
 
 
 def length_spread(rows: Array) -> float:

@@ -94,7 +94,8 @@ class CompressionReport:
 
     @cached_property
     def codec_bytes(self) -> int:
-        self._codec._write(file := io.BytesIO())
+        file = io.BytesIO()
+        self._codec._write(file)
         return file.tell()
 
     @property

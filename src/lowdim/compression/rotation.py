@@ -12,7 +12,7 @@ from lowdim._core.randomness import Purpose, derive_key, random_words
 from lowdim._core.types import Array
 from lowdim.projections.hadamard import Hadamard
 
-_PANEL_COLUMNS = 16
+_PANEL_COLUMNS = 16  # as the kernels lay a matrix out
 
 
 class _Matrix:

@@ -8,7 +8,9 @@ from lowdim._core.rows import ALL
 from lowdim._core.sample_split import distinct_sample
 from lowdim._core.types import Array
 
+# These keep a fit's time and memory flat. A report alone needs fewer rows.
 _MOST_BYTES, _MOST_ROWS, _MOST_ROWS_UNFITTED = 80 << 20, 24_000, 5000
+# A promise needs a narrow confidence bound, and a report only an estimate.
 _QUERIES_TO_REPORT, _QUERIES_TO_PROMISE = 192, 2048
 
 

@@ -21,12 +21,14 @@ from lowdim.fitting.principal.directions import principal_directions
 
 # A smaller code cannot spare a byte to name its centre.
 SMALLEST_WITH_CENTRES = 12
+# A centre's number fits a byte, and each needs rows to be placed.
 _MOST_CENTRES, _ROWS_PER_CENTRE = 255, 64
+# Held out, so that layouts are compared on rows that they were not fitted to.
 _MOST_TRIAL_ROWS, _FEWEST_TRIAL_ROWS = 2048, 16
 # A whole basis takes d² floats to keep, and as many products for each row.
 _WIDEST_WHOLE_BASIS, _MOST_DIRECTIONS = 2048, 256
-_LEAST_GAIN = 1.05
-_HUB_QUERIES = 256
+_LEAST_GAIN = 1.05  # A smaller one may be chance.
+_HUB_QUERIES = 256  # enough to find the rows that are near to many
 
 
 class Model(NamedTuple):

@@ -15,7 +15,7 @@ from lowdim.compression.header import Fields
 from lowdim.compression.layout import CodeLayout
 from lowdim.compression.rotation import Basis, Rotation
 
-_LONGEST = 1e307
+_LONGEST = 1e307  # A decoded row must still fit a double.
 _NO_UNITS = np.empty((0, 0), np.float32)
 
 

@@ -93,7 +93,8 @@ def compress_parts(
     """Readers pass over the parts, whose names start with _, until the list of them is written."""
     require_dense_files(joined)
     if not remote.is_url(folder):
-        os.makedirs(folder := os.path.abspath(folder), exist_ok=True)
+        folder = os.path.abspath(folder)
+        os.makedirs(folder, exist_ok=True)
     data, others = _files_in(folder)
     if foreign := [each for each in data if not _is_part(each)]:
         raise ValueError(

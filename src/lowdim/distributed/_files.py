@@ -34,6 +34,7 @@ from lowdim.jobs.sketch import Feed
 from lowdim.planning.method_choice import Request
 from lowdim.sketches.frequent_items import AnySketch
 
+# A wrong address should fail soon, but workers may still be starting.
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
 
 

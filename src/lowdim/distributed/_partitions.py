@@ -19,7 +19,7 @@ from lowdim._core.types import Array
 
 Result = TypeVar("Result")
 Work = Callable[[Passes, int], Result]  # takes a partition's rows and its number
-_JOINED_AT_ONCE = 4
+_JOINED_AT_ONCE = 4  # bounds what one task holds
 
 
 def _with_warnings(work: Work[Result], rows: Passes, index: int) -> tuple[Result, list[str]]:

@@ -17,6 +17,7 @@ from lowdim.search.index import Index, snapshot_of
 from lowdim.search.reader import Reader
 
 _Hits = tuple[Array, Array]  # Values as the kernels count, and row numbers. No row is -1.
+# A first round on a few chunks gives limits that make the others quick, if there are others.
 _FEWEST_FOR_TWO_ROUNDS, _FIRST_SHARE, _QUERIES_A_LIMIT = 6, 1 / 16, 96
 
 

@@ -10,7 +10,7 @@ from lowdim._core.threads import as_dask_task
 from lowdim.sketches.frequent_items import AnySketch
 
 Kind = TypeVar("Kind", bound=AnySketch)
-_FAN_IN = 4
+_FAN_IN = 4  # bounds the sketches that one task holds
 _UNLIKE_PARTITIONS = "weights must be one number, or a Dask collection with the partitions of keys."
 
 

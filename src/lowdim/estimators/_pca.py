@@ -17,7 +17,7 @@ from lowdim.estimators._common import Estimator, seed_from
 from lowdim.fitting.principal.pca import Fit, fit_pca, in_all_columns
 from lowdim.projections.principal import Principal
 
-_FIRST_TRY = 60
+_FIRST_TRY = 60  # components, where finding them all would be slow
 
 
 class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]

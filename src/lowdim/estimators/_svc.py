@@ -17,7 +17,7 @@ from lowdim.estimators._common import Estimator, component_count, seed_from
 from lowdim.planning.method_choice import Request, Shape
 from lowdim.projections.base import Projection
 
-DEFAULT_DIMENSIONS = 1024
+DEFAULT_DIMENSIONS = 1024  # where no margin is given to plan for
 
 
 def eps_for_margin(margin: float) -> float:

@@ -129,7 +129,8 @@ def _headless_reading(name: str, start: bytes) -> Reading[str]:
         words = np.frombuffer(start, "<u4", len(start) // 4)
         if name == "fvecs" and len(words):
             words = words[np.arange(len(words)) % (int(words[0]) + 1) > 0]
-        words = words[2 * (name == "fbin") :]
+        if name == "fbin":
+            words = words[2:]
         exponents = (words[words << 1 != 0] >> 23) & 0xFF
         # Small negative integers look like NaN.
         if (exponents == 0).any() and np.isin(exponents, (0, 0xFF)).all():

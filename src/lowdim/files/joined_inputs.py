@@ -213,7 +213,7 @@ class JoinedInputs:
         )
         rows = "rows" if self.n is None else counted(self.n, "row")
         width = "" if self.width == HASHED_WIDTH else f" of {counted(self.width, 'dimension')}"
-        form = f"{'sparse ' * (self.nonzeros_per_row is not None)}{self.dtype}"
+        form = str(self.dtype) if self.nonzeros_per_row is None else f"sparse {self.dtype}"
         lines = [
             f"{self.name} ({manner}): {rows}{width}, {form}.",
             f"  Vector: {source.vector_note}.",

@@ -28,21 +28,23 @@ from lowdim.planning.plan import METHODS, Plan
 from lowdim.planning.sampled_bounds import fewest_values, least_mean
 from lowdim.projections.base import Projection
 
+# The promise needs a narrow bound. The pilot only steers, and the curve is only drawn.
 _USUAL_QUERIES, _PILOT_QUERIES, _PILOT_ROWS, _CURVE_QUERIES = 1200, 256, 2500, 500
+# Rows. More would hardly move the components.
 _FEWEST_FITTED, _MOST_FITTED, _FITTED_PER_COLUMN = 10_000, 40_000, 16
 _MOST_VALUES = 1 << 27  # in a sample of dense rows, or in a map
 _WIDEST_WHOLE_FIT = 2048  # Wider rows get few components first, and more only if those help.
-_COMPONENTS = (256, 1024, 4096)
+_COMPONENTS = (256, 1024, 4096)  # Each is fitted only if the one before is too few.
 _MOST_FAMILIES = 1 + 2 * len(_COMPONENTS)
 # The sizes that may be tested are 2% apart, and the search stops when it can gain less than 5%.
 _SIZES = np.unique(np.ceil(1.02 ** np.arange(456)).astype(int))
-_WORTH_A_PASS = 0.95
+_WORTH_A_PASS = 0.95  # A gain of under 5% is not.
 _MOST_GUESSES = 4  # before it falls back on bisection
-_LEAST_MISS = 1e-4
+_LEAST_MISS = 1e-4  # keeps logarithms finite
 # For the first guess alone: the miss grows as this power of the rows, and the confidence bound
 # lies about this far, over the root of the queries, below the mean.
 _MISS_GROWTH, _MARGIN = 0.1, 0.6
-_FIRST_SIZE = 128
+_FIRST_SIZE = 128  # near the middle of usual answers, on a log scale
 
 
 class Curve(NamedTuple):

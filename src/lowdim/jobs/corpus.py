@@ -45,7 +45,8 @@ class Field(NamedTuple):
         parts = name.split(".")
         for count in range(len(parts), 0, -1) if len(parts) > 1 else ():
             try:
-                Columns(input, options, [column := ".".join(parts[:count])])
+                column = ".".join(parts[:count])
+                Columns(input, options, [column])
             except FileError:
                 continue
             return cls(column, parts[count:])
@@ -118,12 +119,14 @@ class TextFile:
                 first = done
                 columns: list[list[Any]]
                 if isinstance(source, TextInput):
-                    places = wanted(len(spans := line_spans(part)))
+                    spans = line_spans(part)
+                    places = wanted(len(spans))
                     lines, data = places + part.first_line, part.data
                     columns = [[source.decode(data[a:b]) for a, b in spans[places].tolist()]]
                 elif isinstance(source, JsonLinesSource):
                     lines, spans = source.record_spans(part)
-                    lines = lines[places := wanted(len(spans))]
+                    places = wanted(len(spans))
+                    lines = lines[places]
                     found = source.fields_of(part, lines, spans[places])
                     columns = [[record.get(name) for record in found] for name in names]
                 else:

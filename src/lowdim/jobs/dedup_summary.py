@@ -9,7 +9,7 @@ from lowdim._core.types import Array
 from lowdim.jobs.dedup import DataSet, Found
 from lowdim.similarity.matching import Duplicates
 
-_LARGEST_GROUPS, _SAMPLE_CHARACTERS = 3, 80
+_LARGEST_GROUPS, _SAMPLE_CHARACTERS = 3, 80  # what fits a terminal
 
 Said = tuple[list[str], dict[str, Any]]  # as sentences, and for JSON
 

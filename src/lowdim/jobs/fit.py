@@ -9,7 +9,7 @@ from lowdim.jobs.passes import FilePasses
 from lowdim.jobs.saved_map import SavedMap
 from lowdim.planning.method_choice import DEFAULT_EPS, Request
 
-_MOST_GATHERED_ENTRIES = 10_000_000
+_MOST_GATHERED_ENTRIES = 10_000_000  # So many take about as much memory as the fit itself.
 
 
 def covering_map(joined: JoinedInputs, request: Request, coverage: float, seed: int) -> SavedMap:

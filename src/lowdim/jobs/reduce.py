@@ -100,7 +100,7 @@ def _promise_after(saved: SavedMap, rows: int, request: Request) -> Plan | None:
         return before
     after = plan_of(saved.projection, total, before.delta, before.squared)
     if after and before.n and after.eps > before.eps:
-        earlier = f", with the {saved.rows:,} before" * (saved.rows > 0)
+        earlier = f", with the {saved.rows:,} before" if saved.rows else ""
         warn(
             f"The rows have outgrown the plan: it was made for {before.n:,}, and there are now "
             f"{total:,}{earlier}. It promises {percent(after.eps)} for them, not "

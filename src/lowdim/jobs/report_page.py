@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from lowdim.fitting.principal.pca import Fit
     from lowdim.fitting.recall_search import Curve
 
-_WORST_PAIRS = 10
+_WORST_PAIRS = 10  # as many as a reader would look up
 # What a reader would still call survival, whatever bound was asked for.
 _MOST_ERROR, _LEAST_RECALL = 0.5, 0.9
 _STYLE = """
@@ -64,7 +64,7 @@ def _comparison(report: Report, plan: Plan | None) -> str:
         ["Smallest distance ratio", limit("at least", low), f"{report.min_ratio:.4f}"],
         ["Largest distance ratio", limit("at most", high), f"{report.max_ratio:.4f}"],
         [
-            f"Largest error{' in squared distance' * report.squared}",
+            "Largest error in squared distance" if report.squared else "Largest error",
             "" if report.eps is None else f"at most {percent(report.eps)}",
             percent(error),
         ],
@@ -147,7 +147,9 @@ def render_page(
         body.append(f"<p>{_text(promised)}</p>")
     if report.pairs:
         heading = "Promise and measurement" if promised and not is_sampled else "Measurement"
-        legend = "The green band is what eps allows; red is outside it. " * (report.eps is not None)
+        legend = ""
+        if report.eps is not None:
+            legend = "The green band is what eps allows; red is outside it. "
         body += [
             f"<h2>{heading}</h2>",
             _comparison(report, promised),

@@ -14,8 +14,8 @@ from lowdim.checking.report import Report, Whole
 from lowdim.checking.verify import SAMPLE_ROWS, check_sample, sample_numbers
 from lowdim.files.interfaces import as_list
 
-_SAMPLE_BYTES = 1 << 26
-_FEWEST_SAMPLE_ROWS = 16
+_SAMPLE_BYTES = 1 << 26  # keeps memory flat for wide rows
+_FEWEST_SAMPLE_ROWS = 16  # however wide they are, as a recall needs over ten
 
 
 class Checked(NamedTuple):

@@ -18,7 +18,7 @@ from lowdim.files.transport.folders import files_in
 from lowdim.files.transport.streams import Input
 from lowdim.sketches.frequent_items import AnySketch
 
-_CHUNK_BYTES = 1 << 23
+_CHUNK_BYTES = 1 << 23  # enough keys to repay the threads
 _DECIMAL = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 _INTEGER = re.compile(r"\s*[-+]?[0-9]{1,30}\s*")
 
@@ -45,7 +45,7 @@ def _weight(value: Any, decimal: str) -> int | float:
     other = "." if decimal == "," else ","
     number = text.replace(decimal, ".")
     if other in text or not _DECIMAL.fullmatch(number) or math.isinf(float(number)):
-        hint = f" If '{other}' marks decimals, give --decimal '{other}'." * (other in text)
+        hint = f" If '{other}' marks decimals, give --decimal '{other}'." if other in text else ""
         raise ValueError(f"{quoted(value)} is not a finite number.{hint}")
     return float(number)
 

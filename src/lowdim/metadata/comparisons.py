@@ -14,7 +14,7 @@ from lowdim._core.native import kernels
 from lowdim.metadata.values import Type, as_bytes, microseconds, plain
 
 ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-_LEAST, _MOST = -(2**63), 2**63 - 1
+_LEAST, _MOST = -(2**63), 2**63 - 1  # of the integers that an entry holds as a number
 _EXACT = 2**53  # A float holds every integer up to this.
 NUMBERS, DATES = (Type.INTEGER, Type.FLOAT, Type.LONG_INTEGER), (Type.DATE, Type.DATETIME)
 _FLOAT32_DIGITS = 9  # which tell any two of them apart

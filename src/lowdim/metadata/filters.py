@@ -22,6 +22,7 @@ from lowdim.metadata.conditions import (
 )
 from lowdim.metadata.values import MOST_DEPTH, Type, as_bytes
 
+# These bound the time and memory that one filter from a client can take.
 MOST_CONDITIONS, MOST_OPERANDS = 1000, 1 << 20
 # RE2 takes time in step with a text's length times its program's size, which these two bound.
 _LONGEST_PATTERN, _MOST_REPEATED = 1000, 2000

@@ -18,6 +18,7 @@ from lowdim._core.messages import counted, quoted
 from lowdim._core.types import Array
 
 MOST_DEPTH, MOST_VALUES, MOST_BYTES = 32, 1 << 16, 1 << 24  # for each row
+# A tag has 32 bits: 26 for its key, 2 for its place and 4 for its type.
 KEY_SHIFT, MOST_KEYS, TYPE_MASK = 6, 1 << 26, 15
 # An entry is a row's own field, an item of a list that is one, or deeper.
 FIELD, ITEM, NESTED = 0, 16, 32

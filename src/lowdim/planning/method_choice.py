@@ -12,7 +12,7 @@ from lowdim._core.rows import HASHED_WIDTH, Rows, SparseRows
 from lowdim.planning.plan import METHODS, Plan, plan, usual_method
 from lowdim.planning.promises import BASES, ROTATIONS
 
-DEFAULT_EPS = 0.1
+DEFAULT_EPS = 0.1  # as in scikit-learn
 # Filling in and rotating one column takes about as long as this many sparse additions.
 _ADDITIONS_PER_COLUMN = 2
 

@@ -18,7 +18,7 @@ from lowdim.projections.sparse import Sparse
 _MAPS: dict[str, type[RandomProjection]] = {
     kind._kind: kind for kind in (Gaussian, Sign, Orthogonal, Hadamard)
 }
-_SMALLEST_EPS = 1e-12
+_SMALLEST_EPS = 1e-12  # A double's rounding would hide less.
 METHODS = ("auto", *BASES)
 
 
@@ -85,7 +85,8 @@ class Plan:
         nonzeros = f" with {counted(self.nonzeros, 'non-zero')} a column" if self.nonzeros else ""
         article = "An" if self.method == "orthogonal" else "A"
         subject = f"{article} {self.method} projection{source} to {counted(self.k, 'dimension')}"
-        distances = f"{'squared ' * self.squared}distance among {counted(self.n, 'point')}"
+        measure = "squared distance" if self.squared else "distance"
+        distances = f"{measure} among {counted(self.n, 'point')}"
         if self.basis == "certified":
             claim = f"keeps every {distances} within {percent(self.eps)}"
             return f"{subject} {claim} (certified, for those points alone)."
@@ -97,7 +98,7 @@ class Plan:
             )
         if self.coverage:
             return (
-                f"{subject} keeps all {'squared ' * self.squared}distances to {self.n:,} reference "
+                f"{subject} keeps all {measure}s to {self.n:,} reference "
                 f"rows within {percent(self.eps)} for {100 * self.coverage:.10g}% of new rows from "
                 f"the same source, with confidence {chance(self.delta)} (sampled)."
             )

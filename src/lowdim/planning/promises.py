@@ -20,7 +20,7 @@ ROTATIONS = ("orthogonal", "hadamard")
 
 # The kernel handles bands eight at a time, so rounding up to that is free.
 _NONZEROS_STEP = 8
-_SMALLEST_EPS, _LARGEST_EPS = 1e-30, 1e9
+_SMALLEST_EPS, _LARGEST_EPS = 1e-30, 1e9  # brackets any answer, for bisection
 
 
 def least_integer(holds: Callable[[int], bool], first: int, last: int | None) -> int:
@@ -76,7 +76,8 @@ class Promise:
             return 0.0
         low, high = _SMALLEST_EPS, _LARGEST_EPS
         while high > low * (1 + 1e-12):
-            band = Band.of(middle := math.sqrt(low * high), squared)
+            middle = math.sqrt(low * high)
+            band = Band.of(middle, squared)
             holds = self.holds(k, band) and (nonzeros is None or self._suffices(k, nonzeros, band))
             low, high = (low, middle) if holds else (middle, high)
         return high

@@ -7,7 +7,7 @@ from scipy import special
 
 from lowdim._core.types import Array
 
-SAMPLED_DELTA = 0.01
+SAMPLED_DELTA = 0.01  # as a plan's default delta
 _STAKES = np.array([0.999, 0.7, 0.4, 0.2, 0.1, 0.05])[:, None]
 
 

@@ -8,7 +8,7 @@ from scipy import special
 from lowdim._core.eps_limits import Band
 
 _NEVER = -math.inf
-_UNDERFLOW = 1e-290
+_UNDERFLOW = 1e-290  # Nearer the least double, a tail loses its digits.
 # Beyond this shape SciPy cuts the gamma series short, which understates a tail.
 _LARGEST_EXACT_SHAPE = 1e5
 

@@ -18,8 +18,8 @@ from lowdim._core.types import Array
 from lowdim.projections.coverage import Coverage
 from lowdim.projections.operator import Transposed, as_operand, by_columns
 
-COLUMN_LIMIT = 2**63
-MAX_K = 2**28
+COLUMN_LIMIT = 2**63  # Columns are 64-bit integers.
+MAX_K = 2**28  # One output row then takes a gigabyte.
 
 
 class Projection(Saveable):

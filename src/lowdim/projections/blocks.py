@@ -12,7 +12,7 @@ from lowdim._core.types import Array
 # Wider rows are cut at multiples of this many columns, so that even one row keeps every core busy.
 # The cuts never move, and so neither does the order of the additions.
 PART_COLUMNS = 1 << 20
-_WORTH_A_THREAD = 1 << 17
+_WORTH_A_THREAD = 1 << 17  # values. Fewer take about as long as starting one.
 
 
 def require_finite_result(rows: Rows, span: slice, result: Array) -> None:

@@ -13,7 +13,7 @@ from lowdim.projections.base import Projection
 from lowdim.projections.blocks import project_sparse, require_finite_result
 
 _TILE_VALUES = 4 * BLOCK_VALUES
-_STRIP_OUTPUTS = 128
+_STRIP_OUTPUTS = 128  # The matrix is drawn in strips, so that it is never held whole.
 _STRIP_COLUMNS = _TILE_VALUES // _STRIP_OUTPUTS
 
 

@@ -13,7 +13,7 @@ from lowdim.projections.base import RandomProjection
 from lowdim.projections.dense import DenseProjection
 from lowdim.projections.gaussian import standard_normals
 
-_COPIES_IN_QR = 4
+_COPIES_IN_QR = 4  # of the matrix, with LAPACK's workspace
 
 
 class Orthogonal(RandomProjection, DenseProjection):

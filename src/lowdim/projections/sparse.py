@@ -17,7 +17,8 @@ from lowdim._core.types import Array
 from lowdim.projections.base import RandomProjection
 from lowdim.projections.blocks import lift, project_dense, project_sparse
 
-_ADDITIONS_PER_BLOCK = 1 << 23
+_ADDITIONS_PER_BLOCK = 1 << 23  # milliseconds of work, between which Ctrl-C is seen
+# One column is a vector, and a strip should fill whole cache lines.
 _FEWEST_STREAMED_COLUMNS, _FEWEST_STRIP_COLUMNS = 2, 64
 # Each part of a tall matrix has sums of its own, so it must be long enough to repay adding them.
 _FEWEST_PART_ROWS, _ROWS_PER_OUTPUT = 1 << 15, 48

@@ -12,7 +12,7 @@ from lowdim._core.rows import BLOCK_VALUES, HASHED_WIDTH, SparseRows
 from lowdim._core.threads import spans
 from lowdim.projections.fitted import Fitted
 
-_COPIES_IN_SVD = 5
+_COPIES_IN_SVD = 5  # of the rows, with LAPACK's workspace
 
 
 def rounding_level(squares: float, n: int, d: int, dtype: np.dtype[Any]) -> float:

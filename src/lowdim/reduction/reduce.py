@@ -53,7 +53,8 @@ class Reduction:
 
     def _repr_html_(self) -> str:
         checked = self.report._repr_html_() if self.report else "<p>The result was not checked.</p>"
-        return self.plan._repr_html_() + checked + f"<p>{self._advice}</p>" * bool(self._advice)
+        advice = f"<p>{self._advice}</p>" if self._advice else ""
+        return self.plan._repr_html_() + checked + advice
 
 
 def advise_on_size(report: Report | None, d: int, k: int, is_sparse: bool) -> str:

@@ -29,9 +29,10 @@ from lowdim.projections.base import Projection
 from lowdim.projections.subspace import Subspace
 from lowdim.reduction.reduce import Reduction
 
-_LONG_SECONDS = 120
+_LONG_SECONDS = 120  # A user would otherwise think that it hangs.
+# What a pair's check adds to its product, for the estimate of the time.
 _WITH_REDUCED_ROWS, _SCREENING_SECONDS = 1.4, 1e-8
-_FALLBACK_SEEDS = 3
+_FALLBACK_SEEDS = 3  # Each fails with chance delta, so all hardly ever do.
 FOR_NEW_ROWS = "For a map that also holds for new rows, give coverage=0.99."
 SOME_OUTSIDE = "The promise allows a few rows to have a distance outside."
 

@@ -131,7 +131,8 @@ class CodeSpace:
         coding, block = self.codec._quantizer, queries.dense(ALL).astype(np.float64)
         sizes = lengths_of(block)[:, None] if self.metric == "cosine" else np.array(1 / self.scale)
         gaps = coding.rotation.forward(block / np.where(sizes > 0, sizes, 1))
-        gaps -= self._middle * (self.metric != "dot")
+        if self.metric != "dot":
+            gaps -= self._middle
         pulls, lengths = gaps @ coding.turned_units.T, lengths_of(gaps)[:, None]
         bases = -self._anchor_lengths * pulls
         if self.metric != "dot":

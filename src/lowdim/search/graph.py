@@ -15,9 +15,9 @@ from lowdim._core.types import Array
 from lowdim.search.rabitq import Quantizer
 from lowdim.search.row_store import Selection
 
-NO_NODE = 2**32 - 1
-PRECISIONS = (4, 7, 32)
-_LINE = 64
+NO_NODE = 2**32 - 1  # Nodes are numbered in 32 bits.
+PRECISIONS = (4, 7, 32)  # bits a dimension, for which the kernels have code
+_LINE = 64  # bytes of a cache line, to which nodes are aligned
 # The signs of a hard query that a walk reports, as kernels/search/hardness.hpp defines them.
 HARDNESS = ("novelty", "centrality", "spread", "blur", "distance")
 NO_LIMITS = (1e30,) * len(HARDNESS)

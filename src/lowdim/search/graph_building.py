@@ -18,6 +18,7 @@ from lowdim.search.graph import NO_NODE, Graph, Nodes, copies_of, encode_nodes
 from lowdim.search.row_store import Selection
 from lowdim.search.segment import Segment
 
+# All pairs of a leaf are measured, and every walk scores all the entry points, so both are few.
 _LEAF_SIZE, _RADIUS_RANK, _MOST_ENTRIES = 128, 10, 64
 _NO_NEIGHBOUR = np.array([np.float32(np.inf).view(np.uint32), NO_NODE], np.uint32)
 

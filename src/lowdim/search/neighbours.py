@@ -18,6 +18,7 @@ from lowdim.search.segment import Segment
 from lowdim.search.snapshot import Snapshot
 from lowdim.search.trial_queries import recalls_of, scan_for_truth
 
+# With fewer rows or more neighbours, a scan is quicker.
 _FEWEST_FOR_GRAPH, _MOST_FOR_GRAPH = 12_000, 200
 # Rows that look hard are scanned in batches, until one had missed under so many times the allowed.
 _FIRST_BATCH, _HARD_MISSES = 96, 4

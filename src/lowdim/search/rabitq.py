@@ -21,7 +21,7 @@ from lowdim.planning.margin import CALIBRATION_MARGIN
 from lowdim.projections.hadamard import Hadamard
 from lowdim.search.row_store import WIDEST_DENSIFIED, RowStore, Selection
 
-BLOCK_ROWS = 64
+BLOCK_ROWS = 64  # One byte of each then fills a cache line.
 # Below this, codes rule out too little to be worth their error.
 _FEWEST_CODED = 24
 _WIDEST_DENSE = 4096  # Wider rows are projected to this first.

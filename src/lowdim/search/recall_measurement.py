@@ -11,7 +11,7 @@ from lowdim.planning.sampled_bounds import SAMPLED_DELTA, least_mean
 from lowdim.search.reader import Reader
 from lowdim.search.row_set import RowSet
 
-_WORST_SHOWN = 5
+_WORST_SHOWN = 5  # what fits a sentence
 _TIE = 1e-12  # Two routes to one value differ by less than this share of it.
 
 

@@ -22,7 +22,7 @@ from lowdim.search.segment import Segment
 from lowdim.search.snapshot import SegmentReader, Snapshot
 
 Saved = tuple[dict[str, Any], dict[str, Array | Pieces]]
-_PAGE_BYTES = 4096
+_PAGE_BYTES = 4096  # for each checksum, so that reading one row checks little else
 
 
 def _saved_ids(ids: Ids, name: str) -> dict[str, Array | Pieces]:

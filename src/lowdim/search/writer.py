@@ -151,13 +151,20 @@ class Writer:
         self.snapshot = self.snapshot.without(positions)
 
     def update(self, positions: Array, changes: Entries) -> None:
-        """Sets and unsets keys of different rows. It writes those values, and nothing else."""
+        """Sets and unsets keys, and writes nothing else. The positions ascend.
+
+        `changes` has a row for each position, or one for them all.
+        """
         snapshot = self.snapshot
         for owner, places, slots in self.snapshot.grouped(positions):
-            targets = np.full(len(positions), -1)
-            targets[places] = slots
+            if changes.n == 1:
+                update = Update(slots, changes.repeated(len(slots)))
+            else:
+                targets = np.full(len(positions), -1)
+                targets[places] = slots
+                update = Update.of_layers([Layer(changes, targets)])
             part = snapshot.parts[owner]
-            metadata = part.metadata.with_update(Update.of_layers([Layer(changes, targets)]))
+            metadata = part.metadata.with_update(update)
             part = self.directory.keep(replace(part, metadata=metadata), self.schema)
             snapshot = snapshot.with_parts(slice(owner, owner + 1), [part])
         self.snapshot = snapshot

@@ -14,8 +14,8 @@ MOST_BODY_BYTES, MOST_BATCH = 40 << 20, 5461  # as in Chroma
 # Parsed, a list or a dict takes about 100 bytes and a number 40, so a body takes under 400 MB.
 _MOST_CONTAINERS, _MOST_VALUES = 1 << 19, 1 << 23
 MOST_HITS, MOST_NUMBERS = 1 << 20, 1 << 25  # in one reply
-MOST_DEPTH = 32
-_WIDEST = 1 << 16
+MOST_DEPTH = 32  # as in a collection's metadata
+_WIDEST = 1 << 16  # dimensions, far more than any model gives
 
 
 def too_large(message: str) -> ApiError:

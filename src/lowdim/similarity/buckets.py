@@ -7,8 +7,8 @@ from lowdim._core.native import kernels
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 
-MOST_ROWS = 2**31 - 1
-_CROWD = 128
+MOST_ROWS = 2**31 - 1  # A row's number shares 64 bits with its band's hash.
+_CROWD = 128  # rows. A larger bucket has too many pairs to check them all.
 # Two sets can share several rare elements, and are then compared for each.
 _RARE_PAIR_COST = 4
 
@@ -64,7 +64,8 @@ def _crowded_rows(keys: Array) -> tuple[Array, float]:
     every, is_crowded = np.arange(len(keys)), np.zeros(len(keys), bool)
 
     def mark(band: int) -> float:
-        sizes = _firsts_and_sizes(entries := band_entries(keys[:, band], every))[1]
+        entries = band_entries(keys[:, band], every)
+        sizes = _firsts_and_sizes(entries)[1]
         is_crowded[entries[np.repeat(sizes > _CROWD, sizes)].astype(np.uint32)] = True
         return float(np.square(sizes[sizes > _CROWD], dtype=float).sum() / 2)
 

@@ -18,9 +18,9 @@ from lowdim._core.threads import ordered_map, run_blocks
 from lowdim._core.types import Array
 from lowdim.similarity.hasher import Hasher
 
-MOST_SLOTS = 2**16
+MOST_SLOTS = 2**16  # A slot's value has 18 bits for twice as many rounds.
 _EMPTY = np.iinfo(np.uint64).max
-_BATCH_ELEMENTS = 1 << 16
+_BATCH_ELEMENTS = 1 << 16  # enough to repay handing them to a thread
 _CONTAINERS = {list, tuple, set, frozenset}  # which know their size, and any thread may read
 
 # Where each set starts, and the hashes of all their elements.
@@ -163,7 +163,8 @@ class MinHash(Hasher):
         if (column := _list_column(sets)) is not None:
             return self._sign_column(column)
         if _is_indicator_matrix(sets):
-            sets = Csr.from_dense(matrix := np.asarray(sets, bool)).to_scipy(matrix.shape[1])
+            matrix = np.asarray(sets, bool)
+            sets = Csr.from_dense(matrix).to_scipy(matrix.shape[1])
         if isinstance(sets, list | tuple) and set(map(type, sets)) <= _CONTAINERS:
             return self._sign_held(sets)
         if hasattr(sets, "columns"):

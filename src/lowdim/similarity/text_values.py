@@ -14,7 +14,7 @@ from lowdim.similarity.tokens import are_token_ids, as_words
 # Where the chat formats of OpenAI and Anthropic, ShareGPT, and Gemini keep what a message says.
 _CONTENT_KEYS = ("content", "text", "value", "parts")
 _KIND_KEYS = ("role", "from", "type")  # of a message or a part that may have no text, as an image
-_DEEPEST = 16
+_DEEPEST = 16  # A chat nests far less, and a cycle must end.
 
 
 def is_missing(value: Any) -> bool:

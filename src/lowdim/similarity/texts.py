@@ -20,8 +20,9 @@ from lowdim.similarity.buckets import candidate_rows
 from lowdim.similarity.matching import Duplicates, originals_of
 from lowdim.similarity.minhash import MOST_SLOTS, MinHash
 
+# A low threshold needs more slots, and their time grows in step.
 _USUAL_SLOTS, _AFFORDABLE_SLOTS = 128, 1024
-_BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 19
+_BATCH_TEXTS, _BATCH_CHARACTERS = 4096, 1 << 19  # enough to repay handing them to a thread
 
 # Thai, Lao, Tibetan, Burmese, Khmer, Japanese or Chinese, in a run far longer than any word.
 _SCRIPTS = r"\u0e00-\u109f\u1780-\u17ff\u3001-\u30ff\u3400-\u9fff"
@@ -66,9 +67,13 @@ class Shingler(NamedTuple):
     def shingles(self, texts: list[str], *, as_sets: bool) -> tuple[Array, Array, Array]:
         """Where each text's shingles start, their hashes, and each text's digest."""
         # ASCII keeps its length when it is normalised, so it can be done all at once.
-        is_plain = (joined := "".join(texts)).isascii()
-        parts: Sequence[Sized] = texts if is_plain else (folded := list(map(normalised, texts)))
-        data = normalised(joined) if is_plain else b"".join(folded)
+        joined = "".join(texts)
+        parts: Sequence[Sized] = texts
+        if joined.isascii():
+            data = normalised(joined)
+        else:
+            folded = list(map(normalised, texts))
+            parts, data = folded, b"".join(folded)
         spans = spans_between(np.cumsum([0, *map(len, parts)]))
         starts, digests = np.zeros(len(parts) + 1, np.int64), np.empty(len(parts), np.uint64)
         found = kernels.shingles(

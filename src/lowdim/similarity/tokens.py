@@ -8,10 +8,10 @@ import numpy as np
 from lowdim._core.errors import warn
 from lowdim._core.rows import ALL, Rows, SparseRows
 
-SAMPLE_ROWS = 100
+SAMPLE_ROWS = 100  # enough to tell token ids from vectors
 _LEAST_LARGEST, _LEAST_MEDIAN = 256, 100  # Pixels stay below the one, and counts below the other.
 _MOST_CORRELATION = 0.5  # between one value and the next. Measurements are smoother than that.
-_FEWEST_TOKENS = 8
+_FEWEST_TOKENS = 8  # Fewer integers could be anything.
 
 
 def are_token_ids(rows: Sequence[Any]) -> bool:

@@ -21,9 +21,9 @@ from lowdim.sketches.packing import packed, unpacked
 from lowdim.sketches.weights import CounterOverflowError, weighted_batches
 
 _LIMIT = 2**63 - 1  # for both signs, so that any counter can be negated
-_LARGEST_FLOAT = 1e150
-_WORTH_THREADS = 1 << 15
-WIDEST = 2**31 - 1
+_LARGEST_FLOAT = 1e150  # Its square must fit a double.
+_WORTH_THREADS = 1 << 15  # keys. Fewer take about as long as starting one.
+WIDEST = 2**31 - 1  # A bucket comes from 32 bits of a hash.
 
 
 def _magnitude(values: Array) -> Any:

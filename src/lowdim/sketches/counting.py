@@ -15,7 +15,7 @@ from lowdim._core.types import Array
 from lowdim.sketches.base import Sketch
 from lowdim.sketches.medians import SignedSketch, median_shape, row_failure
 
-_DEFAULT_EPS = 0.01
+_DEFAULT_EPS = 0.01  # 1% of the stream's weight, or of its norm
 
 
 def estimate_keys(keys: Any, estimates: Callable[[Array], Array]) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 from lowdim._core.container import Contents
 from lowdim._core.types import Array
 
-_RUN, _SIZES = 32, (1, 2, 4, 8)
-_FEWEST_PACKED = 1024
+_RUN, _SIZES = 32, (1, 2, 4, 8)  # fixed by the saved format
+_FEWEST_PACKED = 1024  # Fewer counters are smaller than the header.
 
 
 def _runs_and_rest(counters: Array) -> tuple[Array, Array]:
@@ -46,7 +46,8 @@ def unpacked(contents: Contents, name: str, count: int, dtype: Any) -> Array | N
         return None
     numbers = contents.array(f"{name}_runs", (None,), np.uint32)
     sizes = contents.array(f"{name}_sizes", numbers.shape, np.uint8)
-    runs, rest = _runs_and_rest(counters := np.zeros(count, dtype))
+    counters = np.zeros(count, dtype)
+    runs, rest = _runs_and_rest(counters)
     length = _RUN * int(sizes.sum(dtype=int)) + rest.nbytes
     data = contents.stored(f"{name}_bytes", (length,), np.uint8).whole()
     if not np.isin(sizes, _SIZES).all() or (numbers[1:] <= numbers[:-1]).any():

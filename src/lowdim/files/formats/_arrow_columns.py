@@ -95,7 +95,8 @@ def is_plain_struct(kind: Any) -> bool:
 
 def column_of(name: str, sample: Any) -> Column:
     """From its first values."""
-    column = _column_of(name, sample := storage(sample))
+    sample = storage(sample)
+    column = _column_of(name, sample)
     is_plain = column.kind in ("number", "vector") or pa.types.is_temporal(sample.type)
     if is_plain or not len(sample):
         return replace(column, is_blank=column.kind == "vector" and not column.length)

@@ -57,7 +57,9 @@ def _read_header(text: TextInput) -> tuple[list[_Attribute], int]:
             if kind.startswith(b"relational"):
                 raise error("ARFF's relational attributes are not read.", f"line {number}")
             is_numeric = kind.startswith((b"numeric", b"real", b"integer"))
-            usual = text.decode(_unquoted(label[1])) if label else "0" * is_numeric
+            usual = "0" if is_numeric else ""
+            if label:
+                usual = text.decode(_unquoted(label[1]))
             name, is_coded = text.decode(_unquoted(found[1])), bool(_NUMERIC_LABELS.match(kind))
             attributes.append(_Attribute(name, is_numeric, usual, is_coded))
         elif line and not line.lower().startswith((b"%", b"@relation")):

@@ -44,7 +44,7 @@ from lowdim.files.tables.vector_cells import parse_texts
 from lowdim.files.transport.folders import Shard
 from lowdim.files.transport.streams import Input, KeptOpen
 
-_SAMPLE_ROWS = 64
+_SAMPLE_ROWS = 64  # The types are known, so a few rows show the rest.
 
 
 class _TableSource(Source):
@@ -62,7 +62,8 @@ class _TableSource(Source):
         if not self.options.fields:
             self._structs = self._structs_with_vectors(schema, columns)
         if self._structs:
-            columns = self._columns_of(sample := flattened(sample, self._structs))
+            sample = flattened(sample, self._structs)
+            columns = self._columns_of(sample)
         schema, arrays = sample.schema, sample.columns
         if is_empty and isinstance(self.input.given_path, Shard):
             raise self.input.no_rows("the file holds no rows.")
@@ -121,7 +122,8 @@ class _TableSource(Source):
         """Of about so many rows, where the format allows a choice."""
 
     def pieces(self) -> Iterator[Piece]:
-        for batch in self.record_batches(rows := batch_rows(self.width)):
+        rows = batch_rows(self.width)
+        for batch in self.record_batches(rows):
             for span in spans(batch.num_rows, rows):
                 yield partial(self._convert, batch.slice(span.start, span.stop - span.start))
 

@@ -16,7 +16,7 @@ from lowdim.files.interfaces import ABSENT, Schema, Writer, as_list
 
 IDS_KEY = b"lowdim.ids"  # in a schema's metadata, the name of the column of ids
 NULLS_KEY = b"lowdim.nulls_are_absent"
-_ROW_GROUP_BYTES = 1 << 24
+_ROW_GROUP_BYTES = 1 << 24  # A writer and a reader each hold a whole one.
 _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
 

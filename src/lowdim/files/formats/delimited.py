@@ -36,7 +36,7 @@ from lowdim.files.tables.vector_cells import parse_cells
 from lowdim.files.transport.decoding import Chunk, Fault, TextInput
 from lowdim.files.transport.streams import FileError, Input
 
-_LOCATED, _ALWAYS_EMPTY = -1, -2
+_LOCATED, _ALWAYS_EMPTY = -1, -2  # roles of cells, as the kernels number them
 # Text that a spreadsheet would run, after any apostrophes. One more apostrophe makes it inert,
 # and taking one away restores it.
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
@@ -209,9 +209,12 @@ class DelimitedSource(CellSource):
             f"{DELIMITERS.get(cells.delimiter, quoted(cells.delimiter))}-separated",
             f"header on line {header.line}" if self._has_header else "no header",
         ]
-        self.notes += ["decimal commas"] * (self.decimal == ",")
-        self.notes += ["quote marks as text"] * (not cells.quote)
-        self.notes += [self.text.encoding] * (self.text.encoding != "utf-8")
+        if self.decimal == ",":
+            self.notes.append("decimal commas")
+        if not cells.quote:
+            self.notes.append("quote marks as text")
+        if self.text.encoding != "utf-8":
+            self.notes.append(self.text.encoding)
         if header.titles:
             titles = listed(map(quoted, header.titles), 3)
             self.skipped.append(f"{counted(len(header.titles), 'line')} above the table ({titles})")

@@ -47,7 +47,8 @@ def open_workbook(input: Input, options: ReadOptions) -> Source:
     for part, unevaluated in parts:
         if part.name == sheet.title and unevaluated and not (options.vector or options.exclude):
             raise input.error(f"{part.label} has formulas without values. {_RECALCULATE}")
-        source.left_out += [part] * (part.name != sheet.title and options.sheet is None)
+        if part.name != sheet.title and options.sheet is None:
+            source.left_out.append(part)
     return source
 
 

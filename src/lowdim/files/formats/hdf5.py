@@ -66,7 +66,8 @@ def _arrays_in(file: Any) -> list[str]:
         is_column = is_column and "encoding-type" in node.attrs
         if is_column or _sparse_layout(node) or "MATLAB_sparse" in node.attrs:
             wholes.append(path)
-        found.extend([path] * (hasattr(node, "shape") or path in wholes[-1:]))
+        if hasattr(node, "shape") or path in wholes[-1:]:
+            found.append(path)
 
     file.visititems(visit)
     return found
@@ -128,7 +129,8 @@ class Hdf5Source(WholeSource):
         is_loom = "col_attrs" in file and "row_attrs" in file
         self._is_turned = self.is_transposed = is_loom or "MATLAB_class" in node.attrs
         self._is_turned &= not (self.format == "matlab" and self.options.transpose)
-        self.notes += ["loom, as cells by genes" if is_loom else "MATLAB"] * self.is_transposed
+        if self.is_transposed:
+            self.notes.append("loom, as cells by genes" if is_loom else "MATLAB")
         self.n, self.width = (_shape(node) or ())[:: -1 if self._is_turned else 1]
         stored = [node[part] for part in ("data", "indices", "indptr")] if self._layout else [node]
         self.dtype = self._type_of(stored)

@@ -50,7 +50,8 @@ class _JsonSource(JsonLinesSource):
         super().__init__(document.input, options)
         for name, size in table.skipped if table else ():
             remedy = "Save it as a list with a flat list of numbers for each row, or give --vector."
-            self.left_out += [Part(name, quoted(name), size, remedy)] * (size > 1)
+            if size > 1:
+                self.left_out.append(Part(name, quoted(name), size, remedy))
             self.skipped.append(name)
 
     def _records_as_text(self) -> Iterator[bytes]:
@@ -82,5 +83,6 @@ class _JsonSource(JsonLinesSource):
             raise self.input.error("records can be copied only from a list. Save it as one.")
         file.write(b"[")
         for place, member in enumerate(compress(document.members(document.root), is_kept)):
-            file.write(b"," * (place > 0) + b"\n" + document.text_of(member).rstrip())
+            file.write(b",\n" if place else b"\n")
+            file.write(document.text_of(member).rstrip())
         file.write(b"\n]\n")

@@ -45,7 +45,7 @@ from lowdim.files.transport.json_members import DEEPEST_NESTING
 from lowdim.files.transport.streams import Input
 
 _ARRAY_HINT = " For one JSON document, give --format json."
-SAMPLE_RECORDS = 200
+SAMPLE_RECORDS = 200  # enough to meet a field that few records have
 BARE_LIST = "vector"  # the name of a line that is a list and nothing else
 _STAND_IN = int.from_bytes(os.urandom(7)) + 2**56  # which no file can be expected to hold
 _AFTER_RECORD = f",{_STAND_IN},".encode()
@@ -181,7 +181,9 @@ class JsonLinesSource(Source):
         if not has_vector and [] in record.values():
             raise self.input.no_rows("its list is empty, so the file holds no records.")
         sizes = [record.get(name) for name in ("dim", "dims", "dimension", "dimensions", "d")]
-        sizes += [len(ids) if isinstance(ids := record.get(self.id_column or ""), list) else 0]
+        ids = record.get(self.id_column or "")
+        if isinstance(ids, list):
+            sizes.append(len(ids))
         if any(type(n) is int and 1 < n < self.width and not self.width % n for n in sizes):
             raise self.input.error(
                 f"{self.vector_part.label} seems to hold many vectors in one flat list. Save it as "
@@ -218,7 +220,8 @@ class JsonLinesSource(Source):
             if self.place_noun != "line":
                 raise self.input.error(f"this is not JSON ({error.msg}).", place) from None
             problem = f"this is not JSON ({error.msg}). Each line must be one whole record."
-            problem += _ARRAY_HINT * (line.strip() == b"[")
+            if line.strip() == b"[":
+                problem += _ARRAY_HINT
             raise self.input.error(problem, f"{place}, column {error.colno}") from None
         except RecursionError:
             value = None
@@ -316,7 +319,8 @@ class JsonLinesSource(Source):
     def _survey(self) -> None:
         self.n = 0
         for chunk in self.chunks():
-            self._note_types(records := self._records(chunk))
+            records = self._records(chunk)
+            self._note_types(records)
             self.n += len(records)
 
     def chunks(self) -> Iterator[Chunk]:
@@ -367,7 +371,7 @@ class JsonLinesSource(Source):
             spans = np.stack([ends[:-1], ends[1:]], axis=1)
 
             def place_of(row: int) -> str:
-                field = f", field {quoted(self.vector_name)}" * bool(self.vector_name)
+                field = f", field {quoted(self.vector_name)}" if self.vector_name else ""
                 return self._place(records[row].line) + field
 
             values = parse_lists(b"".join(vectors), spans, self.width, self.input, place_of)

@@ -22,7 +22,7 @@ from lowdim.files.interfaces import Piece, Schema, Source, Writer
 from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import Input
 
-_HEADER_BYTES = 128
+_HEADER_BYTES = 128  # room for any shape, which is known only at the end
 
 
 class NpyHeader(NamedTuple):

@@ -191,7 +191,9 @@ class NpzWriter(Writer):
                 shutil.copyfileobj(self._vectors.file, member, 1 << 20)
             for name, values in self._columns.items():
                 # Whoever unpacks the archive must not be led outside its folder.
-                safe = name.replace("/", "_").replace("\\", "_") + "_" * (name == "vectors")
+                safe = (
+                    "vectors_" if name == "vectors" else name.replace("/", "_").replace("\\", "_")
+                )
                 with archive.open(f"{safe}.npy", "w", force_zip64=True) as member:
                     array = _without_objects(values, self.schema.columns[name])
                     np.lib.format.write_array(member, array, allow_pickle=False)

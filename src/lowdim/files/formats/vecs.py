@@ -15,7 +15,7 @@ from lowdim.files.interfaces import Batch, Piece, Schema, Source, Writer, batch_
 from lowdim.files.options import VALUE_TYPES, ReadOptions
 from lowdim.files.transport.streams import Input, read_up_to
 
-WIDEST = 1 << 24
+WIDEST = 1 << 24  # A larger number is more likely a misread header.
 
 
 def _header(source: Source, layout: str) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ from lowdim.files.transport.decoding import CHUNK_BYTES, Chunk, TextInput, fille
 from lowdim.files.transport.streams import Input, read_up_to
 
 HEADER = re.compile(rb"\s*(\d{1,18})[ \t]+(\d{1,9})[ \t]*(?:\r\n|\r|\n)")
-LONGEST_WORD = 1 << 16
+LONGEST_WORD = 1 << 16  # Without a limit, a file with no spaces would be read whole.
 _FIRST_WORD = re.compile(rb"[ \t]*([^ \t]*)[ \t]*")
 _NUMBER = re.compile(rb"[-+]?(\.?\d|nan|inf)", re.IGNORECASE)
 
@@ -114,7 +114,8 @@ class WordBinarySource(_WordSource):
                 data, at, words, vectors = data + more, 0, [], []
                 while 0 <= (space := data.find(b" ", at)) < len(data) - size:
                     words.append(decoded(data[at:space].lstrip(b"\n")))
-                    vectors.append(data[space + 1 : (at := space + 1 + size)])
+                    at = space + 1 + size
+                    vectors.append(data[space + 1 : at])
                 data, count = data[at:], count + len(words)
                 if len(data) > LONGEST_WORD + size:
                     raise self.input.error(f"word {count + 1} is over {LONGEST_WORD:,} bytes long.")

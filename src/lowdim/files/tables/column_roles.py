@@ -26,7 +26,7 @@ from lowdim.files.tables.columns import (
     plain_name,
 )
 
-_LONG_RUN = 7
+_LONG_RUN = 7  # columns. Fewer show no pattern for another to break.
 
 
 class ColumnRoles(NamedTuple):
@@ -245,8 +245,11 @@ class _Chooser:
                 continue
             if is_numbered and own_family != family:
                 is_stray = size >= _LONG_RUN and (own_family is None or sizes[own_family] < 3)
-                what = "whole numbers" if _is_whole(numbers) else "numbers" * is_stray
-                reason = what and f"{what}, and is named unlike the rest"
+                reason = ""
+                if _is_whole(numbers):
+                    reason = "whole numbers, and is named unlike the rest"
+                elif is_stray:
+                    reason = "numbers, and is named unlike the rest"
             elif index in ends and (is_numbered or not has_header) and _dwarfs(numbers, inner):
                 reason = "numbers far larger than the rest"
             elif index not in ends or numbers is None or not _is_whole(numbers):
@@ -254,9 +257,8 @@ class _Chooser:
             elif _counts_up(numbers) and not any(map(_counts_up, inner)):
                 reason = "numbers that count the rows"
             elif (is_numbered or not has_header) and len(numbers) >= 4 and numbers.any():
-                reason = "whole numbers, unlike the rest" * (
-                    len(inner) > 1 and not any(map(_is_whole, inner))
-                )
+                stands_out = len(inner) > 1 and not any(map(_is_whole, inner))
+                reason = "whole numbers, unlike the rest" if stands_out else ""
             else:
                 continue
             if reason:

@@ -91,7 +91,8 @@ def text_column(name: str | None, texts: Sequence[bytes]) -> Column:
     counts = sorted(hidden_numbers(text) or packed_numbers(text) for text in few) or [0]
     if is_named and few and all(len(text) >= 40 and b" " not in text for text in few):
         counts = [len(few[0]) // 6]  # such as base64
-    length = counts[len(counts) // 2] * (is_named or not may_be_a_list(few[0] if few else b""))
+    is_unread = is_named or not may_be_a_list(few[0] if few else b"")
+    length = counts[len(counts) // 2] if is_unread else 0
     return Column(name, "unread" if length else "other", is_distinct=is_distinct, length=length)
 
 

@@ -14,7 +14,7 @@ from lowdim.files.transport.streams import Input
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _JOINED_NUMBER = re.compile(rb"[,;|\t][-+]?\d*\.\d+(e[-+]?\d+)?$", re.IGNORECASE)
-_SAMPLE_CELLS = 20_000
+_SAMPLE_CELLS = 20_000  # bounds the time that each delimiter's trial takes
 
 
 def cut_table(input: Input, data: bytes, is_whole: bool, options: ReadOptions, usual: str) -> Cells:

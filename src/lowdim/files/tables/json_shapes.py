@@ -22,8 +22,9 @@ from lowdim.files.tables.json_fields import is_number, list_paths
 from lowdim.files.tables.vector_cells import hidden_numbers, numbers_in
 from lowdim.files.transport.json_members import WINDOW_BYTES, Document, Member
 
+# These keep the guess at a document's shape quick, whatever its size.
 _GLANCE, _DEEPEST_WRAPPING, _MOST_FIELDS = 16, 4, 1 << 14
-_LARGEST_GLANCED = 1 << 22
+_LARGEST_GLANCED = 1 << 22  # bytes. A larger member is not parsed whole for a guess.
 _ROW = re.compile(r"(doc(ument)?|id|row|item|user|sample|cell|r)[-_ ]?\d+", re.IGNORECASE)
 
 

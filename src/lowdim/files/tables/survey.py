@@ -14,7 +14,7 @@ from lowdim.files.tables.delimiter_and_quotes import cut_table
 from lowdim.files.tables.header import Header
 from lowdim.files.transport.decoding import TextInput
 
-MOST_COLUMNS = 1 << 20
+MOST_COLUMNS = 1 << 20  # Each takes a few Python objects.
 _PADDED_ID = re.compile(rb"0\d+")
 _THOUSANDS = re.compile(rb"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
@@ -66,7 +66,7 @@ class TableSurvey:
         # pandas writes an unnamed index of several levels as that many unnamed columns.
         named = (at for at, name in enumerate(self._names or ()) if name and name[:8] != "Unnamed:")
         unnamed = next(named, 0)
-        indexes = max(self.header.index_columns, unnamed * (1 < unnamed < self.width / 2))
+        indexes = max(self.header.index_columns, unnamed if 1 < unnamed < self.width / 2 else 0)
         return [replace(column, is_index=True) for column in found[:indexes]] + found[indexes:]
 
     def _mixed_column(

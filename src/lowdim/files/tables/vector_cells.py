@@ -31,15 +31,17 @@ _NESTED = re.compile(rb"\s*[\[(]\s*([\[(][^\[\]()]*[\])])\s*,?\s*[\])]\s*")
 _NUMPY_SCALAR = re.compile(rb"np\.\w+\(([^()]*)\)")
 _TO_COMMAS = bytes.maketrans(b"|;", b",,")
 _LONE_NUMBER = re.compile(rb"(?<![\w.])[-+]?\d+(\.\d+)?(?:[eE][-+]?\d+)?(?![\w.])")
-_GLANCE = 2000
+_GLANCE = 2000  # bytes, which show whether a cell is a list
 
 
 def respelled(text: bytes) -> bytes:
     """With commas or spaces between plain numbers, in at most one pair of brackets."""
     if b"(" in text:
         text = _NUMPY_SCALAR.sub(rb"\1", text)
-        text = call[1] if (call := _CALL.fullmatch(text)) else text
-    text = nested[1] if (nested := _NESTED.fullmatch(text)) else text
+        if call := _CALL.fullmatch(text):
+            text = call[1]
+    if nested := _NESTED.fullmatch(text):
+        text = nested[1]
     return text if b"," in text else text.translate(_TO_COMMAS).rstrip(b",")
 
 
@@ -63,7 +65,8 @@ def may_be_a_list(text: bytes) -> bool:
 
 def hidden_numbers(text: bytes) -> int:
     """How many numbers a text holds, if it is mostly those and so looks like a vector."""
-    found = list(_LONE_NUMBER.finditer(glance := text[:_GLANCE]))
+    glance = text[:_GLANCE]
+    found = list(_LONE_NUMBER.finditer(glance))
     decimals = sum(bool(number[1]) for number in found)
     is_bracketed = glance[:1] in b"[{(" and text[-1:] in b"]})"
     is_mostly = 3 * sum(len(number[0]) + 1 for number in found) > len(glance)

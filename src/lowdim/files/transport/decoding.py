@@ -16,8 +16,8 @@ from lowdim._core.types import Array
 from lowdim._core.utf8 import decoded
 from lowdim.files.transport.streams import FileError, Input
 
-LONGEST_LINE = 1 << 26
-CHUNK_BYTES = 1 << 22
+LONGEST_LINE = 1 << 26  # Without a limit, a file with no line ends would be read whole.
+CHUNK_BYTES = 1 << 22  # enough to repay handing it to a thread
 _MARKS = {  # UTF-32 first, as its little-endian mark starts like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",

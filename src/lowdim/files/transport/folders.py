@@ -80,7 +80,8 @@ class _Storage(_Disk):
 def _listed_shards(tree: _Disk, folder: str, names: dict[str, bool]) -> list[str] | None:
     """The files that lowdim or Hugging Face's save_to_disk listed. The rest is not data."""
     for name in (name for name in (PARTS_LIST, "state.json") if names.get(name) is False):
-        with tree.open(path := joined_path(folder, name)) as file:
+        path = joined_path(folder, name)
+        with tree.open(path) as file:
             try:
                 return [PurePath(each["filename"]).name for each in json.load(file)["_data_files"]]
             except (ValueError, LookupError, TypeError, RecursionError):
@@ -94,7 +95,8 @@ def _walk(
 ) -> Iterator[Shard]:
     if (real := os.path.realpath(folder)) in above:
         return  # a link back up
-    shards = _listed_shards(tree, folder, names := tree.entries(folder))
+    names = tree.entries(folder)
+    shards = _listed_shards(tree, folder, names)
     yield from (Shard.at(joined_path(folder, name), within) for name in shards or ())
     for name in sorted(names.keys() - set(shards or ()), key=_natural):
         path = joined_path(folder, name)

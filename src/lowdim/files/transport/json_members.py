@@ -14,8 +14,8 @@ from lowdim._core.types import Array
 from lowdim.files.transport.decoding import LONGEST_LINE, TextInput
 from lowdim.files.transport.streams import FileError
 
-DEEPEST_NESTING = 100
-WINDOW_BYTES = 1 << 20
+DEEPEST_NESTING = 100  # well within Python's limit on recursion
+WINDOW_BYTES = 1 << 20  # read at a time, so that memory stays flat
 _OPENS_CONTAINER = re.compile(rb'(\s*"(?:[^"\\]|\\.)*+"\s*:)?\s*[\[{]')
 _CLOSERS = {b"[": b"]", b"{": b"}"}
 

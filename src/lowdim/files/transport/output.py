@@ -147,7 +147,7 @@ class Destination:
             )
         if self.format in ("csv", "tsv") and schema.dimension_names:
             plain = [name for name in schema.columns if not names_no_dimension(name)]
-            flags = f" --ids {quoted(ids, 99)}" * (ids in plain)
+            flags = f" --ids {quoted(ids, 99)}" if ids in plain else ""
             if others := ",".join(name for name in plain if name != ids):
                 flags += f" --exclude {quoted(others, 99)}"
             if flags:

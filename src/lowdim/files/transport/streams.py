@@ -28,7 +28,7 @@ _MAGIC = {
         for block in (b"1AY&SY", b"\x17rE8P\x90")
     },
 }
-_READ_BYTES = 1 << 24
+_READ_BYTES = 1 << 24  # A header's claim then allocates no more than the file holds.
 
 
 class FileError(ValueError):
@@ -103,7 +103,8 @@ class KeptOpen(io.RawIOBase):
 
     def write(self, data: Any) -> int:
         self._file.write(data)
-        self._written += (count := memoryview(data).nbytes)
+        count = memoryview(data).nbytes
+        self._written += count
         return count
 
     def tell(self) -> int:
@@ -164,7 +165,8 @@ class Input:
         return self._remote is not None
 
     def error(self, problem: str, place: str = "") -> FileError:
-        return FileError(f"{self.name}{', ' * bool(place)}{place}: {problem}")
+        where = f"{self.name}, {place}" if place else self.name
+        return FileError(f"{where}: {problem}")
 
     def no_rows(self, problem: str) -> FileError:
         return NoRowsError(f"{self.name}: {problem}")

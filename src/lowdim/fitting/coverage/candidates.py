@@ -26,7 +26,10 @@ from lowdim.projections.fitted import Fitted
 
 # Wider rows are first projected at random. If even that is too wide, only random maps are tried.
 _WIDEST_WHOLE, _WIDEST_FITTED = 2048, 3072
+# Shares of eps that a map needs before it is optimised: one that is safe without, and one that
+# optimising can mend. Each later map has at most the last share of the dimensions.
 _SAFE_NEED, _BOLD_NEED, _STEP = 0.75, 1.1, 0.97
+# A later map starts from the one before, and so needs fewer steps.
 _FIRST_STEPS, _LATER_STEPS, _PACE = 100, 40, 0.001
 
 

@@ -12,7 +12,7 @@ from lowdim.fitting.coverage.ratios import Ratios, in_units
 from lowdim.projections.base import Projection
 from lowdim.projections.coverage import Coverage
 
-_FALSE_ALARMS = 0.001
+_FALSE_ALARMS = 0.001  # A job that runs daily then has one in years.
 # The mean is no reference row, so its distances get more room.
 _ROOM_FOR_MEAN = 1.5
 

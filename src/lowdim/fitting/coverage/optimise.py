@@ -10,8 +10,9 @@ from lowdim.checking.points import Points
 from lowdim.fitting.coverage.ratios import Ratios
 from lowdim.fitting.principal.krylov import times
 
+# Bad pairs are sought within groups, and only now and then, so that the time is linear.
 _GROUP_ROWS, _BATCH_PAIRS, _STEPS_PER_SEARCH = 2400, 2048, 20
-_BALANCING_ROUNDS = 5
+_BALANCING_ROUNDS = 5  # It is only a start for the optimiser.
 
 
 def spread_frame(weights: Array, k: int, generator: np.random.Generator) -> Array:

@@ -13,6 +13,7 @@ from lowdim.checking.points import Points, exact_distances
 # Pairs whose squared distance is below this share of their squared lengths are measured from their
 # differences. For the rest, float32 inner products give about four digits.
 _CLOSE = 0.01
+# Distances are kept from one map to the next while they take a few hundred megabytes.
 _TILE_ROWS, _MOST_KEPT_PAIRS = 512, 80_000_000
 
 

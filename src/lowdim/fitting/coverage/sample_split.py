@@ -6,8 +6,9 @@ from typing import NamedTuple
 from lowdim._core.messages import counted
 from lowdim.planning.sampled_bounds import allowed_failures, fewest_trials
 
+# These keep the time flat in the rows, and leave the fit some rows at the least.
 _FEWEST_REFERENCES, _MOST_FITTED, _FEWEST_FITTED = 10_000, 16_000, 80
-_USUAL_HELD, _MOST_STEERING = 4000, 2000
+_USUAL_HELD, _MOST_STEERING = 4000, 2000  # More rows would hardly narrow the bounds.
 
 
 class SampleSplit(NamedTuple):

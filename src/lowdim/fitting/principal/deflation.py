@@ -20,7 +20,7 @@ from lowdim.fitting.principal.scatter import deflated_scatter
 _EPS = float(np.finfo(np.float64).eps)
 # Beside the strongest direction, float32 cannot find one that is weaker than this.
 _WEAKEST_IN_SINGLE, _FINEST_IN_SINGLE = 1e-4, 1e-5
-_PROBES = 4
+_PROBES = 4  # random vectors, which show whether any variance is left
 
 
 def accurate_directions(input: Folds, k: int, center: bool, tol: float, seed: int) -> Directions:

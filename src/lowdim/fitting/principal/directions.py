@@ -13,6 +13,7 @@ from lowdim.fitting.principal.krylov import Eigenpairs, block_width, times, top_
 from lowdim.fitting.principal.scatter import Scatter, scatter_of
 from lowdim.fitting.principal.survey import Survey
 
+# A rough count of each method's multiplications, by which the cheaper is chosen.
 _USUAL_STEPS, _WORK_PER_CUBE, _FEWEST_BLOCKS = 6, 25, 8
 
 

@@ -14,7 +14,8 @@ from lowdim._core.randomness import Purpose, numpy_generator
 from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 
-MOST_STEPS = 80
+MOST_STEPS = 80  # over ten times the usual number
+# The iteration restarts when its basis is full, which bounds the memory.
 _MOST_BLOCKS, _FEWEST_BLOCKS, _BASIS_BYTES = 10, 4, 400e6
 
 
@@ -80,7 +81,8 @@ def _orthonormal(block: Array, squares: Array, basis: Array, noise: float) -> Ar
         return times(block, axes / np.sqrt(lengths))
     # Beside one huge direction, the squares have lost the others.
     left, lengths, _ = np.linalg.svd(block, full_matrices=False)
-    _take_out(block := np.ascontiguousarray(left[:, lengths > max(noise, 1e-150)]), basis)
+    block = np.ascontiguousarray(left[:, lengths > max(noise, 1e-150)])
+    _take_out(block, basis)
     lengths, axes = np.linalg.eigh(inner(block))
     return times(block, axes[:, lengths > 0.1] / np.sqrt(lengths[lengths > 0.1]))
 
@@ -153,7 +155,8 @@ def top_eigenpairs(
         scale = np.minimum(values[:count], min(10 * values[count // 2], 100 * values[count - 1]))
         scale = scale.sum()
         hidden = _hidden_gain(values, residuals.diagonal(), tol, side / width, len(sums))
-        shortfall = max(hidden, _shortfall(sums, noise := 8 * eps * sums[-1]))
+        noise = 8 * eps * sums[-1]
+        shortfall = max(hidden, _shortfall(sums, noise))
         if shortfall > max(tol * scale, noise):
             block = _orthonormal(block, squares, basis[:, :used], 30 * eps * values[0])
             shortfall = shortfall if block.size else 0

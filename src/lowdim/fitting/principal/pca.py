@@ -22,7 +22,7 @@ from lowdim.fitting.principal.directions import Directions
 from lowdim.fitting.principal.krylov import MOST_STEPS
 from lowdim.projections.principal import Principal
 
-_WIDEST_DENSE = 2**26
+_WIDEST_DENSE = 2**26  # columns. One dense component would take half a gigabyte.
 
 
 class Fit(NamedTuple):
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
         f = self.projection
         what = "variance" if f._centre.any() else "sum of squares"
         return (
-            f"{counted(f.k, 'principal component')} keep{'s' * (f.k == 1)} "
+            f"{counted(f.k, 'principal component')} {'keeps' if f.k == 1 else 'keep'} "
             f"{self.shares.sum():.1%} of the {what}. Such a map never stretches a distance, but "
             "promises nothing of how far one shrinks."
         )
@@ -69,7 +69,8 @@ def fit_pca(input: Folds, k: int, center: bool = True, tol: float = 1e-3, seed: 
 
 
 def fit_along(found: Directions, input: Folds, center: bool = True) -> Fit:
-    _orient(basis := np.ascontiguousarray(found.basis, input.dtype))
+    basis = np.ascontiguousarray(found.basis, input.dtype)
+    _orient(basis)
     d = None if input.d == HASHED_WIDTH else input.d
     columns = found.survey.columns if len(basis) < input.d else None
     full = found.survey.full[: None if center else 0]

@@ -9,7 +9,7 @@ from lowdim._core.types import Array
 from lowdim.fitting.tightening.frame import Frame
 from lowdim.fitting.tightening.worst_pairs import WorstPairs
 
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 4  # Each doubles the correct digits.
 _COLUMNS_PER_LINE = 16  # The kernels take whole cache lines of float32.
 
 

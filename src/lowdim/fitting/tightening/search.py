@@ -17,14 +17,15 @@ from lowdim.fitting.tightening.splits import Split, least_k, unit_differences
 from lowdim.fitting.tightening.worst_pairs import WorstPairs
 from lowdim.projections.base import Projection
 
-EXPECTED_PASSES = 8
+EXPECTED_PASSES = 8  # over all pairs, which take most of the time
 # Up to this many rows a pass is cheap, and more of them buy a smaller map.
 _SMALL, _PASSES_WHEN_SMALL = 10_000, 10
+# The starts that are tried: so many seeds for each share of principal components.
 _SEEDS, _SHARES_KEPT = 2, (0, 0.15, 0.3, 0.45, 0.6)
-_SCORED_PAIRS = 1500
+_SCORED_PAIRS = 1500  # Only the worst decide between starts.
 # Each cut keeps this share of the dimensions: the smaller one while cuts break few pairs.
 _BOLD_CUT, _CAREFUL_CUT, _FEW_BROKEN_PER_ROW = 0.62, 0.8, 0.5
-_STEPS, _SUSPECTS_PER_ROW = 8, 2
+_STEPS, _SUSPECTS_PER_ROW = 8, 2  # These keep a repair cheaper than a pass over all pairs.
 # Reweighting aims this share of the band inside it, so that pairs it has not seen fit too.
 _MARGIN = 0.12
 
@@ -96,7 +97,8 @@ class MapSearch:
         # A map that is too small shows which pairs are hard: those far from the top directions.
         k = max(1, most // 2)
         matrix = Split(k // 2, seed).matrix(rank, k)
-        fallback = (found, matrix) if (found := self._try(matrix, keep)) else None
+        found = self._try(matrix, keep)
+        fallback = (found, matrix) if found else None
         most = k - 1 if fallback else most
         splits = [
             Split(kept, (seed + attempt) % 2**64)
@@ -113,7 +115,8 @@ class MapSearch:
             if not fitting:
                 break
             split = min(fitting, key=fitting.__getitem__)
-            matrix = split.matrix(rank, k := fitting[split])
+            k = fitting[split]
+            matrix = split.matrix(rank, k)
             if found := self._try(matrix, keep):
                 return found, matrix
             # Mending the few pairs that failed is cheaper than another family's passes.

@@ -7,7 +7,7 @@ from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim.checking.points import exact_distances
 
-_PAIRS_PER_BLOCK = 1 << 13
+_PAIRS_PER_BLOCK = 1 << 13  # bounds the memory for their differences
 
 
 class WorstPairs:

@@ -17,7 +17,7 @@ from lowdim.files.options import ReadOptions
 from lowdim.files.transport.streams import Input
 from lowdim.jobs.stores import chosen, lance_tables, library
 
-_BATCH_ROWS = 4096
+_BATCH_ROWS = 4096  # A reader holds a whole batch.
 
 
 def _delete(path: str) -> None:
