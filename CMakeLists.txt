@@ -32,6 +32,9 @@ function(add_kernels isa)
   nanobind_add_module(${module} STABLE_ABI NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN lowdim_${isa}
     ${bindings})
   target_include_directories(${module} PRIVATE kernels)
+  if(CMAKE_SYSTEM_NAME STREQUAL Linux AND NOT LOWDIM_TARGET)  # Before glibc 2.34, threads need it.
+    target_link_options(${module} PRIVATE -pthread)
+  endif()
   target_compile_definitions(${module} PRIVATE LOWDIM_MODULE=${module})
   # Without contraction every instruction set rounds alike.
   target_compile_options(${module} PRIVATE

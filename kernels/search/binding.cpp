@@ -1,3 +1,5 @@
+#include <future>
+
 #include "search/segment_fields.hpp"
 
 namespace lowdim {
@@ -85,7 +87,8 @@ class Searcher {
 
     // For a few dense queries that nothing has checked: their values and rows, shaped as they are.
     // Returns None for any input that needs converting or an error message.
-    nb::object nearest(nb::handle given, size_t count, size_t most_queries, bool may_walk) const {
+    nb::object nearest(nb::handle given, size_t count, size_t most_queries, bool may_walk,
+                       size_t threads) const {
         AnyArray array;
         const size_t width = first_->quantizer.width;
         if (!nb::try_cast(given, array, false) || array.ndim() < 1 || array.ndim() > 2)
@@ -101,7 +104,7 @@ class Searcher {
                 return nb::none();
         }
         Found found = search({queries, {copy.data(), queries, width}, {}, {}},
-                             {count, INFINITY, bounds_, may_walk, nullptr, {}});
+                             {count, INFINITY, bounds_, may_walk, nullptr, {}}, threads);
         if (found.rows.size() != queries * count) return nb::none();
         const Metric metric = first_->quantizer.metric;
         for (double& value : found.values)
@@ -136,11 +139,10 @@ class Searcher {
             require(queries.sparse.rows == queries.count);
         }
         const Trial trial = walks ? trial_of(walks, queries.count) : Trial{};
-        const Share share{wanted["share"].as<size_t>(), wanted["shares"].as<size_t>()};
-        require(share.index < share.count);
         Found found =
             search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(), bounds_,
-                             wanted["may_walk"].as<bool>(), walks ? &trial : nullptr, share});
+                             wanted["may_walk"].as<bool>(), walks ? &trial : nullptr, {}},
+                   wanted["threads"].as<size_t>());
         return nb::make_tuple(to_array(std::move(found.values)), to_array(std::move(found.rows)),
                               to_array(std::move(found.counts)), found.measured);
     }
@@ -163,22 +165,48 @@ class Searcher {
         return take(0.f) || take(0.0);
     }
 
-    Found search(const Queries& queries, const SearchParams& params) const {
-        const nb::gil_scoped_release release;
+    std::vector<Collector> collect(const Queries& queries, SearchParams params, Share share) const {
         const bool is_never_negative = first_->quantizer.metric != Metric::dot &&
                                        !std::holds_alternative<CodedRows>(first_->rows);
         std::vector<Collector> collectors;
         collectors.reserve(queries.count);
         for (size_t q = 0; q < queries.count; ++q)
             collectors.emplace_back(q, params.count, params.limit, is_never_negative ? 0 : NAN);
+        params.share = share;
         for (const SegmentSearch& part : parts_) part.run(queries, params, collectors.data());
+        return collectors;
+    }
+
+    // Threads scan a part of the rows each. A neighbour is one within its own part too. They start
+    // here, as starting them from Python takes a third as long as the scan of a million rows.
+    Found search(const Queries& queries, const SearchParams& params, size_t threads) const {
+        require(threads > 0);
+        const nb::gil_scoped_release release;
+        std::vector<std::future<std::vector<Collector>>> helpers;
+        for (size_t index = 1; index < threads; ++index) {
+            const auto work = [&, index] { return collect(queries, params, {index, threads}); };
+            try {
+                helpers.push_back(std::async(std::launch::async, work));
+            } catch (const std::system_error&) {
+                helpers.push_back(std::async(std::launch::deferred, work));
+            }
+        }
+        std::vector<std::vector<Collector>> shares;
+        shares.push_back(collect(queries, params, {0, threads}));
+        for (auto& helper : helpers) shares.push_back(helper.get());
         Found found;
-        for (Collector& collector : collectors) {
-            const std::vector<Match> matches = collector.finish();
+        for (size_t q = 0; q < queries.count; ++q) {
+            std::vector<Match> matches;
+            for (std::vector<Collector>& collectors : shares) {
+                const std::vector<Match>& own = collectors[q].matches();
+                matches.insert(matches.end(), own.begin(), own.end());
+                found.measured += collectors[q].measured();
+            }
+            std::sort(matches.begin(), matches.end());
+            if (params.count && matches.size() > params.count) matches.resize(params.count);
             for (const Match& match : matches)
                 found.values.push_back(match.value), found.rows.push_back(match.row);
             found.counts.push_back(matches.size());
-            found.measured += collector.measured();
         }
         return found;
     }

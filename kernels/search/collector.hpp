@@ -72,10 +72,7 @@ class Collector {
         if (matches_.size() == count_) set_limit(matches_.front().value);
     }
 
-    std::vector<Match> finish() {
-        std::sort(matches_.begin(), matches_.end());
-        return std::move(matches_);
-    }
+    const std::vector<Match>& matches() const { return matches_; }  // in no order
 
     void measure_promising() {
         const Place end = waiting_.end();

@@ -20,7 +20,7 @@ from lowdim.search.snapshot import Snapshot
 
 FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.
 _SCANS_PER_COPY = 20  # Fetching one row's code takes about as long as scanning it so many times.
-_BYTES_FOR_A_THREAD = 10 << 20  # of binary codes, whose scan repays starting one
+_BYTES_FOR_A_THREAD = 5 << 20  # of binary codes, whose scan repays starting one
 
 
 def room_for_outcomes(queries: int) -> Array:
@@ -38,8 +38,7 @@ class SearchParams:
     allowed: RowSet | None = None  # by default, the living rows
     may_walk: bool = False  # a graph, where a segment has one
     miss: float | None = None  # the chance of one that is allowed; by default, 1 - recall
-    share: int = 0  # which part of each segment is scanned,
-    shares: int = 1  # out of how many
+    threads: int = 1  # that share one scan of binary codes
 
 
 class Trial(NamedTuple):
@@ -95,22 +94,11 @@ def useful_threads(snapshot: Snapshot, allowed: RowSet | None, may_walk: bool) -
     return max(1, int(share * snapshot.code_bytes) // _BYTES_FOR_A_THREAD)
 
 
-def _in_shares(searcher: Any, queries: Queries, params: SearchParams, shares: int) -> Found:
-    """Threads scan a part of the rows each. A neighbour is one within its own part too."""
-
-    def scan(share: int) -> Any:
-        return searcher.find(queries, replace(params, share=share, shares=shares), None)
-
-    values, positions, counts, measured = zip(*run_blocks(scan, range(shares), shares), strict=True)
-    owners = np.concatenate([np.arange(queries.n).repeat(each) for each in counts])
-    found, totals = (np.concatenate(values), np.concatenate(positions)), np.sum(counts, axis=0)
-    order = np.lexsort((found[1], found[0], owners))
-    if params.count:
-        order = order[
-            np.arange(len(order)) - (totals.cumsum() - totals).repeat(totals) < params.count
-        ]
-        totals = np.minimum(totals, params.count)
-    return Found(found[0][order], found[1][order], totals, sum(measured))
+def _scan_threads(
+    snapshot: Snapshot, allowed: RowSet | None, may_walk: bool, threads: int | None
+) -> int:
+    useful = useful_threads(snapshot, allowed, may_walk)
+    return 1 if useful == 1 else min(useful, thread_count(threads))
 
 
 def find(
@@ -129,10 +117,9 @@ def find(
         return Found(np.empty(0), np.arange(0), np.zeros(queries.n, np.int64), 0)
     searcher = _searcher(snapshot, params.allowed, params.miss, queries.n)
     if queries.n <= FEW_QUERIES:
-        shares = useful_threads(snapshot, params.allowed, params.may_walk)
-        if shares > 1 and params.miss != 0:
-            shares = min(shares, thread_count(threads))
-            return _in_shares(searcher, row_format.queries(queries), params, shares)
+        if params.miss != 0:
+            count = _scan_threads(snapshot, params.allowed, params.may_walk, threads)
+            params = replace(params, threads=count)
         return Found(*searcher.find(row_format.queries(queries), params, trial))
 
     def search_block(span: slice) -> Any:
@@ -174,14 +161,15 @@ def nearest(
 
 
 def nearest_at_once(
-    snapshot: Snapshot, Q: Any, count: int, allowed: RowSet | None = None
+    snapshot: Snapshot, Q: Any, count: int, allowed: RowSet | None, threads: int | None
 ) -> tuple[Array, Array] | None:
     """As `nearest`, in one call to the kernels. None unless Q is a few plain, unchecked queries."""
     may_walk = allowed is None
-    if type(Q) is not np.ndarray or useful_threads(snapshot, allowed, may_walk) > 1:
+    if type(Q) is not np.ndarray:
         return None
     searcher = _searcher(snapshot, allowed, None, 1)
-    found: tuple[Array, Array] | None = searcher.nearest(Q, count, FEW_QUERIES, may_walk)
+    threads = _scan_threads(snapshot, allowed, may_walk, threads)
+    found: tuple[Array, Array] | None = searcher.nearest(Q, count, FEW_QUERIES, may_walk, threads)
     return found
 
 

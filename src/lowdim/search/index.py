@@ -246,7 +246,7 @@ class Index(Saveable):
         snapshot = self._snapshot
         is_plain = among is None and threads is None and recall is None
         if is_plain and type(count) is int and 0 < count <= snapshot.n:
-            if found := executor.nearest_at_once(snapshot, Q, count):
+            if found := executor.nearest_at_once(snapshot, Q, count, None, threads):
                 return found[0], snapshot.ids_at(found[1])
         reader, count = Reader(snapshot), whole_number("count", count)
         allowed = reader.allowed(among=among)

@@ -175,7 +175,7 @@ class Reader:
         """`count` rows for each query, or all that are allowed. It is shaped as Q is."""
         count = min(count, self.snapshot.n if allowed is None else allowed.n)
         if count and recall is None and not self.schema.is_text_only:
-            found = executor.nearest_at_once(self.snapshot, Q, count, allowed)
+            found = executor.nearest_at_once(self.snapshot, Q, count, allowed, threads)
             if found:
                 return Ranking(*found)
         queries, params = self.queries(Q), self._params(count, allowed, recall)
