@@ -139,10 +139,14 @@ class Searcher {
             require(queries.sparse.rows == queries.count);
         }
         const Trial trial = walks ? trial_of(walks, queries.count) : Trial{};
-        Found found =
-            search(queries, {wanted["count"].as<size_t>(), wanted["limit"].as<double>(), bounds_,
-                             wanted["may_walk"].as<bool>(), walks ? &trial : nullptr, {}},
-                   wanted["threads"].as<size_t>());
+        Found found = search(queries,
+                             {wanted["count"].as<size_t>(),
+                              wanted["limit"].as<double>(),
+                              bounds_,
+                              wanted["may_walk"].as<bool>(),
+                              walks ? &trial : nullptr,
+                              {}},
+                             wanted["threads"].as<size_t>());
         return nb::make_tuple(to_array(std::move(found.values)), to_array(std::move(found.rows)),
                               to_array(std::move(found.counts)), found.measured);
     }
