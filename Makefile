@@ -10,7 +10,7 @@ demo: .venv/installed
 
 # Idle BLAS threads would spin on the core that the other process needs.
 test: .venv/installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile -m "not frameworks"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=worksteal -m "not frameworks"
 
 # PyTorch is too large for everyone who runs the tests.
 tensors: .venv/installed-test .venv/installed-tensors

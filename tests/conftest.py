@@ -1,3 +1,4 @@
+import gc
 import importlib
 import json
 import logging
@@ -24,6 +25,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection of garbage walks all the libraries that the tests import."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

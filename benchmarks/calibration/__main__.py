@@ -109,6 +109,11 @@ def scans(seeds: int) -> list[bool]:
         )
         passed.append(bool(worst.max() <= 1))
         print_row(f"{d:,} dimensions", *(f"{x:.2g}" for x in worst), hardest, verdict(passed[-1]))
+    rate = scan_misses.miss_rate(scan_misses.INPUTS["Gaussian"], 384, 0.5, 0.5, seeds)
+    ratios_at_half = [rate / (1 - recall) for recall in recalls]
+    passed.append(max(ratios_at_half) > 1)
+    name = "384 dimensions, with the bounds for 0.5 (control)"
+    print_row(name, *(f"{x:.2g}" for x in ratios_at_half), "Gaussian", verdict(not passed[-1]))
     return passed
 
 

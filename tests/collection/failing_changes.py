@@ -27,15 +27,21 @@ CHANGES = {
 }
 
 
+def folders():
+    return ["db", *{"create": ["new"], "move": ["released"]}.get(name, [])]
+
+
 def content():
-    found = [Collection(name).get() for name in ("db", "new", "released")]
+    found = [Collection(folder).get() for folder in folders()]
     return [(each.ids.tolist(), each.vectors.tobytes(), each.metadata) for each in found]
 
 
 def reset():
-    for name in ("db", "new", "released"):
-        shutil.rmtree(name, ignore_errors=True)
-    shutil.copytree("start", "db"), shutil.copytree(RELEASED, "released")
+    for folder in folders():
+        shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree("start", "db")
+    if name == "move":
+        shutil.copytree(RELEASED, "released")
 
 
 def attempt(change, call, mode):

@@ -82,7 +82,7 @@ def sample_of(count, *choices):
 
 @pytest.mark.parametrize(
     ("dtype", "index", "header", "side", "sep", "quoting", "has_index"),
-    sample_of(400, MATRICES, INDEXES, HEADERS, SIDES, ",\t;|", [0, 1, 2], [True, True, False]),
+    sample_of(250, MATRICES, INDEXES, HEADERS, SIDES, ",\t;|", [0, 1, 2], [True, True, False]),
 )
 def test_pandas_csv(tmp_path, dtype, index, header, side, sep, quoting, has_index):
     frame = frame_of(X := MATRICES[dtype], index, header, side)

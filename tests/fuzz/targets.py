@@ -133,7 +133,7 @@ def _use(thing):
         thing.update("a"), thing.error_bound, getattr(thing, "top", list)()
 
 
-_COLLECTIONS = sorted(filter(Path.is_dir, Path(__file__).parents[1].glob("saved/collection-1/*")))
+_COLLECTIONS = sorted(filter(Path.is_dir, Path(__file__).parents[1].glob("saved/collection-*/*")))
 
 
 def collection_parts():
@@ -177,6 +177,10 @@ def collections(data):
             return False
         with suppress(ValueError, OSError), lowdim.Collection(folder) as db:
             records, row = db.get(), np.ones(30)
+            if db.text:
+                row = records.vectors[:1]
+                db.search(text="w5 fox_1", where={"body": {"$match": '"w5 fox_1"'}}, group_by="n")
+                db.count({"body": {"$regex": "w1"}}), db.facet("body"), db.get(order_by="n")
             db.search(
                 row, where={"$or": [{"n": {"$gt": 1}}, {"text": "a"}, {"tags": "a"}, {"big": 1}]}
             )

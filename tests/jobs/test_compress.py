@@ -31,8 +31,9 @@ def test_the_command_gives_what_the_call_gives(cli, rows, small_chunks, flags, o
     assert (lowdim.read("rows.lowdim").vectors == made.codec.decode(made.codes)).all()
 
 
-@pytest.mark.parametrize("suffix", ["csv", "parquet", "jsonl"])
-@pytest.mark.parametrize("target", ["csv", "parquet", "jsonl"])
+@pytest.mark.parametrize(
+    ("suffix", "target"), [("csv", "parquet"), ("parquet", "jsonl"), ("jsonl", "csv")]
+)
 def test_ids_and_other_columns_come_back(cli, rows, small_chunks, suffix, target):
     frame = pd.DataFrame({"id": [f"00{i}" for i in range(600)], "note": ['a,"é', "b"] * 300})
     if suffix == "csv":

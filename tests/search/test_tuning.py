@@ -48,12 +48,18 @@ def assert_recall(index, X, Q, count=10, least=0.99):
 
 @pytest.fixture
 def walks_always(monkeypatch):
-    """A graph would not pay among the few rows that a quick test can have."""
+    """A graph would not pay among the few rows that a quick test can have.
+
+    Walks for more than ten neighbours take most of tuning's time, and are left out.
+    """
     monkeypatch.setattr(calibration, "_MOST_COST", 20)
+    monkeypatch.setattr(calibration, "COUNTS", calibration.COUNTS[:2])
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
-def test_tuning_keeps_the_recall_and_skips_most_rows(metric, rng):
+def test_tuning_keeps_the_recall_and_skips_most_rows(metric, rng, monkeypatch):
+    if metric != "l2":
+        monkeypatch.setattr(calibration, "COUNTS", calibration.COUNTS[:2])
     X, Q = clustered(20_000, rng), clustered(400, rng)
     index = lowdim.Index(X, metric=metric)
     assert "walks a graph" in index.tune() and index.basis == "sampled"

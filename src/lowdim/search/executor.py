@@ -15,7 +15,7 @@ from lowdim._core.threads import even_spans, run_blocks, thread_count
 from lowdim._core.types import Array
 from lowdim.search.graph import HARDNESS, WalkPlan
 from lowdim.search.row_set import RowSet
-from lowdim.search.row_store import WIDEST_DENSIFIED, Queries
+from lowdim.search.row_store import WIDEST_DENSIFIED
 from lowdim.search.snapshot import Snapshot
 
 FEW_QUERIES = 4  # So few are not worth threads, and go to the kernels as they are.

@@ -29,14 +29,17 @@ class LimitChooser:
         """Signs have a row for each query. The recalls have one for each kind."""
         ranks = (_SHARES * len(usual_signs)).astype(int)
         self._choices = np.sort(usual_signs, axis=0)[::-1][ranks]
-        self._usual, self._hard, self._recalls = usual_signs, hard_signs, hard_recalls
+        # With a line for each sign, NumPy compares along the queries, which is far quicker.
+        self._usual, self._hard = usual_signs.T.copy(), hard_signs.T.copy()
+        self._recalls = hard_recalls
         self.loosest = self._limits((0,) * usual_signs.shape[1])
 
     def _limits(self, places: tuple[int, ...]) -> Limits:
         values = self._choices[places, np.arange(len(places))]
-        is_scanned = (self._hard > values).any(axis=1).reshape(self._recalls.shape)
+        is_scanned = (self._hard > values[:, None]).any(axis=0).reshape(self._recalls.shape)
         recalls = np.where(is_scanned, 1, self._recalls).mean(axis=1)
-        return Limits(places, values, float((self._usual > values).any(axis=1).mean()), recalls)
+        scanned = np.count_nonzero((self._usual > values[:, None]).any(axis=0))
+        return Limits(places, values, scanned / self._usual.shape[1], recalls)
 
     def tightened(self, limits: Limits, wanted: float, most_scanned: float) -> Limits:
         """Takes the step that gains most for its price, until every kind has the wanted recall."""
