@@ -12,6 +12,7 @@ elseif(MSVC)
 endif()
 
 option(LOWDIM_WARNINGS_ARE_ERRORS "Fail the build on any compiler warning" OFF)
+option(LOWDIM_BASELINE_ONLY "Build in a third of the time, for use with LOWDIM_ISA=baseline" OFF)
 option(LOWDIM_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
@@ -58,6 +59,9 @@ function(add_kernels isa)
 endfunction()
 
 add_kernels(baseline)
+if(LOWDIM_BASELINE_ONLY)
+  return()
+endif()
 if(CMAKE_OSX_ARCHITECTURES)
   set(CMAKE_SYSTEM_PROCESSOR ${CMAKE_OSX_ARCHITECTURES})
 endif()

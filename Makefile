@@ -2,15 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 FUZZ_SECONDS ?= 60
+# Idle BLAS threads would spin on the core that the other process needs.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=worksteal
 
-.PHONY: demo test tensors frameworks recipes lint bench calibrate sanitize fuzz cpus wheel wheels windows arm
+.PHONY: demo test slow tensors frameworks recipes lint bench calibrate sanitize fuzz cpus wheel wheels windows arm
 
 demo: .venv/installed
 	$(BIN)/lowdim demo
 
-# Idle BLAS threads would spin on the core that the other process needs.
 test: .venv/installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=worksteal -m "not frameworks"
+	$(PYTEST) -m "not (frameworks or slow)"
+
+slow: .venv/installed-test
+	$(PYTEST) -m slow
 
 # PyTorch is too large for everyone who runs the tests.
 tensors: .venv/installed-test .venv/installed-tensors

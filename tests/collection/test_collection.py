@@ -123,6 +123,7 @@ def test_a_tuned_collection_keeps_its_graph_through_changes(here, rng):
     assert X[5].tobytes() not in folder_bytes("db")
 
 
+@pytest.mark.slow
 def test_endless_upserts_grow_nothing(here, rng):
     db, sizes = Collection("db"), []
     db.add(rng.standard_normal((2000, 32)), ids=np.arange(2000))

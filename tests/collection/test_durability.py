@@ -18,6 +18,8 @@ import pytest
 from lowdim import Collection
 from lowdim._core import system
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 RELEASED = HERE.parent / "saved" / "collection-1" / "dense"
 # Each commit replaces all 8 of a writer's rows, so a part of one would show.

@@ -23,7 +23,10 @@ from lowdim import Collection
 from lowdim.collection import merges
 from tests.collection.model import FIELDS, KEYS, WHERES, matches, rank
 
-pytestmark = pytest.mark.filterwarnings("ignore:where compares", "ignore:No row has")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:where compares", "ignore:No row has"),
+]
 IDS = st.sampled_from("abcdefghijklmnopqrstuvwxyz")
 OTHER_PROCESS = """
 import json, pickle, sys, lowdim

@@ -17,7 +17,7 @@ import lowdim
 from lowdim import distributed
 
 # Dask leaves sockets for the garbage collector, and warns about its own graphs.
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 ROWS, COLUMNS = (700, 1, 0, 1799), (130, 1, 169)
 
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import lowdim
 from lowdim import distributed
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 CHUNKS = ((700, 3, 0, 1797), (30, 34))
 
 

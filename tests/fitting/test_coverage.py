@@ -14,6 +14,8 @@ from lowdim.fitting.coverage import candidates, confirming, sample_split
 from lowdim.fitting.coverage.ratios import Ratios, in_units
 from lowdim.fitting.coverage.sample_split import SampleSplit
 
+pytestmark = pytest.mark.slow
+
 
 def source(n, rng, d=120):
     return rng.standard_t(5, size=(n, d)) / np.arange(1, d + 1) ** 0.8

@@ -8,6 +8,8 @@ import pytest
 
 from tests.fuzz.targets import TARGETS, collection_parts, collections, saved_things, unsealed
 
+pytestmark = pytest.mark.slow
+
 FINDS = sorted(Path(__file__).with_name("finds").iterdir())
 SAVED = sorted(Path(__file__).parents[1].glob("saved/*/*.lowdim"))
 SAVED += Path(__file__).parents[1].glob("saved/version-3/index-tuned-wide.lowdim.gz")

@@ -61,3 +61,11 @@ def test_thousands_of_keys(cli):
     assert lowdim.read("db").metadata["tag1"][:3].tolist() == [None, 1, None]
     cli("export db -o out.csv"), cli("index out.csv -o first/"), cli("index db -o second/")
     assert Collection("first").get().metadata == Collection("second").get().metadata == rows
+
+
+@pytest.mark.parametrize("output", ["copy/", "copy.lowdim"])
+def test_a_copy_that_loses_the_metric_says_so(cli, output):
+    with Collection("db", metric="cosine") as db:
+        db.add(np.eye(3))
+    assert "give --metric cosine" in cli(f"index db -o {output}").err
+    assert "--metric" not in cli(f"index db -o other-{output} --metric cosine").err

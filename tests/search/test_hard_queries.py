@@ -10,6 +10,8 @@ from lowdim.search import calibration
 from tests.search.test_tuning import assert_recall, clustered, graphs, recall_of
 from tests.search.test_tuning import walks_always as walks_always
 
+pytestmark = pytest.mark.slow
+
 
 def grouped(rng, n):
     centres = np.random.default_rng(1).normal(size=(250, 96)) * 0.9

@@ -23,6 +23,8 @@ from benchmarks.calibration.code_intervals import true_values
 from lowdim.search import calibration
 from lowdim.search.graph import NO_LIMITS
 
+pytestmark = pytest.mark.slow
+
 
 def clustered(n, rng, d=32):
     centres = np.random.default_rng(d).normal(size=(300, 6)) @ np.random.default_rng(1).random(

@@ -189,3 +189,18 @@ def test_the_commands(cli):
         == 2
     )
     assert "no vectors" in cli("reduce docs -o out.npy -k 1").err
+
+
+@pytest.mark.parametrize(("columns", "has_vectors"), [(4, False), (8, True)])
+def test_numbered_columns_beside_a_text_are_a_vector_if_they_are_many(cli, columns, has_vectors):
+    names = ",".join(f"q{n}" for n in range(columns))
+    rows = [f"d{n},red fox," + ",".join([f"{n}.5"] * columns) for n in range(3)]
+    Path("docs.csv").write_text("\n".join([f"id,body,{names}", *rows]))
+    said = cli("index docs.csv --text body -o docs/")
+    assert ("with no vectors" in said.out + said.err) != has_vectors
+    assert ("q0" in Collection("docs").get("d0").metadata[0]) != has_vectors
+
+
+def test_a_misspelled_text_column_is_shown_the_columns(cli):
+    Path("docs.csv").write_text("id,Body\na,red fox\nb,blue sea\n")
+    assert "It has id, Body" in cli("index docs.csv --text body -o docs/").err

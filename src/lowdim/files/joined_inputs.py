@@ -208,16 +208,14 @@ class JoinedInputs:
     def describe(self) -> list[str]:
         """Which columns were taken, as every command reports it."""
         source = self.sources[0]
-        manner = ", ".join(
-            [source.format, *filter(None, [source.input.first_compression]), *source.notes]
-        )
+        vector, compression = source.vector_note, source.input.first_compression
+        manner = ", ".join(filter(None, [source.format, compression, *source.notes]))
         rows = "rows" if self.n is None else counted(self.n, "row")
         width = "" if self.width == HASHED_WIDTH else f" of {counted(self.width, 'dimension')}"
         form = str(self.dtype) if self.nonzeros_per_row is None else f"sparse {self.dtype}"
-        lines = [
-            f"{self.name} ({manner}): {rows}{width}, {form}.",
-            f"  Vector: {source.vector_note}.",
-        ]
+        lines = [f"{self.name} ({manner}): {rows}{width}, {form}.", f"  Vector: {vector}."]
+        if not self.width:
+            lines = [f"{self.name} ({manner}): {rows}, with no vectors."]
         if self.id_column is not None:
             lines.append(f"  Ids: {printable(self.id_column)}.")
         if others := [printable(name) for name in self.columns if name != self.id_column]:

@@ -71,7 +71,7 @@ def open_source(input: Input, options: ReadOptions) -> Source:
         found = input.given_path.columns()
         source.constants = {name: found[name] for name in found if name not in source.columns}
     if options.counts_words:
-        source = resolve("lowdim.files.text_column:TextColumnSource")(source)
+        source = resolve("lowdim.files.formats.plain_text:TextColumnSource")(source)
     return source
 
 

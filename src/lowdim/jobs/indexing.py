@@ -19,17 +19,20 @@ from lowdim.collection.handle import Handle, change_or_create
 from lowdim.files.interfaces import FOLDED_KEYS
 from lowdim.files.joined_inputs import JoinedInputs
 from lowdim.files.options import ReadOptions
-from lowdim.files.tables.columns import OWN_PREFIX
+from lowdim.files.tables.columns import OWN_PREFIX, describe, family_of
 from lowdim.files.transport.output import open_output, require_safe
 from lowdim.files.transport.streams import FileError
 from lowdim.jobs import index as jobs
 from lowdim.jobs.collection import Adder, Filling, add_here, change_by_files, parse_where
+from lowdim.jobs.stores.collection import CollectionSource
 from lowdim.search.index import Index, index_of, snapshot_of
 from lowdim.search.merging import describe_tuning
 from lowdim.search.reader import Reader
 from lowdim.search.schema import Schema
 from lowdim.search.writer import Writer
 from lowdim.text.tokenizer import stemmer_language
+
+_FEWEST_NUMBERED = 8  # columns such as v0 and v1. Fewer may be a year's quarters or a week's days.
 
 
 class Request(NamedTuple):
@@ -88,6 +91,7 @@ def write_index(request: Request) -> Outcome:
         joined, removed, tuned = None, 0, ""
         if files and not request.is_change:
             joined = JoinedInputs.open(files, reading)
+            _warn_of_lost_metric(request, joined)
             writer = Writer(
                 jobs.build_index(joined, *request.new_settings(joined.sources[0].metric))
             )
@@ -108,8 +112,10 @@ def write_index(request: Request) -> Outcome:
 def _plainly_has_vectors(joined: JoinedInputs) -> bool:
     """Beside a text, a year and a price are metadata, and not two dimensions."""
     source = joined.sources[0]
-    if source.dimension_names:
-        return source.dimension_names[0].startswith(OWN_PREFIX)
+    if names := source.dimension_names:
+        families = set(map(family_of, names))
+        is_numbered = len(families) == 1 and None not in families
+        return names[0].startswith(OWN_PREFIX) or (is_numbered and len(names) >= _FEWEST_NUMBERED)
     return source.vector_name is not None or source.format == "collection"
 
 
@@ -127,12 +133,14 @@ def _open_files(request: Request, files: list[str], schema: Schema) -> JoinedInp
             if _plainly_has_vectors(joined):
                 return joined
     joined = jobs.open_like(schema, files, replace(reading, fields=(schema.text.key,)))
-    is_known = schema.text.key in joined.columns or FOLDED_KEYS in joined.columns
-    if not is_known or joined.id_column == schema.text.key:
+    key = quoted(schema.text.key)
+    if schema.text.key not in joined.columns and FOLDED_KEYS not in joined.columns:
         raise UsageError(
-            f"--text takes the name of a table's column of texts, and {joined.name} has no such "
-            f"{quoted(schema.text.key)}. If it has, name another column with --ids."
+            f"--text takes the exact name of a column of texts, and {joined.name} has no {key}. "
+            f"It has {describe(list(joined.columns)) or 'no named columns'}."
         )
+    if joined.id_column == schema.text.key:
+        raise UsageError(f"{key} cannot be both text and ids. Name another column with --ids.")
     return joined
 
 
@@ -156,6 +164,17 @@ def _take_metric(writer: Writer, request: Request, metric: str | None, *, is_new
         warn(f"These rows were searched by {metric}, but the collection's metric is another.")
 
 
+def _warn_of_lost_metric(request: Request, joined: JoinedInputs) -> None:
+    """Released programs count on l2 when they copy a collection with no --metric."""
+    source = joined.sources[0]
+    if request.metric is None and isinstance(source, CollectionSource):
+        if source.own_metric != "l2" and source.width:
+            warn(
+                f"{joined.name} is searched by {source.own_metric}, but this copy by l2. "
+                f"To keep that, give --metric {source.own_metric}."
+            )
+
+
 def _fill(request: Request, add: Adder, new: Schema, writer: Writer) -> tuple[int, int, list[str]]:
     is_new = writer.schema is new
     request.require_settings_of(writer.schema)
@@ -171,6 +190,8 @@ def _fill(request: Request, add: Adder, new: Schema, writer: Writer) -> tuple[in
     joined = _open_files(request, request.files, writer.schema) if request.files else None
     if joined:
         _take_metric(writer, request, joined.sources[0].metric, is_new=is_new)
+    if joined and is_new:
+        _warn_of_lost_metric(request, joined)
     if request.remove_where is not None:
         where = parse_where(request.remove_where, writer.reader, "--remove-where")
         if not where:

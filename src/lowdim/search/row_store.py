@@ -138,7 +138,8 @@ class SparseStore(RowStore):
     def take(self, chosen: slice | Array) -> Self:
         slots = np.arange(*chosen.indices(self.n)) if isinstance(chosen, slice) else chosen
         firsts, ends = self.starts.rows(slots), self.starts.rows(slots + 1)
-        if ((firsts < 0) | (ends < firsts) | (ends > len(self.values))).any():
+        stored = min(len(self.columns), len(self.values))
+        if ((firsts < 0) | (ends < firsts) | (ends > stored)).any():
             raise CorruptionError("The sparse rows of the index are damaged.")
         starts = np.append(0, np.cumsum(ends - firsts))
         entries: Any = slice(int(firsts[0]), int(ends[-1])) if len(slots) else slice(0)

@@ -21,7 +21,6 @@ _WIDEST_EXACT, _FEWEST_EXACT = 128, 128  # So many queries scan such rows quicke
 EACH_KIND = 192  # hard queries. Their mean recall then has an error of about 0.005.
 _WITHHELD = (30, 100, 300)  # from a small group to a large one
 _AVERAGED = (2, 4, 16)  # Means of more rows than that all lie near the centre, and are alike.
-HARD_KINDS = len(_WITHHELD) + len(_AVERAGED) + 2
 
 
 def scan_for_truth(

@@ -51,10 +51,6 @@ _STAND_IN = int.from_bytes(os.urandom(7)) + 2**56  # which no file can be expect
 _AFTER_RECORD = f",{_STAND_IN},".encode()
 
 
-def _brackets_in(line: bytes | bytearray) -> int:
-    return line.count(b"[") + line.count(b"{")
-
-
 class _Record(NamedTuple):
     line: int
     span: tuple[int, int]
@@ -227,9 +223,8 @@ class JsonLinesSource(Source):
             value = None
         except ValueError:
             raise self.input.error("an integer has too many digits.", place) from None
-        if _brackets_in(line) > DEEPEST_NESTING and (
-            value is None or depth_of(value) > DEEPEST_NESTING
-        ):
+        brackets = line.count(b"[") + line.count(b"{")
+        if brackets > DEEPEST_NESTING and (value is None or depth_of(value) > DEEPEST_NESTING):
             raise self.input.error(f"nesting is over the limit of {DEEPEST_NESTING} levels.", place)
         if isinstance(value, list) and not any(isinstance(item, list | dict) for item in value[:1]):
             return {BARE_LIST: value}
@@ -349,22 +344,18 @@ class JsonLinesSource(Source):
                 return records
         return list(map(self._load, texts, lines.tolist()))
 
-    def _parse_fields(self, chunk: Chunk) -> Batch:
-        lines, spans = self.record_spans(chunk)
-        records = self.fields_of(chunk, lines, spans)
+    def _as_columns(self, records: list[dict[str, Any]]) -> dict[str, Any]:
         names = dict.fromkeys(chain(self.columns, chain.from_iterable(records)))
-        columns = {name: [record.get(name, ABSENT) for record in records] for name in names}
-        batch = dense_batch(self.input, np.empty((len(records), 0)), columns)
-        return batch._replace(lines=lines, spans=spans)
+        return {name: [record.get(name, ABSENT) for record in records] for name in names}
 
     def parse(self, chunk: Chunk) -> Batch:
         if self.options.fields:
-            return self._parse_fields(chunk)
+            lines, spans = self.record_spans(chunk)
+            columns = self._as_columns(self.fields_of(chunk, lines, spans))
+            batch = dense_batch(self.input, np.empty((len(lines), 0)), columns)
+            return batch._replace(lines=lines, spans=spans)
         records = self._records(chunk)
-        names = dict.fromkeys(
-            [*self.columns, *(name for record in records for name in record.fields)]
-        )
-        columns = {name: [record.fields.get(name, ABSENT) for record in records] for name in names}
+        columns = self._as_columns([record.fields for record in records])
         vectors = [record.vector for record in records]
         if self.nonzeros_per_row is None:
             ends = np.cumsum([0, *map(len, vectors)])

@@ -44,7 +44,7 @@ class CollectionSource(Source):
         if schema.is_text_only and not options.fields:
             raise input.error("the collection has text, and no vectors. Export it to a table.")
         self.format, self.n = "collection", snapshot.n
-        self.vector_note = "none"
+        self.vector_note, self.own_metric = "none", schema.metric
         if not options.fields:
             self._describe_vectors()
         types = self._reader.field_types()
