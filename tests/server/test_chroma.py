@@ -112,6 +112,10 @@ class Calls:
         return name, arguments
 
 
+def schema_with(space):
+    return chromadb.Schema().create_index(config=chromadb.VectorIndexConfig(space=space))
+
+
 def comparable(name, result):
     """A record that was replaced keeps its place in Chroma, and here goes to the end."""
     if name == "get":
@@ -147,6 +151,9 @@ def test_the_same_calls_get_the_same_answers(ours, theirs, seed, space):
         lambda client: client.get_collection("errors").query([1, 2, 3]),
         lambda client: client.get_collection("errors").get(where_document={"$regex": "("}),
         lambda client: client.reset(),
+        lambda client: client.create_collection(
+            "both", schema=schema_with("ip"), metadata={"hnsw:space": "cosine"}
+        ),
     ],
 )
 def test_the_same_mistakes_get_the_same_errors(ours, theirs, call):
@@ -157,6 +164,19 @@ def test_the_same_mistakes_get_the_same_errors(ours, theirs, call):
             call(client)
         kinds.append(caught.type)
     assert kinds[0] is kinds[1]
+
+
+@pytest.mark.parametrize("space", ["l2", "cosine", "ip"])
+def test_a_schema_chooses_the_space_over_the_clients_default(ours, theirs, space):
+    seen = []
+    for client in (ours, theirs):
+        client.create_collection(f"schema-{space}", schema=schema_with(space))
+        rows = client.get_collection(f"schema-{space}")
+        rows.add("a", [3, 4])
+        index = rows.schema.keys["#embedding"].float_list.vector_index
+        distance = round(rows.query([2, 0])["distances"][0][0], 4)
+        seen.append((distance, index.config.space, rows.configuration_json))
+    assert seen[0] == seen[1]
 
 
 def test_langchains_adapter_for_chroma(ours):

@@ -34,6 +34,7 @@ from lowdim.server.routes import ROUTES, Call, Route
 _WRITERS = 4  # threads. A collection's writers take turns, so more would only wait.
 _SPARE_READERS = 2  # threads beyond the cores, so that a long query keeps no short one waiting
 _MOST_CONNECTIONS = 900  # A process may have 1,024 files open by default.
+_NO_TRACE = "0" * 32  # as Chroma sends when its tracing is off
 
 
 def _as_plain(value: Any) -> Any:
@@ -57,7 +58,9 @@ def _explained(error: Exception) -> Response:
         log.error("A request failed.", exc_info=error)
         reason = getattr(error, "strerror", None) or type(error).__name__
         error = ApiError(500, "InternalError", f"{reason}. The server's log has more.")
-    return _json({"error": error.name, "message": str(error)}, error.status)
+    response = _json({"error": error.name, "message": str(error)}, error.status)
+    response.headers["chroma-trace-id"] = _NO_TRACE
+    return response
 
 
 class Server:

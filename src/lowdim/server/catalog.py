@@ -57,6 +57,7 @@ class Entry:
         place = {"tenant": self.database.tenant, "database": self.database.name}
         unused = {"version": 0, "log_position": 0}
         fields = {name: each for name, each in self.record.items() if name != "created"}
+        fields["schema"] = settings.schema_of(fields["configuration_json"], fields["schema"])
         return fields | place | unused | {"dimension": self.table.collection.d}
 
 

@@ -57,30 +57,79 @@ def _given(settings: Any) -> dict[str, Any]:
     return {name: value for name, value in (settings or {}).items() if value is not None}
 
 
-def _vector_index_in(schema: Any) -> dict[str, Any]:
-    for step in ("keys", "#embedding", "float_list", "vector_index", "config"):
-        schema = _given(schema).get(step)
-    return _given(schema)
+def _under(settings: Any, *steps: str) -> dict[str, Any]:
+    for step in steps:
+        settings = _given(settings).get(step)
+    return _given(settings)
 
 
-def configuration_for(body: dict[str, Any]) -> dict[str, Any]:
-    """Of a new collection."""
-    requests.require_shallow(body)
-    given, in_schema = _given(body.get("configuration")), _vector_index_in(body.get("schema"))
-    if given.get("hnsw") and given.get("spann"):
-        raise invalid("Multiple vector index configurations provided")
-    older = {key: each for key, each in _given(body.get("metadata")).items() if key[:5] == "hnsw:"}
-    if older.keys() - _OLDER_NAMES.keys():
-        raise invalid(_NOT_PARSED)
-    hnsw = {"space": in_schema.get("space", "l2")} | _HNSW_DEFAULTS | _given(in_schema.get("hnsw"))
-    hnsw |= {_OLDER_NAMES[key]: value for key, value in older.items()}
-    hnsw |= _given(given.get("hnsw"))
-    hnsw["space"] = _given(given.get("spann")).get("space", hnsw["space"])
+def _configuration(hnsw: dict[str, Any], function: Any) -> dict[str, Any]:
+    hnsw = {"space": "l2"} | _HNSW_DEFAULTS | hnsw
     numbers = [value for name, value in hnsw.items() if name != "space"]
     if hnsw["space"] not in list(METRICS) or not set(map(type, numbers)) <= {int, float}:
         raise invalid(_NOT_PARSED)
-    function = given.get("embedding_function", in_schema.get("embedding_function"))
     return {"hnsw": hnsw, "spann": None, "embedding_function": function}
+
+
+def _is_default(configuration: dict[str, Any]) -> bool:
+    function = _under(configuration, "embedding_function").get("name", "default")
+    return bool(function == "default" and configuration["hnsw"] == {"space": "l2"} | _HNSW_DEFAULTS)
+
+
+def _configuration_outside_schema(body: dict[str, Any]) -> dict[str, Any]:
+    given = _under(body, "configuration")
+    if given.get("hnsw") and given.get("spann"):
+        raise invalid("Multiple vector index configurations provided")
+    older = {key: each for key, each in _under(body, "metadata").items() if key[:5] == "hnsw:"}
+    if older.keys() - _OLDER_NAMES.keys():
+        raise invalid(_NOT_PARSED)
+    hnsw = {_OLDER_NAMES[key]: value for key, value in older.items()} | _under(given, "hnsw")
+    if "space" in _under(given, "spann"):
+        hnsw["space"] = given["spann"]["space"]
+    return _configuration(hnsw, given.get("embedding_function"))
+
+
+def _configuration_in(schema: dict[str, Any]) -> dict[str, Any]:
+    for types in (schema.get("defaults"), *_under(schema, "keys").values()):
+        if _under(types, "sparse_vector", "sparse_vector_index").get("enabled"):
+            raise invalid("Sparse vector indexing is not enabled in local servers such as this.")
+    index = _under(schema, "keys", "#embedding", "float_list", "vector_index", "config")
+    hnsw = {"space": index.get("space", "l2")} | _under(index, "hnsw")
+    return _configuration(hnsw, index.get("embedding_function"))
+
+
+def configuration_for(body: dict[str, Any]) -> dict[str, Any]:
+    """Of a new collection. Clients send their defaults too, so a default yields to a choice."""
+    requests.require_shallow(body)
+    outside, inside = _configuration_outside_schema(body), _configuration_in(_under(body, "schema"))
+    if _is_default(inside):
+        return outside
+    if not _is_default(outside):
+        raise invalid("Give the index settings in the schema or in the configuration, not in both.")
+    return inside
+
+
+def _index(is_enabled: bool, **config: Any) -> dict[str, Any]:
+    return {"enabled": is_enabled, "config": config}
+
+
+def schema_of(configuration: dict[str, Any], given: dict[str, Any] | None) -> dict[str, Any]:
+    """What clients are shown: the schema that was given, with the vector index that holds."""
+    hnsw = dict(configuration["hnsw"])
+    vector = {"space": hnsw.pop("space"), "hnsw": hnsw}
+    if configuration["embedding_function"]:
+        vector["embedding_function"] = configuration["embedding_function"]
+    defaults = {kind: {f"{kind}_inverted_index": _index(True)} for kind in ("int", "float", "bool")}
+    defaults["string"] = {"fts_index": _index(False), "string_inverted_index": _index(True)}
+    sparse = _index(False, embedding_function={"type": "unknown"})
+    defaults["sparse_vector"] = {"sparse_vector_index": sparse}
+    defaults |= _under(given, "defaults")
+    defaults["float_list"] = {"vector_index": _index(False, **vector)}
+    document = {"fts_index": _index(True), "string_inverted_index": _index(False)}
+    keys = {"#document": {"string": document}} | _under(given, "keys")
+    embedding = _index(True, source_key="#document", **vector)
+    keys["#embedding"] = {"float_list": {"vector_index": embedding}}
+    return {"defaults": defaults, "keys": keys}
 
 
 def configuration_of(metric: str) -> dict[str, Any]:
