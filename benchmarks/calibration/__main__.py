@@ -94,10 +94,10 @@ def scans(seeds: int) -> list[bool]:
     print_header(
         "Scan", *(f"Worst at {recall:g}" for recall in recalls), "Hardest input", "Verdict"
     )
-    for d in (256, 384, 1000):
+    for stages, d in itertools.product((1, 2), (256, 384, 1000)):
         ratios = {
             f"{name}, cosine {cosine:g}": [
-                scan_misses.miss_rate(make, d, cosine, recall, seeds) / (1 - recall)
+                scan_misses.miss_rate(make, d, cosine, recall, seeds, stages) / (1 - recall)
                 for recall in recalls
             ]
             for name, make in scan_misses.INPUTS.items()
@@ -108,7 +108,8 @@ def scans(seeds: int) -> list[bool]:
             max(ratios, key=lambda n: max(ratios[n])),
         )
         passed.append(bool(worst.max() <= 1))
-        print_row(f"{d:,} dimensions", *(f"{x:.2g}" for x in worst), hardest, verdict(passed[-1]))
+        name = f"{d:,} dimensions, {'one stage' if stages == 1 else 'two stages'}"
+        print_row(name, *(f"{x:.2g}" for x in worst), hardest, verdict(passed[-1]))
     rate = scan_misses.miss_rate(scan_misses.INPUTS["Gaussian"], 384, 0.5, 0.5, seeds)
     ratios_at_half = [rate / (1 - recall) for recall in recalls]
     passed.append(max(ratios_at_half) > 1)

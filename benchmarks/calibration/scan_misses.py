@@ -1,13 +1,15 @@
 """How often a scan loses a row that lies exactly at its threshold, which is the worst place."""
 
 from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 
 import lowdim
 from lowdim._core.types import Array
+from lowdim.search import snapshot
 
-PAIRS = 4096  # With their opposites, they are just enough rows for a scan in stages.
+PAIRS = 4096  # With their opposites, they are just enough rows to be given prefixes.
 COSINES = (0.5, 0.75, 0.95)
 Maker = Callable[[np.random.Generator, int], Array]
 
@@ -39,7 +41,16 @@ def _unit(rows: Array) -> Array:
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
-def miss_rate(make: Maker, d: int, cosine: float, recall: float, seeds: int) -> float:
+def _found(index: lowdim.Index, queries: Array, radius: float, stages: int) -> list[Array]:
+    if stages == 1:
+        return list(index.within(queries, radius)[1])
+    with mock.patch.object(snapshot, "STAGED_BYTES", 0):
+        return [index.within(query[None], radius)[1][0] for query in queries]
+
+
+def miss_rate(
+    make: Maker, d: int, cosine: float, recall: float, seeds: int, stages: int = 1
+) -> float:
     misses = 0
     for seed in range(seeds):
         rng = np.random.default_rng(seed)
@@ -47,6 +58,6 @@ def miss_rate(make: Maker, d: int, cosine: float, recall: float, seeds: int) -> 
         across = _unit(others - np.sum(others * rows, axis=1, keepdims=True) * rows)
         queries = cosine * rows + np.sqrt(1 - cosine**2) * across
         index = lowdim.Index(np.vstack([rows, -rows]), recall=recall, seed=seed)
-        found = index.within(queries, np.sqrt(2 - 2 * cosine) + 1e-9)[1]
+        found = _found(index, queries, np.sqrt(2 - 2 * cosine) + 1e-9, stages)
         misses += sum(row not in ids for row, ids in enumerate(found))
     return misses / (seeds * PAIRS)

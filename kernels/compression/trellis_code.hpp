@@ -83,6 +83,10 @@ class CodeReader {
                 return read_planes<2>(run, visit);
             case 4:
                 return read_planes<3>(run, visit);
+            case 5:
+                return read_planes<4>(run, visit);
+            case 6:
+                return read_planes<5>(run, visit);
             default:
                 return read_planes<most_code_bits>(run, visit);
         }
@@ -97,6 +101,17 @@ class CodeReader {
         return read_unaligned<uint64_t>(bytes_.data() + bit / 8) >> bit % 8;
     }
 
+    // Sets one bit of each lane's index to the bit of the word that is at the lane's place.
+    static LOWDIM_INLINE Words with_bit(Words index, size_t bit, uint64_t word,
+                                        [[maybe_unused]] Words place) {
+#if defined(__AVX512F__)
+        return (Words)_mm512_mask_or_epi32((__m512i)index, uint16_t(word), (__m512i)index,
+                                           _mm512_set1_epi32(1 << bit));
+#else
+        return index | (broadcast(uint32_t(word << bit)) >> place & (1u << bit));
+#endif
+    }
+
     template <size_t known_planes, class Visit>
     LOWDIM_INLINE void read_planes(const Run& run, Visit visit) const {
         const size_t planes = known_planes == most_code_bits ? run.bits - 1 : known_planes;
@@ -106,19 +121,16 @@ class CodeReader {
         const Vector<float> table = levels.at(__builtin_convertvector(lane, Vector<float>));
         for (size_t at = 0; at < run.count; at += 16) {
             const uint64_t path = bits_from(8 * margin + run.path_bit + at - trellis_memory);
-            // Each plane is moved to the place of its bit, so that one shift a lane serves all.
-            Words words[most_code_bits + 1];
-            words[0] = broadcast(uint32_t(low_subset_bits(path)));
-            words[1] = broadcast(uint32_t(high_subset_bits(path) << 1));
-            for (size_t p = 0; p < planes; ++p) {
-                const uint64_t plane = bits_from(8 * margin + run.plane_bit + p * run.count + at);
-                words[2 + p] = broadcast(uint32_t(plane << (2 + p)));
-            }
+            uint64_t words[most_code_bits + 1];
+            words[0] = low_subset_bits(path);
+            words[1] = high_subset_bits(path);
+            for (size_t p = 0; p < planes; ++p)
+                words[2 + p] = bits_from(8 * margin + run.plane_bit + p * run.count + at);
 #pragma GCC unroll 4
             for (size_t part = 0; part < 16 / lanes<float>; ++part) {
                 const Words place = lane + uint32_t(part * lanes<float>);
                 Words index = {};
-                for (size_t p = 0; p < planes + 2; ++p) index |= words[p] >> place & (1u << p);
+                for (size_t p = 0; p < planes + 2; ++p) index = with_bit(index, p, words[p], place);
                 const Vector<float> found =
                     size_t{4} << known_planes <= lanes<float>
                         ? pick(table, index)

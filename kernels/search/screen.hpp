@@ -75,7 +75,8 @@ struct Share {
 };
 
 // Scans in one of three ways: whole blocks; a prefix of each block, and then the surviving rows one
-// by one; or, under a narrow filter, just the allowed rows one by one.
+// by one; or, under a narrow filter, just the allowed rows one by one. Prefixes save reading more
+// than arithmetic, so they serve only a lone query, which has no other to share its loads with.
 class Screen {
   public:
     // `allowed` is null, or has a bit for each place.
@@ -86,7 +87,8 @@ class Screen {
           bounds_(bounds),
           collectors_(collectors),
           goes_by_row_(codes.by_row.rows && allowed && is_narrow(allowed)),
-          has_stages_(codes.prefixes.rows && bounds.staged_widening > 0 && !goes_by_row_),
+          has_stages_(queries == 1 && codes.prefixes.rows && bounds.staged_widening > 0 &&
+                      !goes_by_row_),
           tables_(goes_by_row_ ? 0 : queries * 32 * codes.code_bytes()),
           queries_(queries) {}
 
@@ -94,10 +96,11 @@ class Screen {
     void prepare(size_t q, const float* rotated, const QueryTerms& terms) {
         const size_t dimensions = 8 * codes_.code_bytes();
         const double gain = terms.gain;
-        const double length =
-            terms.length * (has_stages_ ? bounds_.staged_widening : bounds_.widening);
+        const double length = terms.length * bounds_.widening;
+        // Only a row that has passed a prefix's test has spent some of its chance of a miss.
+        const double row_length = has_stages_ ? terms.length * bounds_.staged_widening : length;
         Query& query = queries_[q];
-        query.row_bound = RowBound(rotated, dimensions, terms, length);
+        query.row_bound = RowBound(rotated, dimensions, terms, row_length);
         collectors_[q].set_terms(terms);
         if (goes_by_row_) return;
         const QueryTables filled = fill_tables(rotated, dimensions, table(q));
@@ -105,11 +108,10 @@ class Screen {
                          float(gain * filled.offset),
                          float(gain * std::hypot(length, filled.rounding_length))};
         // The test squares what the full bound only adds, so it needs more of a float's range.
-        query.has_stages =
-            has_stages_ && filled.step > 0 && terms.length > 1e-7 && terms.length < 1e7;
-        if (query.has_stages)
-            query.test = PrefixTest(rotated, 8 * prefix_bytes(), dimensions, filled.step, terms,
-                                    bounds_.prefix_deviations);
+        has_stages_ &= filled.step > 0 && terms.length > 1e-7 && terms.length < 1e7;
+        if (has_stages_)
+            test_ = PrefixTest(rotated, 8 * prefix_bytes(), dimensions, filled.step, terms,
+                               bounds_.prefix_deviations);
     }
 
     // Offers each query the rows whose bound is within its limit.
@@ -126,20 +128,22 @@ class Screen {
                 queue_allowed_rows(queries);
                 continue;
             }
+            const size_t blocks = blocks_wanted();
+            if (blocks == 0 || (has_stages_ && scan_in_stages(blocks))) continue;
             size_t at = 0;
-            for (; at + together <= queries.size(); at += together) scan<together>(&queries[at]);
-            for (; at + 2 <= queries.size(); at += 2) scan<2>(&queries[at]);
-            if (at < queries.size()) scan<1>(&queries[at]);
+            for (; at + together <= queries.size(); at += together)
+                scan_whole<together>(&queries[at]);
+            for (; at + 2 <= queries.size(); at += 2) scan_whole<2>(&queries[at]);
+            if (at < queries.size()) scan_whole<1>(&queries[at]);
         }
         bound_queued_rows();
     }
 
   private:
     static constexpr size_t run_rows = 2048;
-    // Bounding one row alone takes about as long as scanning so many in blocks: 25 ns against 3
-    // from the cache, and against 6 for a lone query whose codes come from memory.
-    static constexpr size_t scans_per_row = 8, scans_per_row_from_memory = 4;
-    static constexpr size_t cached_bytes = 8 << 20;
+    // Bounding one row alone takes about as long as scanning so many in blocks: 25 to 40 ns,
+    // against 4 to 6 for a lone query whose codes come from memory.
+    static constexpr size_t scans_per_row = 8;
 
     struct Weights {
         float own, step, offset, error;
@@ -148,9 +152,6 @@ class Screen {
     struct Query {
         Weights weights;
         RowBound row_bound;
-        PrefixTest test;
-        bool has_stages;
-        StagePauses pauses;
     };
 
     struct Queued {
@@ -176,28 +177,26 @@ class Screen {
         return allowed_ ? allowed_[block] & present : present;
     }
 
-    template <size_t count>
-    void scan(const uint32_t* queries) {
+    size_t blocks_wanted() const {
         size_t blocks = 0;
         for (size_t block = first_block_; block < end_block_; ++block)
             blocks += !allowed_ || allowed_[block];
-        if (blocks == 0) return;
-        bool may_stage = true;
-        for (size_t i = 0; i < count; ++i)
-            may_stage &= queries_[queries[i]].has_stages &&
-                         std::abs(collectors_[queries[i]].bound_limit()) < 1e15f;
-        StagePauses& pauses = queries_[queries[0]].pauses;
-        if (!may_stage || !pauses.tries_stages()) return scan_whole<count>(queries);
-        scan_prefixes<count>(queries);
-        const bool is_from_memory =
-            count == 1 && codes_.places * codes_.code_bytes() > cached_bytes;
-        const size_t left =
-            queue_.size() * (is_from_memory ? scans_per_row_from_memory : scans_per_row);
-        const size_t whole = blocks * block_rows * count;
-        pauses.record(5 * left < 3 * whole);  // The prefixes themselves took two fifths.
-        if (left < whole) return bound_queued_rows();
-        queue_.clear();
-        scan_whole<count>(queries);
+        return blocks;
+    }
+
+    // Returns false if the run is better scanned whole.
+    bool scan_in_stages(size_t blocks) {
+        if (!(std::abs(collectors_[0].bound_limit()) < 1e15f) || !pauses_.tries_stages())
+            return false;
+        scan_prefixes();
+        const size_t left = queue_.size() * scans_per_row, whole = blocks * block_rows;
+        pauses_.record(5 * left < 3 * whole);  // The prefixes themselves took two fifths.
+        if (left >= whole) {
+            queue_.clear();
+            return false;
+        }
+        bound_queued_rows();
+        return true;
     }
 
     // The blocks from one to the next but one that holds an allowed row.
@@ -264,40 +263,29 @@ class Screen {
     }
 
     // Queues the rows that their prefixes cannot rule out.
-    template <size_t count>
-    __attribute__((noinline)) void scan_prefixes(const uint32_t* queries) {
+    __attribute__((noinline)) void scan_prefixes() {
         codes_.prefixes.checked(first_block_, end_block_ - first_block_);
         const size_t bytes = prefix_bytes(), size = codes_.prefixes.columns;
-        const uint8_t* tables[count];
-        PrefixTest tests[count];
-        float limits[count];
-        for (size_t i = 0; i < count; ++i) {
-            tables[i] = table(queries[i]);
-            tests[i] = queries_[queries[i]].test;
-            limits[i] = collectors_[queries[i]].bound_limit();
-        }
+        const uint8_t* tables = table(0);
+        const PrefixTest test = test_;
+        const float limit = collectors_[0].bound_limit();
         for (size_t block = first_block_; block < end_block_; ++block) {
             const uint64_t wanted = wanted_in(block);
             if (!wanted) continue;
             const uint8_t* prefixes = codes_.prefixes[block];
             const auto* factors = reinterpret_cast<const uint32_t*>(prefixes + bytes * block_rows);
-            const size_t ahead = count == 1 ? (blocks_to_fetch(block) + 1) * size : 0;
-            for (size_t line = 0; ahead && line < short_factor_bytes; ++line)
+            const size_t ahead = (blocks_to_fetch(block) + 1) * size;
+            for (size_t line = 0; line < short_factor_bytes; ++line)
                 prefetch_at(factors, ahead + line * cache_line);
-            uint64_t kept[count] = {};
+            uint64_t kept = 0;
             for (size_t position = 0; position < block_rows; position += vector_bytes) {
-                TableSums sums[count];
-                add_entries<count>(prefixes, position, bytes, tables, sums, position ? 0 : ahead);
-#pragma GCC unroll 8
-                for (size_t i = 0; i < count; ++i)
-                    sums[i].for_each_vector(position, [&](size_t at, Vector<float> values) {
-                        kept[i] |= uint64_t(tests[i].passing(values, load(factors + at), limits[i]))
-                                   << at;
-                    });
+                TableSums sums;
+                add_entries<1>(prefixes, position, bytes, &tables, &sums, position ? 0 : ahead);
+                sums.for_each_vector(position, [&](size_t at, Vector<float> values) {
+                    kept |= uint64_t(test.passing(values, load(factors + at), limit)) << at;
+                });
             }
-            for (size_t i = 0; i < count; ++i)
-                for_each_bit(kept[i] & wanted,
-                             [&](size_t at) { queue(block * block_rows + at, queries[i]); });
+            for_each_bit(kept & wanted, [&](size_t at) { queue(block * block_rows + at, 0); });
         }
     }
 
@@ -336,6 +324,8 @@ class Screen {
     bool goes_by_row_, has_stages_;
     Scratch<uint8_t> tables_;
     std::vector<Query> queries_;
+    PrefixTest test_;
+    StagePauses pauses_;
     size_t first_block_ = 0, end_block_ = 0;  // of the run that is being scanned
     std::vector<Queued> queue_;
 };

@@ -80,6 +80,20 @@ struct PrefixTest {
     }
 };
 
+// Adds the lanes whose bit is set, in one vector's part of a word of 32 bits.
+LOWDIM_INLINE Vector<float> add_where_set(Vector<float> sums, Vector<float> values,
+                                          const uint8_t* word, size_t part) {
+#if defined(__AVX512F__)
+    return _mm512_mask_add_ps(sums, read_unaligned<uint16_t>(word + 2 * part), sums, values);
+#else
+    Vector<uint32_t> bits;
+    for (size_t lane = 0; lane < lanes<float>; ++lane)
+        bits[lane] = 1u << (part * lanes<float> + lane);
+    const auto is_set = (broadcast(read_unaligned<uint32_t>(word)) & bits) == bits;
+    return sums + (is_set ? values : Vector<float>{});
+#endif
+}
+
 // The full bound for one row alone. It needs no tables, and so has none of their rounding.
 class RowBound {
   public:
@@ -95,21 +109,7 @@ class RowBound {
 
     // The lower bound, and how far that is below the estimate.
     LOWDIM_INLINE std::pair<float, float> of(const uint8_t* row) const {
-        constexpr size_t parts = 32 / lanes<float>;
-        Vector<uint32_t> lane_bits;
-        for (size_t lane = 0; lane < lanes<float>; ++lane) lane_bits[lane] = 1u << lane;
-        Vector<float> sums[parts] = {};
-        for (size_t first = 0; first < dimensions_; first += 32) {
-            const auto word = broadcast(read_unaligned<uint32_t>(row + factor_bytes + first / 8));
-#pragma GCC unroll 8
-            for (size_t part = 0; part < parts; ++part) {
-                const Vector<uint32_t> bits = lane_bits << part * lanes<float>;
-                const Vector<float> values = load(query_ + first + part * lanes<float>);
-                sums[part] += (word & bits) == bits ? values : Vector<float>{};
-            }
-        }
-        for (size_t part = 1; part < parts; ++part) sums[0] += sums[part];
-        const float with_signs = 2 * sum_lanes<float>(sums[0]) - total_;
+        const float with_signs = 2 * sum_where_set(row + factor_bytes) - total_;
         float factors[3];
         std::memcpy(factors, row, factor_bytes);
         const float error = factors[2] * error_;
@@ -117,6 +117,27 @@ class RowBound {
     }
 
   private:
+    // Of the query's coordinates. An addition takes several cycles, so there are several sums.
+    LOWDIM_INLINE float sum_where_set(const uint8_t* bits) const {
+        constexpr size_t parts = 32 / lanes<float>;
+        Vector<float> sums[parts] = {}, others[parts] = {};
+        const auto add = [&](Vector<float>* to, size_t first) {
+#pragma GCC unroll 8
+            for (size_t part = 0; part < parts; ++part)
+                to[part] = add_where_set(to[part], load(query_ + first + part * lanes<float>),
+                                         bits + first / 8, part);
+        };
+        size_t first = 0;
+        for (; parts < 4 && first + 64 <= dimensions_; first += 64) {
+            add(sums, first);
+            add(others, first + 32);
+        }
+        for (; first < dimensions_; first += 32) add(sums, first);
+        for (size_t part = 0; parts < 4 && part < parts; ++part) sums[part] += others[part];
+        for (size_t part = 1; part < parts; ++part) sums[0] += sums[part];
+        return sum_lanes<float>(sums[0]);
+    }
+
     const float* query_;
     size_t dimensions_;
     float total_, own_weight_, gain_, error_;

@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 
 import lowdim
-from lowdim.search import rabitq
+from lowdim.search import rabitq, snapshot
 
 N, QUERIES = 16_000, 100
+
+
+@pytest.fixture(autouse=True)
+def stages_at_any_size(monkeypatch):
+    monkeypatch.setattr(snapshot, "STAGED_BYTES", 0)
 
 
 def planted(rng, d=256):
@@ -40,7 +45,9 @@ def test_that_test_fails_for_a_prefix_that_is_trusted_too_far(rng, monkeypatch):
     X, Q = planted(rng)
     monkeypatch.setattr(rabitq, "_scan_bounds", lambda *_: rabitq.ScanBounds(False, 9, 9, 0.1))
     truth = (Q @ X.T - np.sum(X**2, axis=1) / 2).argsort()[:, -10:]
-    assert recall_of(lowdim.Index(X).search(Q)[1], truth) < 0.95
+    index = lowdim.Index(X)
+    assert recall_of(np.array([index.search(query)[1] for query in Q]), truth) < 0.95
+    assert recall_of(index.search(Q, threads=1)[1], truth) > 0.999  # A batch has no stages.
 
 
 def test_rows_of_any_size_are_still_found(rng, tmp_path):

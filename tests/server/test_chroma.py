@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 chromadb = pytest.importorskip("chromadb")
 pytestmark = [pytest.mark.frameworks, pytest.mark.filterwarnings("ignore")]
@@ -116,6 +117,13 @@ def schema_with(space):
     return chromadb.Schema().create_index(config=chromadb.VectorIndexConfig(space=space))
 
 
+def exact_ids(collection, space, query_embeddings, n_results, **filters):
+    rows = collection.get(include=["embeddings"], **filters)
+    metric = (lambda a, b: -a @ b) if space == "ip" else {"l2": "euclidean"}.get(space, space)
+    order = cdist(query_embeddings, rows["embeddings"], metric).argsort()[:, :n_results]
+    return np.array(rows["ids"])[order].tolist()
+
+
 def comparable(name, result):
     """A record that was replaced keeps its place in Chroma, and here goes to the end."""
     if name == "get":
@@ -133,6 +141,9 @@ def test_the_same_calls_get_the_same_answers(ours, theirs, seed, space):
     for _ in range(400):
         name, arguments = calls.next()
         found, expected = (getattr(each, name)(**arguments) for each in pair)
+        if name == "query" and found["ids"] != expected["ids"]:  # Chroma's random graph can miss.
+            assert found["ids"] == exact_ids(pair[1], space, **arguments)
+            continue
         assert comparable(name, found) == comparable(name, expected), (name, arguments)
         if name == "query":
             assert np.allclose(found["distances"], expected["distances"], atol=1e-5)

@@ -79,7 +79,7 @@ def _searcher(snapshot: Snapshot, allowed: RowSet | None, miss: float | None, qu
         if kept:
             gathers = may_gather and queries * (part.segment.n - kept) > _SCANS_PER_COPY * kept
             parts.append((part.segment.bound, first, bits, gathers))
-    return kernels.Searcher(parts, snapshot.parts[0].segment.quantizer.scan_bounds(miss))
+    return kernels.Searcher(parts, snapshot.scan_bounds(miss))
 
 
 def useful_threads(snapshot: Snapshot, allowed: RowSet | None, may_walk: bool) -> int:

@@ -18,11 +18,13 @@ from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim.metadata.metadata import Metadata
 from lowdim.search.ids import TEXTUAL, UNSIGNED, Ids
+from lowdim.search.rabitq import ScanBounds
 from lowdim.search.row_store import Selection
 from lowdim.search.schema import Schema, TextField
 from lowdim.search.segment import Segment
 from lowdim.text.term_index import TermIndex
 
+STAGED_BYTES = 32 << 20  # of binary codes. Fewer may stay in the cache, where stages cost time.
 _TEXTS_AT_A_TIME = 1 << 15  # so that indexing holds few of a segment's texts as Python strings
 
 
@@ -126,7 +128,11 @@ class Snapshot:
             (part.segment.bound, first, part.alive_bits, False)
             for part, first in zip(self.parts, self.firsts, strict=True)
         ]
-        return kernels.Searcher(parts, self.parts[0].segment.quantizer.scan_bounds())
+        return kernels.Searcher(parts, self.scan_bounds())
+
+    def scan_bounds(self, miss: float | None = None) -> ScanBounds:
+        bounds = self.parts[0].segment.quantizer.scan_bounds(miss)
+        return bounds._replace(staged_widening=0) if self.code_bytes < STAGED_BYTES else bounds
 
     @cached_property
     def code_bytes(self) -> int:
