@@ -1,9 +1,12 @@
 """`lowdim dedup` on files, and decontamination, against scripts and datatrove."""
 
 import json
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -108,16 +111,33 @@ def write_shards(folder: Path, n: int) -> None:
         write_records(folder / f"part-{shard}.jsonl", joined, int(rows[0]))
 
 
+def run_watched(*command: object) -> tuple[float, float, float]:
+    """Seconds, and the peak megabytes with and without the mapped files, which the system caches."""
+    start, peaks = time.perf_counter(), {"VmHWM": 0.0, "RssAnon": 0.0}
+    quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(list(map(str, command)), **quiet) as process:
+        while process.poll() is None:
+            for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
+                name, _, value = line.partition(":")
+                if name in peaks:
+                    peaks[name] = max(peaks[name], int(value.split()[0]) * 1024 / 1e6)
+            time.sleep(0.01)
+    if process.returncode:
+        raise SystemExit(f"{command} failed.")
+    return time.perf_counter() - start, peaks["VmHWM"], peaks["RssAnon"]
+
+
 def shards() -> None:
     for n in (100_000, 1_000_000, 10_000_000):
         with tempfile.TemporaryDirectory() as name:
             write_shards(data := Path(name, "data"), n)
-            ours, megabytes = run_command(
+            ours, resident, megabytes = run_watched(
                 LOWDIM, "dedup", data, "--column", "text", "-o", f"{name}/out/"
             )
             work = f"{n:,} short texts in 100 shards"
             goal = judged("2,500 MB", megabytes < 2500)
-            print_row(work, duration(ours), "peak memory", f"{megabytes:,.0f} MB", goal)
+            peak = f"{megabytes:,.0f} MB; {resident:,.0f} with the page cache"
+            print_row(work, duration(ours), "peak memory", peak, goal)
             if n == 100_000:
                 theirs = run_command(sys.executable, "-c", DATATROVE, data, f"{name}/peer")[0]
                 faster("", ours, "datatrove, with no exact check", theirs)

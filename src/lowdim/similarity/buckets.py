@@ -13,19 +13,27 @@ _CROWD = 128  # rows. A larger bucket has too many pairs to check them all.
 _RARE_PAIR_COST = 4
 
 
+def _repeats_key(entries: Array) -> Array:
+    """For each entry but the first, whether the one before has its key."""
+    keys = entries.view(np.uint32)[1::2]
+    return np.asarray(keys[1:] == keys[:-1])
+
+
 def _firsts_and_sizes(entries: Array) -> tuple[Array, Array]:
-    keys = entries >> 32
-    firsts = np.flatnonzero(np.append(len(keys) > 0, keys[1:] != keys[:-1]))
-    return firsts, np.diff(firsts, append=len(keys))
+    firsts = np.flatnonzero(np.append(len(entries) > 0, ~_repeats_key(entries)))
+    return firsts, np.diff(firsts, append=len(entries))
 
 
 def band_entries(keys: Array, rows: Array, *, without_crowds: bool = False) -> Array:
     """Of those rows that share their key with another."""
-    entries = np.sort(keys.astype(np.uint64) << 32 | rows.astype(np.uint64))
+    entries = keys.astype(np.uint64)  # The rest is in place, as each thread holds one of these.
+    entries <<= 32
+    np.bitwise_or(entries, rows, out=entries, dtype=np.uint64, casting="unsafe")
+    entries.sort()
     if without_crowds:
         sizes = _firsts_and_sizes(entries)[1]
         entries = entries[np.repeat(sizes <= _CROWD, sizes)]
-    is_shared, repeats = np.zeros(len(entries), bool), (entries[1:] ^ entries[:-1]) < 2**32
+    is_shared, repeats = np.zeros(len(entries), bool), _repeats_key(entries)
     is_shared[1:] = repeats
     is_shared[:-1] |= repeats
     return np.asarray(entries[is_shared])

@@ -109,7 +109,7 @@ class Duplicates:
         def check(step: int, is_done: Array, parents: Array | None) -> Array:
             done = is_done[:bands].astype(np.uint32)
             if step < bands:
-                entries = band_entries(keys[:, step], np.arange(n), without_crowds=bool(rare))
+                entries = band_entries(keys[:, step], every, without_crowds=bool(rare))
             else:
                 entries, done[:] = rare[step - bands], 0
             buckets = entries, done, keys, marks
@@ -117,8 +117,26 @@ class Duplicates:
                 return kernels.check_across(buckets, items, self._threshold, boundary)
             return kernels.check_band(buckets, items, self._threshold, (parents,))
 
-        n, bands = keys.shape
+        every, bands = np.arange(len(keys), dtype=np.uint32), keys.shape[1]
         return bands + len(rare), check
+
+    def _joined_candidates(self) -> Array:
+        """Two rows, whose columns link the candidates of each group."""
+        n, (steps, check) = len(self._keys), self._checker()
+        workers, waiting = min(thread_count(), steps), iter(range(steps))
+
+        def join(_: int) -> Array:
+            # Trusting another worker's bands would leave a giant cluster unjoined here, and slow.
+            parents, is_done = np.arange(n), np.zeros(steps, bool)
+            for step in waiting:
+                check(step, is_done, parents)
+                is_done[step] = True
+                progress.advance(1)
+            children = np.flatnonzero(parents != np.arange(n))
+            return np.stack([children, parents[children]])
+
+        with Progress("Matching", steps, "bands", _IF_SLOW) as progress:
+            return np.concatenate(run_blocks(join, range(workers)), axis=1)
 
     @cached_property
     def _leaders(self) -> Array:
@@ -126,21 +144,8 @@ class Duplicates:
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
-        every, (steps, check) = np.arange(len(self._keys)), self._checker()
-        workers, waiting = min(thread_count(), steps), iter(range(steps))
-
-        def join(_: int) -> Array:
-            # Trusting another worker's bands would leave a giant cluster unjoined here, and slow.
-            parents, is_done = every.copy(), np.zeros(steps, bool)
-            for step in waiting:
-                check(step, is_done, parents)
-                is_done[step] = True
-                progress.advance(1)
-            return parents
-
-        with Progress("Matching", steps, "bands", _IF_SLOW) as progress:
-            ends = (np.tile(every, workers), np.concatenate(run_blocks(join, range(workers))))
-        graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(every),) * 2)
+        ends, n = self._joined_candidates(), len(self._keys)
+        graph = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(n, n))
         leaders = np.arange(len(self._originals))
         leaders[self._candidates] = self._candidates[
             first_copies(connected_components(graph, directed=False)[1])
