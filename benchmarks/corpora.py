@@ -112,7 +112,7 @@ def write_shards(folder: Path, n: int) -> None:
 
 
 def run_watched(*command: object) -> tuple[float, float, float]:
-    """Seconds, and the peak megabytes with and without the mapped files, which the system caches."""
+    """Seconds, and the peak megabytes with and without the mapped files. Linux only."""
     start, peaks = time.perf_counter(), {"VmHWM": 0.0, "RssAnon": 0.0}
     quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(list(map(str, command)), **quiet) as process:

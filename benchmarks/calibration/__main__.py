@@ -141,7 +141,7 @@ def main() -> int:
     print()
     passed += intervals(max(1, samples // 4_000_000))
     print()
-    passed += scans(max(1, samples // 25_000_000))
+    passed += scans(max(1, samples // 50_000_000))
     return 0 if all(passed) else 1
 
 

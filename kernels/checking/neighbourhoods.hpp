@@ -57,7 +57,7 @@ T compare_cosines(TileSide<T> before, TileSide<T> after, T record, T tolerance, 
             const T change = std::abs(new_cosines[j] - old_cosines[j]);
             const T error = old_errors[j] + new_errors[j];
             const bool has_angle = inverses[j] != 0, sure = error <= tolerance;
-            largest[j] = has_angle & sure & (change > largest[j]) ? change : largest[j];
+            largest[j] = (has_angle & sure & (change > largest[j])) ? change : largest[j];
             flags[j] = has_angle & !sure & !(change + error <= record);
         }
     }

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from lowdim import Collection
+from lowdim.server.catalog import DEFAULT_DATABASE, DEFAULT_TENANT, Catalog, Database
 
 httpx = pytest.importorskip("httpx")
 COLLECTIONS = "/api/v2/tenants/default_tenant/databases/default_database/collections"
@@ -156,3 +157,12 @@ def test_a_reply_means_that_the_change_is_on_disk(serve, tmp_path, stop):
     assert ids >= set(acknowledged) and len(ids) % 50 == 0
     if stop == "terminate" and sys.platform != "win32":
         assert status == 0 and ids == set(acknowledged)
+
+
+def test_a_collection_is_described_though_it_was_deleted_meanwhile(tmp_path):
+    Collection(tmp_path / "rows").add([[1, 2]])
+    catalog = Catalog(tmp_path, is_read_only=False)
+    (entry,) = catalog.collections(Database(DEFAULT_TENANT, DEFAULT_DATABASE))
+    assert entry.as_json()["dimension"] == 2
+    catalog.delete(entry)
+    assert entry.as_json()["name"] == "rows"

@@ -16,6 +16,10 @@ class UsageError(ValueError):
     """A command's arguments do not go together."""
 
 
+class ClosedError(ValueError):
+    """A collection was used after it was closed."""
+
+
 class CorruptionError(ValueError):
     """A saved file, or one of a collection's, is damaged or missing."""
 

@@ -6,6 +6,7 @@ from types import TracebackType
 from typing import Any, NamedTuple, TypeVar
 
 from lowdim._core import system
+from lowdim._core.errors import ClosedError
 from lowdim._core.types import PathLike
 from lowdim.collection import locks
 from lowdim.collection.commits import Committer, as_sole_writer, hold_as_sole_writer
@@ -94,7 +95,7 @@ class Handle:
     def known(self) -> Commit:
         commit = self._commit
         if commit is None:
-            raise ValueError(f"The collection {self.folder.name} is closed.")
+            raise ClosedError(f"The collection {self.folder.name} is closed.")
         return commit
 
     def remember(self, commit: Commit) -> None:

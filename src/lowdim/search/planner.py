@@ -67,10 +67,10 @@ class _PatternMatcher:
         for texts in runs:
             self._bytes += texts.nbytes
             while len(texts):
-                start = time.monotonic()
+                start = time.perf_counter()
                 batch, texts = texts[: self._batch], texts[self._batch :]
                 found.append(np.asarray(getattr(pc, condition.function)(batch, condition.pattern)))
-                self._account(time.monotonic() - start, is_whole=len(batch) == self._batch)
+                self._account(time.perf_counter() - start, is_whole=len(batch) == self._batch)
         return np.concatenate(found)
 
     def _account(self, seconds: float, *, is_whole: bool) -> None:

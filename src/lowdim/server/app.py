@@ -22,7 +22,7 @@ except ImportError as error:
         "pip install '.[server]'"
     ) from error
 
-from lowdim._core.errors import CorruptionError, collected_warnings
+from lowdim._core.errors import ClosedError, CorruptionError, collected_warnings
 from lowdim._core.logs import log
 from lowdim._core.threads import thread_count
 from lowdim.server import openapi, requests
@@ -50,10 +50,10 @@ def _json(content: Any, status: int = 200) -> Response:
 
 
 def _explained(error: Exception) -> Response:
-    if isinstance(error, ValueError | TypeError) and not isinstance(error, CorruptionError):
-        error = invalid(str(error))
-    elif isinstance(error, FileNotFoundError):
+    if isinstance(error, FileNotFoundError | ClosedError):
         error = not_found("The collection does not exist any more.")
+    elif isinstance(error, ValueError | TypeError) and not isinstance(error, CorruptionError):
+        error = invalid(str(error))
     if not isinstance(error, ApiError):
         log.error("A request failed.", exc_info=error)
         reason = getattr(error, "strerror", None) or type(error).__name__

@@ -20,6 +20,7 @@ from urllib.parse import unquote
 
 from lowdim._core import system
 from lowdim._core.atomic_writes import atomic_write
+from lowdim._core.errors import ClosedError
 from lowdim._core.logs import log
 from lowdim._loading import is_collection
 from lowdim.collection.collection import Collection
@@ -58,7 +59,11 @@ class Entry:
         unused = {"version": 0, "log_position": 0}
         fields = {name: each for name, each in self.record.items() if name != "created"}
         fields["schema"] = settings.schema_of(fields["configuration_json"], fields["schema"])
-        return fields | place | unused | {"dimension": self.table.collection.d}
+        fields["dimension"] = None
+        # Another request may have deleted it since it was found.
+        with suppress(FileNotFoundError, ClosedError):
+            fields["dimension"] = self.table.collection.d
+        return fields | place | unused
 
 
 def _folder_name(kind: str, name: str) -> str:
