@@ -79,7 +79,8 @@ def test_tuning_keeps_the_recall_and_skips_most_rows(metric, rng, monkeypatch):
 def test_tuned_compressed_rows_keep_the_nearest_estimates(metric, rng, walks_always):
     X, Q = lowdim.compress(clustered(9000, rng), 24), clustered(400, rng)
     index, exact = (lowdim.Index(X, metric=metric, recall=recall) for recall in (0.99, 1 - 1e-9))
-    index.tune()
+    # Without queries, hard ones decide whether dot gets a graph, which differs between CPUs.
+    index.tune(clustered(2000, rng) if metric == "dot" else None)
     assert graphs(index) and recall_of(index.search(Q)[1], exact.search(Q)[1]) >= 0.99
 
 
