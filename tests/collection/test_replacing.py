@@ -9,6 +9,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -258,3 +259,17 @@ def test_a_tilde_is_home_unless_the_folder_of_that_name_is_meant(here, monkeypat
     assert lowdim.load("~/map").k == 2 and len(lowdim.read("~/notes").vectors) == 3
     assert cli("index ~/notes --output=~/again/").status == 0
     assert sorted(os.listdir("home")) == ["again", "map", "notes"]
+
+
+@posix
+def test_a_folder_can_be_deleted_right_after_a_write_that_starts_a_merge(here, monkeypatch):
+    monkeypatch.setattr("lowdim.collection.merges._PAUSE_SECONDS", 20)
+    with Collection("db") as db:
+        db.add(np.vstack([X, X]))
+    with Collection("db") as db:
+        db.remove(list(range(4000)))
+        files = set(os.listdir("db"))
+        time.sleep(0.2)
+        assert set(os.listdir("db")) == files
+        shutil.rmtree("db")
+    assert not os.path.exists("db")

@@ -30,6 +30,7 @@ _SMALL_ROWS, _SMALL_BYTES = 4096, 1 << 21
 MOST_WAITING = 64  # segments that are due to be merged away. Beyond that, writes wait for merges.
 _MOST_UPDATES = 8  # A filter looks its key up in each of a segment's updates.
 _RETRY_SECONDS = 30  # after a failure. A full disk is seldom cleared sooner.
+_PAUSE_SECONDS = 0.2  # before a merge. Long beside deleting a folder, and short beside the merge.
 _POLL_SECONDS = 0.0005  # short beside a commit
 
 
@@ -175,9 +176,16 @@ class Merger:
     def _work(self, commits: Commits) -> None:
         with in_background(self._stop), collected_warnings() as messages:
             while self._takes_request():
+                self._pause()
                 self._merge_all(commits, self._take_unless_stopped, waits=False)
         for message in messages:
             log.warning("%s", message)
+
+    def _pause(self) -> None:
+        """A program may delete the folder right after a write, and a new file would fail that."""
+        deadline = time.monotonic() + _PAUSE_SECONDS
+        while time.monotonic() < deadline and not self._is_awaited:
+            time.sleep(_PAUSE_SECONDS / 50)
 
     def _takes_request(self) -> bool:
         with self._guard:
