@@ -27,6 +27,7 @@ def X(here, rng):
 def test_demo(cli):
     ran = cli("demo")
     assert ran.status == 0 and "No pair is outside 10%" in ran.out and "distortion is 1." in ran.out
+    assert "\\n" not in ran.out and "\n         Among those" in ran.out
 
 
 def test_plan(cli):

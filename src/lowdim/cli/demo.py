@@ -62,12 +62,14 @@ def demo(eps: Eps = None) -> None:
     projected = time.perf_counter()
     report = verify(X, result.points, result.plan.eps)
     compressed = compress(result.points, fit=False)
+    verdict, *details = str(report).splitlines()
     lines = [
         f"Data     {counted(X.shape[0], 'docstring')} from Python's standard library, as tf-idf of "
         f"{X.shape[1]:,} words and word pairs.",
         f"Plan     {result.plan}",
         f"Project  Took {1000 * (projected - started):.0f} ms, with no matrix stored.",
-        f"Check    {report}",
+        f"Check    {verdict}",
+        *(f"         {line}" for line in details),
         f"         The distortion is {report.distortion:.3f}, where the plan allows "
         f"{result.plan.distortion:.3f}. Checking took {time.perf_counter() - projected:.1f} s.",
         f"Compress {compressed.report._sentences()[0]} From the codes alone, rows find "
