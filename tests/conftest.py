@@ -118,7 +118,7 @@ def cli(here, monkeypatch):
 
 
 @pytest.fixture
-def shell(here):
+def shell(here, tmp_path_factory):
     """Runs a real shell command, with `lowdim` on its path."""
     if sys.platform == "win32":
         pytest.skip("It needs a POSIX shell")
@@ -128,7 +128,7 @@ def shell(here):
         environment = os.environ | NO_BYTECODE | {"PATH": path}
         if "ulimit -f" in line:  # The measurement of coverage would cut its own files short.
             environment.pop("COVERAGE_PROCESS_START", None)
-            environment["GCOV_PREFIX"] = os.devnull
+            environment["GCOV_PREFIX"] = str(tmp_path_factory.mktemp("gcov"))
         done = subprocess.run(
             ["bash", "-c", line], env=environment, capture_output=True, timeout=600
         )

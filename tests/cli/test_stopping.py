@@ -23,10 +23,12 @@ def shards(here):
     Path("in").mkdir()
     for name in SHARDS:
         Path("in", name).write_text(f"the line of {name}\n")
-    # A test run in the background starts with Ctrl-C ignored.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # A test run in the background starts with Ctrl-C ignored, and coverage.py handles SIGTERM.
+    interrupt_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    terminate_handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)
     yield
-    signal.signal(signal.SIGINT, handler)
+    signal.signal(signal.SIGINT, interrupt_handler)
+    signal.signal(signal.SIGTERM, terminate_handler)
 
 
 def signal_after(monkeypatch, owner, name, *numbers):

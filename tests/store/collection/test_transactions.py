@@ -195,11 +195,13 @@ with lowdim.Collection("db") as db:
         db.add(X)
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_NOFILE, (24, 24))
-    resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
+    usual_sizes = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, usual_sizes[1]))
     db.remove(range(2000))
     for _ in range(4):
         db.add(X[:1200])
 print(len(lowdim.Collection("db")), sum(name.endswith("ing") for name in os.listdir("db")))
+resource.setrlimit(resource.RLIMIT_FSIZE, usual_sizes)  # Coverage writes its files at the exit.
 """
     assert python(code) == f"{200_000 - 2000 + 4800} 0"
 
