@@ -55,3 +55,10 @@ def test_blocks_of_a_few_rows_fill_the_lists_in_order(rng):
 def test_a_normaliser_fitted_to_equal_rows_only_centres_others():
     normaliser = Normaliser(np.full((3, 1), 5.0))
     assert normaliser(np.array([[4.0], [7.0]])).ravel().tolist() == [-1, 2]
+
+
+def test_a_block_of_few_rows_leaves_the_other_places_empty(rng):
+    X = rng.standard_normal((4, 8), np.float32)
+    found = NearestSearch(X[:1]).in_block(X)
+    assert found.numbers[0, 4:].tolist() == [-1] * 7
+    assert found.values[0, 4:].tolist() == [np.inf] * 7

@@ -137,3 +137,9 @@ def test_the_sparse_searchs_bounds_cover_the_longest_row_within_a_radius(radius)
     # The query has a length of 1, and the row lies straight beyond it.
     worst = 2 * worst_error(entries + 2, np.float64) * (1 + (1 + radius) ** 2)
     assert worst <= bound <= 4 * worst
+
+
+def test_the_bounds_cover_adding_up_the_blocks_of_very_wide_rows():
+    blocks = 10**6
+    errors = dense_row_errors(np.ones(1), 256 * blocks, in_double=True)
+    assert errors[0] ** 2 >= worst_error(256 + blocks, np.float64)

@@ -40,3 +40,10 @@ def test_each_weighted_map_gets_each_querys_recall(rng, monkeypatch, passes, are
         found = np.argsort(values_between(Y[:20], Y, "l2"))[:, places]
         expected = (truth[:, :, None] == found[:, None]).any(axis=2).mean(axis=1)
         np.testing.assert_array_equal(recalls.of_queries, expected)
+
+
+def test_multiples_of_one_row_all_tie_by_cosine(rng):
+    X = np.outer(rng.uniform(1, 2, 30), rng.standard_normal(20)).astype(np.float32)
+    meter = MapRecall(Stream(X), as_rows(X[:5]), "cosine", are_held_out=False)
+    (recalls,) = meter.recalls(Maps.only(lowdim.Gaussian(20, 5)))
+    assert recalls.tied == 1

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 
 import lowdim
+from lowdim._reduction.checking.report import details_of
 from tests.reduction.checking.brute_force import METRICS, values_between
 
 
@@ -211,3 +212,36 @@ def test_the_command_says_what_was_lost(rng, here, cli):
     assert report["recall"] == pytest.approx(exact(X.toarray(), np.load("out.npy"))[0], abs=1e-3)
     cli("reduce in.npz -o out.npy -k 2 --report r.html")
     assert "<h1>Distances changed by up to" in (here / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot"])
+def test_centring_changes_no_angle_between_rows_of_different_lengths(rng, metric):
+    X = (5 + rng.standard_normal((200, 30))) * rng.uniform(0.8, 1.2, (200, 1))
+    assert_figures_are_exact(X, X + 0.3 * rng.standard_normal(X.shape), metric)
+
+
+@pytest.mark.parametrize("first_long_row", [0, 290, 580])
+def test_long_rows_whose_products_round_upwards_push_out_no_neighbour(rng, first_long_row):
+    X = np.empty((600, 10))
+    X[:, 2:] = rng.standard_normal((600, 8))
+    # Float32 rounds these two apart, which turns a long row's product of 2**-9 into 128.
+    X[:, 0] = 1 + 2.0**-24 + 2.0**-40
+    X[:, 1] = 1 + 2.0**-24 - 2.0**-40
+    long_rows = X[first_long_row : first_long_row + 20]
+    long_rows[:] = 0
+    long_rows[:, 0] = 2.0**30 * (1 + np.arange(20) / 32)
+    long_rows[:, 1] = -long_rows[:, 0]
+    assert_figures_are_exact(X, X * rng.uniform(0.8, 1.2, X.shape), "dot")
+
+
+@pytest.mark.parametrize(("gap", "true"), [(0.75e-6, 9), (1.25e-6, 10)])
+def test_the_width_of_a_tie_is_a_share_of_the_distance_and_not_of_its_square(gap, true):
+    X = np.array([0, *np.arange(1, 10) / 10, 1 - gap, 1, 2, 3])[:, None]
+    assert details_of(lowdim.verify(X, X)).recalls.true[0] == true
+
+
+@pytest.mark.parametrize("with_queries", [False, True])
+def test_multiples_of_one_row_all_tie_by_cosine(rng, with_queries):
+    X = np.outer(rng.uniform(1, 2, 30), rng.standard_normal(20)).astype(np.float32)
+    queries = (X[:5], X[:5]) if with_queries else None
+    assert lowdim.verify(X, X, metric="cosine", queries=queries).tied == 1

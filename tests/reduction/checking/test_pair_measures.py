@@ -73,3 +73,10 @@ def test_keys_are_those_of_the_scaled_rows(rng, exponent):
     squares = ((X[FIRST] - X[SECOND]) ** 2).sum(axis=1)
     np.testing.assert_allclose(measures.keys("l2", exponent), squares, rtol=1e-14)
     np.testing.assert_allclose(measures.keys("dot", exponent), -(X @ X.T).ravel(), atol=1e-14)
+
+
+def test_ratios_are_exact_between_any_two_scales(rng):
+    X = rng.standard_normal((len(SCALES), 4))
+    before = measured_in_halves(np.ldexp(X, -700))
+    after = measured_in_halves(np.ldexp(3 * X, -600))
+    np.testing.assert_allclose(after.ratios_to(before)[FIRST != SECOND], 3 * 2.0**100, rtol=1e-14)

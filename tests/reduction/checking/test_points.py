@@ -50,3 +50,11 @@ def test_a_distance_too_large_for_a_float_is_infinite_without_a_warning():
     distances = exact_distances(X, X, [0], [1])
     assert distances.distances().tolist() == [np.inf]
     assert distances.distances(1) == pytest.approx([1e308])
+
+
+def test_a_block_can_be_multiplied_with_itself(rng):
+    X = rng.standard_normal((20, 5))
+    points = Points(as_rows(X))
+    products, first_squares, second_squares = points.gram(X, X, np.float64)
+    squares = first_squares[:, None] + second_squares - 2 * products
+    np.testing.assert_allclose(np.ldexp(squares, 2 * points.exponent), cdist(X, X) ** 2, atol=1e-12)

@@ -291,3 +291,41 @@ def test_a_row_too_wide_for_float32_sums_is_found_at_its_distance():
     earlier = Neighbours(np.full((2, 11), 1e-3), np.zeros((2, 11), int), 11)
     found = NeighbourSearch(as_rows(Q), "l2").among(as_rows(row), earlier)
     assert found.values[:, 0].tolist() == [0, np.inf]
+
+
+@pytest.mark.parametrize("narrow_side", ["queries", "rows"])
+def test_float64_values_are_not_rounded_to_the_other_sides_float32(rng, rows_of, narrow_side):
+    exact = np.ones((30, 4), np.float32)
+    fine = 1 + 1e-9 * rng.standard_normal((30, 4))
+    Q, X = (exact, fine) if narrow_side == "queries" else (fine, exact)
+    found = NeighbourSearch(rows_of(Q), "l2").among(rows_of(X))
+    np.testing.assert_allclose(found.values, np.sort(values_between(Q, X, "l2"))[:, :11], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("metric", "values"), [("l2", "distances from"), ("dot", "products with")])
+def test_an_overflow_is_refused_only_if_it_leaves_a_list_short(rng, metric, values):
+    X = rng.uniform(0.5, 1, (12, 40))
+    search = NeighbourSearch(as_rows(X[:1]), metric)
+    X[5] *= -1e308
+    copy_of = np.full(12, -1)
+    assert 5 not in search.among(as_rows(X), copy_of=copy_of).numbers
+    copy_of[0] = 0
+    with pytest.raises(ValueError, match=f"{values} the queries overflow"):
+        search.among(as_rows(X), copy_of=copy_of)
+    # With ten rows left, the list would be short even without the overflow.
+    copy_of[1] = 0
+    assert np.count_nonzero(search.among(as_rows(X), copy_of=copy_of).numbers >= 0) == 9
+
+
+def test_repeated_entries_can_add_up_to_a_very_long_sparse_query():
+    entries = ([1e298] * 400, [0] * 400, [0, 400])
+    query = scipy.sparse.csr_array(entries, shape=(1, 2))
+    X = np.column_stack([np.full(20, -1.7e308), np.linspace(1.7e308, 1e308, 20)])
+    found = NeighbourSearch(as_rows(query), "l2").among(as_rows(X))
+    assert found.numbers[0].tolist() == list(range(19, 8, -1))
+
+
+def test_a_row_whose_length_overflows_can_have_the_largest_product(rng, rows_of):
+    X = rng.uniform(1, 2, (300, 40))
+    X[250] = 1e308
+    assert NeighbourSearch(rows_of(np.eye(2, 40)), "dot").among(rows_of(X)).numbers[0, 0] == 250

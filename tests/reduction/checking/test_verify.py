@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from scipy.spatial.distance import pdist
@@ -11,8 +12,8 @@ from lowdim._core.rows import DenseRows
 from lowdim._reduction.checking import checked_rows, duration, pairs
 from lowdim._reduction.checking.checked_rows import CheckedRows
 from lowdim._reduction.checking.gram import RowTerms
-from lowdim._reduction.checking.report import DataSize, details_of
-from lowdim._reduction.checking.verify import check_sample
+from lowdim._reduction.checking.report import DataSize, details_of, worst_pairs
+from lowdim._reduction.checking.verify import check_sample, sample_size
 
 
 def assert_exact(X, Y, eps, squared=False, form=np.asarray):
@@ -347,3 +348,57 @@ def test_wide_sparse_rows_that_are_filled_in_by_parts_are_exact(rng, monkeypatch
     monkeypatch.setattr(checked_rows, "_PART_VALUES", part_values)
     X = rng.standard_normal((13, 20_000), np.float32)
     assert_exact(X, X[:, :19_990], 0.001, form=scipy.sparse.csr_array)
+
+
+def test_a_sample_of_sparse_rows_is_that_of_the_same_dense_rows(rng):
+    X = scipy.sparse.random_array((300, 400), density=0.03, format="csr", rng=rng)
+    Y = rng.standard_normal((300, 20))
+    sparse = lowdim.verify(X, Y, 0.5, check=40)
+    dense = lowdim.verify(X.toarray(), Y, 0.5, check=40)
+    assert sparse.worst_pair == dense.worst_pair
+    assert sparse.max_ratio == pytest.approx(dense.max_ratio)
+
+
+def test_centred_rows_that_are_read_in_several_runs_are_exact(rng, monkeypatch):
+    monkeypatch.setattr(checked_rows, "BLOCK_VALUES", 1)
+    X = 100 + rng.standard_normal((40, 700))
+    assert_exact(X, 2.6 * X[:, :100], 0.1)
+
+
+@pytest.mark.parametrize("by_caller", [False, True])
+def test_squared_bounds_count_the_violations_and_choose_the_worst_pair(by_caller):
+    # The ratios are 0.8, 1.19 and 0.995. Squared, the second is the further from 1.
+    X = np.array([[0.0], [100], [200]])
+    Y = np.array([[0.0], [80], [199]])
+    report = lowdim.verify(X, Y, 0.4, squared=True)
+    if by_caller:
+        report = check_sample(as_rows(X), as_rows(Y), None, DataSize(3, 24, 24), 0.4, True)
+    assert report.eps == 0.4
+    assert report.squared is True
+    assert report.violations == 1
+    assert report.worst_pair == (1, 2)
+    assert worst_pairs(report)[["i", "j"]].tolist() == [(1, 2), (0, 1), (0, 2)]
+
+
+def test_the_ratios_of_no_pairs_are_1():
+    report = lowdim.verify([[1.0], [1.0]], [[2.0], [2.0]])
+    assert (report.min_ratio, report.max_ratio) == (1, 1)
+
+
+def test_the_sample_is_the_same_as_that_of_reduce(rng):
+    X = rng.standard_normal((100, 300))
+    result = lowdim.reduce(X, 0.5, check=20)
+    assert lowdim.verify(X, result.points, 0.5, check=20) == result.report
+
+
+def test_the_columns_of_queries_are_matched_by_name(rng):
+    X = pd.DataFrame(rng.standard_normal((50, 4)), columns=list("abcd"))
+    Y = X.set_axis(list("wxyz"), axis=1)
+    queries = (X[:5][list("dcba")], Y[:5][list("xwzy")])
+    assert lowdim.verify(X, Y, queries=queries).recall == 1
+    with pytest.warns(UserWarning, match=r"queries\[0\] are not named as those of X"):
+        lowdim.verify(X, Y, queries=(queries[1], queries[1]))
+
+
+def test_a_check_of_none_takes_no_rows():
+    assert sample_size("none") == 0

@@ -88,3 +88,25 @@ def test_the_cosines_of_a_short_row_far_from_the_centre_are_measured(rng):
     Y[3] = X[3] + 1e-4
     largest = abs(pdist(X, "cosine") - pdist(Y, "cosine")).max()
     assert lowdim.verify(X, Y).cosine_error == pytest.approx(largest, abs=1e-3)
+
+
+def test_fairly_long_rows_push_out_no_neighbour_by_inner_product(rng):
+    usual = np.eye(200) + 1e-3 * rng.standard_normal((200, 200))
+    X = scipy.linalg.block_diag(usual, 1e5 * np.eye(30))
+    Y = X * rng.uniform(0.9, 1.1, X.shape)
+    itself = np.diag(np.full(len(X), np.inf))
+    before = np.argsort(values_between(X, X, "dot") + itself)[:200, :10]
+    after = np.argsort(values_between(Y, Y, "dot") + itself)[:200, :10]
+    recalls = details_of(lowdim.verify(X, Y, metric="dot")).recalls
+    found = (before[:, :, None] == after[:, None]).sum(axis=(1, 2))
+    np.testing.assert_array_equal(recalls.found[:200], found)
+
+
+def test_a_neighbour_whose_square_underflows_leaves_near_ties_by_cosine_exact(rng):
+    X = groups_that_nearly_tie(rng, 1e3)
+    Y = groups_that_nearly_tie(rng, 1e3)
+    expected = details_of(lowdim.verify(X, Y, metric="cosine")).recalls
+    X[::14] *= 2.0**-700
+    recalls = details_of(lowdim.verify(X, Y, metric="cosine")).recalls
+    np.testing.assert_array_equal(recalls.true, expected.true)
+    np.testing.assert_array_equal(recalls.found, expected.found)
