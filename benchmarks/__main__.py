@@ -31,6 +31,7 @@ SUITES = (
     "corpora",
     "cluster",
     "wheel",
+    "release",
     "cliffs",
 )
 

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -28,17 +28,17 @@ LOAD_SECONDS = float(os.environ.get("LOAD_SECONDS", 300))
 
 
 @contextmanager
-def _served(name: str) -> Iterator[tuple[Any, int, int]]:
-    """An empty collection, the server's port and its process."""
+def served(start: Sequence[Any]) -> Iterator[tuple[Any, int, int]]:
+    """Start a server, and yield an empty collection, its port and its process's id.
+
+    `start` is the server's command, up to the name of its folder.
+    """
     import chromadb
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder:
-        command = [LOWDIM, "serve", folder]
-        if name == "Chroma":
-            command = [LOWDIM.with_name("chroma"), "run", "--path", folder]
-        command += ["--host", "127.0.0.1", "--port", str(port)]
+        command = [*start, folder, "--host", "127.0.0.1", "--port", str(port)]
         environment = os.environ | {"ANONYMIZED_TELEMETRY": "False", "LOWDIM_TOKEN": ""}
         quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with subprocess.Popen(command, env=environment, **quiet) as server:
@@ -85,7 +85,7 @@ async def _load(port: int, path: str, Q: Any) -> tuple[list[float], int]:
     return times, len(statuses) - statuses.count(b"200")
 
 
-def _measured(name: str) -> dict[str, Any]:
+def _measured(start: Sequence[Any]) -> dict[str, Any]:
     X = np.array(datasets.gloss_embeddings()[: ROWS + 300])
     texts = datasets.all_glosses()
     ids = list(map(str, range(ROWS)))
@@ -105,7 +105,7 @@ def _measured(name: str) -> dict[str, Any]:
             rows.upsert(ids[span], X[span], fields[span], texts[span])
             memory.append(_own_megabytes(pid))
 
-    with _served(name) as (rows, port, pid):
+    with served(start) as (rows, port, pid):
         found["adding"] = float(timed(lambda: list(map(add, spans(ROWS, BATCH))), 1).seconds)
         for label, where in (
             ("plain", lambda _: None),
@@ -131,8 +131,8 @@ def _measured(name: str) -> dict[str, Any]:
 
 
 def chroma() -> None:
-    ours = _measured("lowdim")
-    theirs = _measured("Chroma")
+    ours = _measured([LOWDIM, "serve"])
+    theirs = _measured([LOWDIM.with_name("chroma"), "run", "--path"])
     for key, work, target in (
         ("adding", f"adding {ROWS:,} glosses with their text", 4),
         ("plain", "one query", 1.2),

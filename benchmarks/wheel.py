@@ -1,31 +1,24 @@
 """The Linux wheel, which Clang builds, against the installed lowdim, on one thread each."""
 
-import json
 import os
 import platform
 import sys
-import sysconfig
 import tempfile
-import time
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from subprocess import PIPE, Popen
-from typing import Any
 
 import numpy as np
 
 import lowdim
 from benchmarks import datasets
 from benchmarks.harness import within
+from benchmarks.turns import ROOT, Workloads, in_turns
 
-ROOT = Path(__file__).parents[1]
-REPEATS = 11
-PATIENCE_SECONDS = 15
+ONE_THREAD = dict.fromkeys(("LOWDIM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
-def workloads(folder: Path) -> dict[str, Callable[[], Any]]:
-    """Return calls to time, by name: at least one for each family of kernels."""
+def workloads(folder: Path) -> Workloads:
+    """Yield calls to time, with their names: at least one for each family of kernels."""
     from lowdim.estimators import ProjectedKMeans
 
     X = datasets.gloss_embeddings()[:40_000]
@@ -47,7 +40,7 @@ def workloads(folder: Path) -> dict[str, Callable[[], Any]]:
     graph.tune()
     table = folder / "rows.csv"
     np.savetxt(table, X[:2000], delimiter=",")
-    return {
+    calls = {
         "Hadamard projection": lambda: hadamard(wide),
         "sparse projection": lambda: sparse(text),
         "drawing a Gaussian matrix": lambda: lowdim.Gaussian(4096, 1024)(wide[:1]),
@@ -69,29 +62,7 @@ def workloads(folder: Path) -> dict[str, Callable[[], Any]]:
         "heavy hitters": lambda: lowdim.HeavyHitters().update(words),
         "`near_duplicates`": lambda: lowdim.near_duplicates(documents),
     }
-
-
-def serve() -> None:
-    """Prints the workloads' names, and then the CPU time of each one that it is asked for."""
-    with tempfile.TemporaryDirectory() as folder:
-        by_name = workloads(Path(folder))
-        print(json.dumps(list(by_name)), flush=True)
-        for name in sys.stdin:
-            start = time.process_time()
-            by_name[name.strip()]()
-            print(time.process_time() - start, flush=True)
-
-
-def server(*flags: str, **environment: str) -> Any:
-    one_thread = dict.fromkeys(("LOWDIM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    command = [sys.executable, *flags, "-m", "benchmarks.wheel"]
-    environment = os.environ | one_thread | environment
-    return Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=environment, cwd=ROOT)
-
-
-def seconds(process: Any, name: str) -> float:
-    print(name, file=process.stdin, flush=True)
-    return float(process.stdout.readline())
+    yield from calls.items()
 
 
 def kernels() -> None:
@@ -101,20 +72,9 @@ def kernels() -> None:
         raise SystemExit('There is no Linux wheel in dist/. Run: make wheels ONLY="linux"')
     with tempfile.TemporaryDirectory() as unpacked:
         zipfile.ZipFile(max(wheels, key=os.path.getmtime)).extractall(unpacked)
-        path = os.pathsep.join([unpacked, sysconfig.get_path("purelib")])
-        # Without -S, an editable install would come before the path.
-        with server("-S", PYTHONPATH=path) as wheel, server() as local:
-            names, _ = (json.loads(each.stdout.readline()) for each in (wheel, local))
-            for name in names:
-                # They take turns, so that both meet the same state of the machine.
-                pairs: list[tuple[float, float]] = []
-                while len(pairs) < REPEATS and np.sum(pairs) < PATIENCE_SECONDS:
-                    pairs.append((seconds(wheel, name), seconds(local, name)))
-                ours, theirs = np.median(pairs, axis=0)
-                within(f"the wheel: {name}", ours, "a local build", theirs, 1.1)
+        turns = in_turns("benchmarks.wheel:workloads", Path(unpacked), ONE_THREAD)
+        for name, local, wheel in turns:
+            within(f"the wheel: {name}", wheel, "a local build", local, 1.1)
 
 
 CASES = (kernels,)
-
-if __name__ == "__main__":
-    serve()

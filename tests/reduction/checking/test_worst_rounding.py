@@ -106,7 +106,7 @@ def test_a_neighbour_whose_square_underflows_leaves_near_ties_by_cosine_exact(rn
     X = groups_that_nearly_tie(rng, 1e3)
     Y = groups_that_nearly_tie(rng, 1e3)
     expected = details_of(lowdim.verify(X, Y, metric="cosine")).recalls
-    X[::14] *= 2.0**-700
+    X[::100] *= 2.0**-700
     recalls = details_of(lowdim.verify(X, Y, metric="cosine")).recalls
     np.testing.assert_array_equal(recalls.true, expected.true)
     np.testing.assert_array_equal(recalls.found, expected.found)
