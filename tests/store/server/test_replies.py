@@ -93,3 +93,21 @@ def test_a_clients_mistake_stays_a_400(start, tmp_path):
     ]
     for name, route, body in mistakes:
         assert client.post(client.made(name), route, **body).status_code == 400, (name, route)
+
+
+def test_a_lone_query_gets_the_reply_that_it_gets_in_a_batch(tmp_path):
+    table = Table(Collection(tmp_path), tmp_path)
+    records = {"ids": ["a", "b", "c"], "embeddings": [[1, 2], [3, 5], [0, 1]]}
+    table.add(records | {"documents": ["x", None, '"'], "metadatas": [None, {"n": 1}, {"n": 2}]})
+    include = ["embeddings", "documents", "uris", "metadatas", "distances"]
+
+    def reply(queries):
+        body = {"query_embeddings": queries, "include": include}
+        return json.loads(b"".join(replies.content_of(table.query(body)).blocks))
+
+    lone = reply([[3, 4]])
+    batch = reply([[3, 4], [0, 0]])
+    assert lone["ids"] == [["b", "a", "c"]]
+    assert lone["documents"] == [[None, "x", '"']]
+    for column in include:
+        assert lone[column] == batch[column][:1]

@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -179,9 +179,8 @@ class Server:
         """
         try:
             body = requests.parsed_body(content)
-            call = Call(
-                self._catalog, self._allows_reset, request.path_params, request.query_params, body
-            )
+            query: Mapping[str, str] = request.query_params if request.scope["query_string"] else {}
+            call = Call(self._catalog, self._allows_reset, request.path_params, query, body)
             # The library's warnings are collected here and then discarded.
             with collected_warnings():
                 reply = replies.content_of(route.answer(call))

@@ -85,7 +85,7 @@ def _stamp_of(folder: Path) -> tuple[int, FileStamp | None] | None:
     except OSError:
         return None
     try:
-        return inode, FileStamp.of(folder / RECORD)
+        return inode, FileStamp.of(f"{folder}{os.sep}{RECORD}")  # Text is quicker than a Path.
     except OSError:
         return inode, None
 

@@ -5,6 +5,7 @@ import hmac
 import ipaddress
 from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
+from functools import lru_cache
 from urllib.parse import urlsplit
 
 from starlette.requests import Request
@@ -23,8 +24,21 @@ def is_loopback(host: str | None) -> bool:
         return False
 
 
+@lru_cache(maxsize=16)  # A client sends the same header each time, and parsing it is slow.
+def _names_loopback(host_header: str) -> bool:
+    """Return whether the value of a Host header is a name or an address of loopback."""
+    try:
+        return is_loopback(urlsplit(f"//{host_header}").hostname)
+    except ValueError:
+        return False
+
+
 def _forbidden(message: str) -> ApiError:
     return ApiError(403, "AuthorizationError", message)
+
+
+def _too_long() -> ApiError:
+    return too_large(f"A body may have {MOST_BODY_BYTES} bytes. Send smaller batches.")
 
 
 def _given_token(request: Request) -> str:
@@ -58,11 +72,7 @@ class Guard:
             if not hmac.compare_digest(_given_token(request).encode("latin-1"), self._token):
                 raise ApiError(401, "AuthError", "The token is missing or wrong.")
             return
-        try:
-            host = urlsplit(f"//{headers.get('host', '')}").hostname
-        except ValueError:
-            host = None
-        if not is_loopback(host):
+        if not _names_loopback(headers.get("host", "")):
             raise _forbidden("Without a token, this server answers only to localhost.")
 
     @asynccontextmanager
@@ -72,9 +82,8 @@ class Guard:
         Until the block ends, the bytes count against the budget for uploads, under the key
         `collection`.
         """
-        too_long = too_large(f"A body may have {MOST_BODY_BYTES} bytes. Send smaller batches.")
         if int(request.headers.get("content-length", 0)) > MOST_BODY_BYTES:
-            raise too_long
+            raise _too_long()
         chunks = []
         size = 0
         try:
@@ -84,7 +93,7 @@ class Guard:
                     size += len(chunk)
                     self._bodies.take(collection, len(chunk))
                     if size > MOST_BODY_BYTES:
-                        raise too_long
+                        raise _too_long()
                     self._bodies.require_room(collection, size)
             content = b"".join(chunks)
             chunks.clear()

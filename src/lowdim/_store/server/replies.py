@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
+from lowdim._core.caching import cached_property
 from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim._store.metadata.documents import URI_KEY, DocumentLayout
@@ -60,6 +61,18 @@ def _json_list(values: Iterable[Any]) -> Iterator[bytes]:
     yield b"]"
 
 
+class _Batch:
+    """Some records that are read together. Their fields are read once for all the columns."""
+
+    def __init__(self, snapshot: Snapshot, positions: Array) -> None:
+        self._snapshot = snapshot
+        self.positions = positions
+
+    @cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        return self._snapshot.metadata_at(self.positions)
+
+
 @dataclass(frozen=True)
 class RecordsReply:
     """The reply to a `get` or a query, before its records are read."""
@@ -71,55 +84,69 @@ class RecordsReply:
     include: list[str]
     fields: dict[str, Any]  # These are sent besides the columns, such as the distances.
 
-    def _read(self, column: str, positions: Array) -> Any:
-        """Return one column's values for the records at some positions."""
+    def _read(self, column: str, batch: _Batch) -> Any:
+        """Return one column's values for the records of a batch."""
         if column == "ids":
-            return list(map(str, self.snapshot.ids_at(positions)))
+            return list(map(str, self.snapshot.ids_at(batch.positions)))
         if column == "embeddings":
-            vectors = self.snapshot.vectors_at(positions)
+            vectors = self.snapshot.vectors_at(batch.positions)
             if not isinstance(vectors, np.ndarray):
                 raise unsupported("the embeddings of a collection with sparse rows")
             return vectors
-        rows = self.snapshot.metadata_at(positions)
         if column == "metadatas":
-            return [self.layout.metadata(row) or None for row in rows]
+            return [self.layout.metadata(row) or None for row in batch.rows]
         key = URI_KEY if column == "uris" else self.layout.text_key
-        return [row.get(key) for row in rows]
+        return [row.get(key) for row in batch.rows]
+
+    @cached_property
+    def _batch_size(self) -> int:
+        row_bytes = max((part.nbytes // part.segment.n for part in self.snapshot.parts), default=0)
+        return min(_MOST_READ_ROWS, 1 + _READ_BYTES // (1 + row_bytes))
 
     def _values(self, column: str) -> Iterator[Any]:
         """Yield one column's value for each of the `positions`, in order.
 
         They are read in batches, and a record that comes twice in a batch is read once.
         """
-        row_bytes = max((part.nbytes // part.segment.n for part in self.snapshot.parts), default=0)
-        step = min(_MOST_READ_ROWS, 1 + _READ_BYTES // (1 + row_bytes))
-        for span in spans(len(self.positions), step):
+        for span in spans(len(self.positions), self._batch_size):
             positions = self.positions[span].tolist()
             distinct = list(set(positions))
-            values = dict(zip(distinct, self._read(column, np.array(distinct)), strict=True))
+            batch = _Batch(self.snapshot, np.array(distinct))
+            values = dict(zip(distinct, self._read(column, batch), strict=True))
             yield from map(values.get, positions)
 
     def _column(self, column: str) -> Iterator[bytes]:
         """Yield the JSON of one column: a list for a `get`, and a list of lists for a query."""
         values = self._values(column)
-        if column != "ids" and column not in self.include:
-            yield b"null"
-        elif self.counts is None:
+        if self.counts is None:
             yield from _json_list(values)
-        else:
-            yield b"["
-            for query, count in enumerate(self.counts):
-                if query:
-                    yield b","
-                yield from _json_list(itertools.islice(values, count))
-            yield b"]"
+            return
+        yield b"["
+        for query, count in enumerate(self.counts):
+            if query:
+                yield b","
+            yield from _json_list(itertools.islice(values, count))
+        yield b"]"
 
     def _pieces(self) -> Iterator[bytes]:
+        # The hits of a lone query all differ, and if they are few, the columns share one batch.
+        is_lone_query = self.counts is not None and len(self.counts) == 1
+        hits = None
+        if is_lone_query and 0 < len(self.positions) <= self._batch_size:
+            hits = _Batch(self.snapshot, self.positions)
         yield b"{"
         for column in _COLUMNS:
-            yield as_json(column) + b":"
-            yield from self._column(column)
-            yield b","
+            label = b'"%b":' % column.encode()
+            if column != "ids" and column not in self.include:
+                yield label + b"null,"
+            elif hits:
+                yield label + b"["
+                yield from _json_list(self._read(column, hits))
+                yield b"],"
+            else:
+                yield label
+                yield from self._column(column)
+                yield b","
         for name, value in self.fields.items():
             yield as_json(name) + b":" + as_json(value) + b","
         yield b'"include":' + as_json(self.include) + b"}"

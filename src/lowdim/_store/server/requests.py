@@ -103,7 +103,7 @@ def _embedding(given: Any) -> Array:
     if not isinstance(given, list) or not set(map(type, given)) <= {int, float}:
         raise malformed("An embedding must be a list of numbers.")
     with np.errstate(over="ignore"):
-        return np.array(given, np.float64).astype(np.float32)
+        return np.fromiter(given, np.float64, len(given)).astype(np.float32)
 
 
 def require_width(width: int, d: int | None) -> None:
