@@ -228,8 +228,10 @@ void add_texts(Intervals& intervals, nb::bytes least, std::optional<nb::bytes> e
 }
 
 size_t count_bits(Array1<const uint64_t> bits) {
+    const uint64_t* words = bits.data();
+    const size_t count = bits.size();
     size_t total = 0;
-    for (size_t at = 0; at < bits.size(); ++at) total += __builtin_popcountll(bits(at));
+    for (size_t at = 0; at < count; ++at) total += __builtin_popcountll(words[at]);
     return total;
 }
 

@@ -10,7 +10,6 @@ import json
 import math
 import os
 import struct
-import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
@@ -19,8 +18,6 @@ from typing import Any, BinaryIO, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 
 from lowdim._core import remote, system
-from lowdim._core.arguments import whole_number
-from lowdim._core.atomic_writes import atomic_write
 from lowdim._core.errors import CorruptionError
 from lowdim._core.messages import shown_path
 from lowdim._core.native import kernels
@@ -42,12 +39,13 @@ _VERSIONS_NEEDED = {
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, header size, header checksum
 _RUN_BYTES = 1 << 20  # hashed and written at a time
 _ALIGNMENT = 64  # a cache line, so that mapped arrays suit the kernels
-_DTYPES = ("<f4", "<f8", "<i4", "<i8", "<u4", "<u8", "|u1")
+_DTYPES = {name: np.dtype(name) for name in ("<f4", "<f8", "<i4", "<i8", "<u4", "<u8", "|u1")}
 _BLOCK_SIZES_VERSION = 3  # the first in which an array may have its own size of block
 _CHECKSUM_BYTES = 8
 # A header that claims more than these is malformed. The second keeps byte counts within 63 bits.
 _MOST_AXES = 7
 _TOO_MANY_VALUES = 2**59
+_MOST_BLOCK_BYTES = 2**40
 
 
 def _checksum(data: Any, seed: int) -> int:
@@ -144,11 +142,13 @@ class Contents(NamedTuple):
 
     def stored(self, name: str, shape: tuple[int | None, ...], *dtypes: type) -> StoredArray:
         """Return an array that must have one of the types, and this shape; None is any length."""
-        values = self.arrays[name].unchecked
-        sides = zip(shape, values.shape, strict=True)
-        if values.dtype not in dtypes or any(side not in (None, real) for side, real in sides):
+        array = self.arrays[name]
+        is_right = array.unchecked.dtype in dtypes
+        for side, real in zip(shape, array.unchecked.shape, strict=True):
+            is_right &= side in (None, real)
+        if not is_right:
             raise ValueError(f"its array {name!r} has the wrong type or shape")
-        return self.arrays[name]
+        return array
 
 
 class _ArrayEntry(NamedTuple):
@@ -166,6 +166,8 @@ def open_container(path: PathLike, name: str | None = None) -> Contents:
     with ExitStack() as stack:
         file: BinaryIO
         if remote.is_url(path):
+            import tempfile  # It is slow to import.
+
             file = stack.enter_context(tempfile.TemporaryFile())
             remote.RemoteFile(path).download(file)
             file.seek(0)
@@ -208,15 +210,15 @@ def parse_container(data: Any, name: str) -> Contents:
 
 def _array_entry(entry: dict[str, Any]) -> _ArrayEntry:
     """Return an entry of the header's list of arrays, or raise an error if it is malformed."""
-    if entry["dtype"] not in _DTYPES:
-        raise ValueError(entry["dtype"])
     shape = list(entry["shape"])
-    if not all(type(side) is int and side >= 0 for side in shape):
+    if set(map(type, shape)) != {int} or len(shape) > _MOST_AXES or min(shape) < 0:
         raise ValueError(shape)
-    if not 0 < len(shape) <= _MOST_AXES or math.prod(filter(None, shape)) >= _TOO_MANY_VALUES:
+    if math.prod(filter(None, shape)) >= _TOO_MANY_VALUES:
         raise ValueError(shape)
-    block_bytes = whole_number("block", entry.get("block", BLOCK_BYTES), 1, 2**40)
-    return _ArrayEntry(str(entry["name"]), np.dtype(entry["dtype"]), shape, block_bytes)
+    block_bytes = entry.get("block", BLOCK_BYTES)
+    if type(block_bytes) is not int or not 0 < block_bytes <= _MOST_BLOCK_BYTES:
+        raise ValueError(block_bytes)
+    return _ArrayEntry(str(entry["name"]), _DTYPES[entry["dtype"]], shape, block_bytes)
 
 
 def _map_arrays(
@@ -234,7 +236,7 @@ def _map_arrays(
         end = table_end + _padding(table_end)
         if len(data) < end:
             raise _damaged(name, "it is cut short")
-        if any(data[table_end:end]):
+        if data[table_end:end] != bytes(end - table_end):
             raise _damaged(name, "its padding was changed")
         values = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
         arrays[array_name] = MappedArray(values, data, offset, block_bytes, last_seed + 1, damage)
@@ -268,6 +270,8 @@ class Saveable(ABC):
         path : str or path-like
             Used exactly as given: no suffix is added.
         """
+        from lowdim._core.atomic_writes import atomic_write  # It is slow to import.
+
         with atomic_write(with_home(path)) as file:
             self._write(file)
 

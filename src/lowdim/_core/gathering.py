@@ -2,7 +2,6 @@
 
 import io
 import mmap
-import tempfile
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,8 @@ class GrowingArray:
         self._file.write(np.ascontiguousarray(values, self._dtype).reshape(-1).data)
         if self._may_spill and self._file.tell() > _IN_MEMORY_BYTES:
             in_memory = self._file
+            import tempfile  # It is slow to import.
+
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
             self._file.write(in_memory.getbuffer())
             self._may_spill = False

@@ -63,7 +63,7 @@ def derive_key(seed: int, purpose: Purpose) -> int:
     return int(random_words(seed, 1, purpose)[0])
 
 
-def numpy_generator(seed: int, purpose: Purpose) -> np.random.Generator:
+def numpy_generator(seed: int, purpose: Purpose) -> "np.random.Generator":
     """Return a NumPy generator for one use of a seed, such as drawing a sample.
 
     NumPy may change its streams, so nothing that is rebuilt from its seed may draw from this.

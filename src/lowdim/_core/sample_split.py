@@ -100,7 +100,7 @@ def copy_counts(passes: Passes, distinct: Rows) -> Array:
 
 
 def distinct_sample(
-    passes: Passes, count: int, generator: np.random.Generator
+    passes: Passes, count: int, generator: "np.random.Generator"
 ) -> tuple[Array, Rows]:
     """Return the indices and the values of up to `count` distinct rows, in random order."""
     indices = generator.choice(passes.n, count, replace=False)

@@ -63,6 +63,8 @@ class StoredArray:
     def pieces(self) -> StreamedArray:
         """Return the array in the form that is saved, checked a piece at a time."""
         values = self.unchecked
+        if self.checksums is None and values.nbytes <= _PIECE_BYTES:
+            return StreamedArray(values.dtype, values.shape, [values])
         parts = spans(len(values), _PIECE_BYTES // max(1, values[:1].nbytes))
         return StreamedArray(values.dtype, values.shape, map(self.rows, parts))
 

@@ -343,8 +343,7 @@ class Collection:
         where : dict, optional
             As for `search`.
         """
-        reader = self._reader()
-        return reader.count(reader.allowed(where))
+        return self._reader().count_passing(where)
 
     def facet(
         self, key: str, *, where: Filter | None = None, limit: int | None = None

@@ -159,7 +159,7 @@ def containers_of(part: SegmentReader) -> tuple[Container, ...]:
 
 def containers_in(*snapshots: Snapshot) -> set[Container]:
     """Return the containers of all the segments in these snapshots."""
-    parts = (part for snapshot in snapshots for part in snapshot.parts)
+    parts = {part for snapshot in snapshots for part in snapshot.parts}
     return {each for part in parts for each in containers_of(part)}
 
 

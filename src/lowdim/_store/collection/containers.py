@@ -158,12 +158,13 @@ class Containers:
         A container that is not of this `kind`, or that records another name, is damaged too.
         """
         if container.is_file:
-            name = printable(self.folder / container.file_name)
-            if not os.path.exists(self.folder / container.file_name):
+            path = str(self.folder / container.file_name)
+            name = printable(path)
+            if not os.path.exists(path):
                 raise CorruptionError(
                     f"{name} is missing, so the collection is damaged. Restore it from a copy."
                 )
-            contents = open_container(self.folder / container.file_name, name)
+            contents = open_container(path, name)
         else:
             name = f"{printable(self.folder / COLLECTION_MANIFEST)}, part {container.name:016x},"
             content = tables.container(container.name) if tables else self.uncommitted[container]

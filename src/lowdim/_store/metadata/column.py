@@ -114,6 +114,14 @@ class Column:
         """Return whether any row has a list with items under the key."""
         return any(each.place != FIELD for each in self.value_lists)
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Return whether a lookup in the index alone gives the slots of the rows that pass.
+
+        That fails for an update, which numbers its own rows, and for integers beyond 64 bits.
+        """
+        return self.slots is None and Type.LONG_INTEGER not in self.kinds
+
     def postings(self, kinds: Any = None) -> Iterator[Postings]:
         """Yield the postings of these types, or of all, with the segment's slots."""
         for each in self.value_lists:

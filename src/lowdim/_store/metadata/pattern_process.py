@@ -5,7 +5,6 @@ The child runs this file as a script, so the file imports nothing of lowdim.
 
 import os
 import pickle
-import subprocess
 import sys
 import threading
 from contextlib import suppress
@@ -18,6 +17,8 @@ class PatternProcess:
     """The parent's end of such a process, which takes pickled requests through a pipe."""
 
     def __init__(self) -> None:
+        import subprocess  # It is slow to import.
+
         self._child = subprocess.Popen(
             [sys.executable, "-P", __file__],
             stdin=subprocess.PIPE,

@@ -188,10 +188,19 @@ class Ids:
         keys = self.all_keys()
         return np.arange(0) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
 
+    @cached_property
+    def key_range(self) -> tuple[int, int]:
+        """The least and the greatest key, or zeros if there is no id."""
+        keys = self.all_keys()
+        return (int(keys.min()), int(keys.max())) if self.n else (0, 0)
+
     def find(self, wanted: "Ids") -> tuple[Array, Array]:
         """Return each match's index among the wanted ids, and its slot, even if it was removed."""
         keys = wanted.all_keys()
         if self.keys is None:
+            least, greatest = wanted.key_range
+            if greatest < self.first or least >= self.first + self.n:
+                return np.arange(0), np.arange(0)
             places = np.flatnonzero((keys >= self.first) & (keys < self.first + self.n))
             return places, keys[places] - self.first
         held = self.keys.whole()

@@ -38,7 +38,7 @@ from lowdim._store.metadata.conditions import (
     leaves,
 )
 from lowdim._store.metadata.patterns import PatternMatcher
-from lowdim._store.metadata.values import FIELD, Type, type_names
+from lowdim._store.metadata.values import FIELD, Key, Type, type_names
 from lowdim._store.search.row_set import RowSet
 from lowdim._store.search.schema import TextField
 from lowdim._store.search.snapshot import SegmentReader, Snapshot
@@ -298,9 +298,49 @@ def _check(snapshot: Snapshot, condition: Condition) -> None:
             _warn_of_mismatch(snapshot, leaf.key, leaf.operands.kinds)
 
 
+def _plain_columns(snapshot: Snapshot, key: Key) -> list[Column] | None:
+    """Return a key's one column in each segment, or None unless all have only a plain one."""
+    columns = []
+    for part in snapshot.parts:
+        layers = part.metadata.columns(key)
+        if len(layers) != 1 or not layers[0].is_plain:
+            return None
+        columns.append(layers[0])
+    return columns
+
+
+def _looked_up(snapshot: Snapshot, condition: OnValues, columns: list[Column]) -> RowSet:
+    """Return the living rows that pass, from one lookup in each segment's plain column."""
+    lookup = (condition.in_field, condition.in_items, condition.intervals)
+    passing = [column.bound_index.rows(column.key_number, *lookup) for column in columns]
+    for bits, part in zip(passing, snapshot.parts, strict=True):
+        if part.alive_bits is not None:
+            bits &= part.alive_bits
+    return RowSet.of(passing)
+
+
+def count_matching(snapshot: Snapshot, condition: Condition) -> int:
+    """Return how many living rows pass a condition.
+
+    If no row is deleted or has a list under the key, a row has at most one posting. The indexes
+    then give the number without reading any posting.
+    """
+    if isinstance(condition, OnValues) and not snapshot.has_deletions:
+        columns = _plain_columns(snapshot, condition.key)
+        if columns and not any(column.has_items for column in columns):
+            _check(snapshot, condition)
+            lookup = (condition.in_field, condition.in_items, condition.intervals)
+            return sum(column.bound_index.count(column.key_number, *lookup) for column in columns)
+    return matching(snapshot, condition).n
+
+
 def matching(snapshot: Snapshot, condition: Condition, among: RowSet | None = None) -> RowSet:
     """Return the living rows that pass a condition, among these or among all."""
     _check(snapshot, condition)
+    if among is None and isinstance(condition, OnValues):
+        columns = _plain_columns(snapshot, condition.key)
+        if columns:
+            return _looked_up(snapshot, condition, columns)
     passing = []
     with closing(PatternMatcher(condition)) as matcher:
         for at, part in enumerate(snapshot.parts):

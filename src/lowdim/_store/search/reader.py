@@ -2,6 +2,9 @@
 
 Rows are given by position, which is their number through all the segments. `allowed` is always the
 set of rows that may be found, or None for all the living (undeleted) rows.
+
+The modules that query metadata are slow to import, and an `Index` needs none of them. So each is
+imported by the methods that use it.
 """
 
 import math
@@ -16,19 +19,8 @@ from lowdim._core.memory import require_memory
 from lowdim._core.native import kernels
 from lowdim._core.rows import Rows
 from lowdim._core.types import Array
-from lowdim._store.metadata import filters
-from lowdim._store.metadata.comparisons import Operands
-from lowdim._store.metadata.conditions import Not, OneOf
 from lowdim._store.metadata.values import Type
-from lowdim._store.search import (
-    aggregation,
-    executor,
-    id_lookup,
-    labels,
-    new_rows,
-    ordering,
-    planner,
-)
+from lowdim._store.search import executor, id_lookup, labels, new_rows
 from lowdim._store.search.executor import SearchParams
 from lowdim._store.search.ids import INTEGERS, NUMBERS, Ids
 from lowdim._store.search.row_set import RowSet
@@ -104,12 +96,27 @@ class Reader:
 
     def narrowed(self, rows: RowSet | None, where: Any) -> RowSet | None:
         """Return those of the rows that pass a filter. None stands for all the living rows."""
+        if where is None:
+            return rows
+        from lowdim._store.metadata import filters
+        from lowdim._store.search import planner
+
         condition = filters.parsed(where)
         return rows if condition is None else planner.matching(self.snapshot, condition, rows)
 
     def count(self, allowed: RowSet | None) -> int:
         """Return how many rows are allowed."""
         return self.snapshot.n if allowed is None else allowed.n
+
+    def count_passing(self, where: Any) -> int:
+        """Return how many living rows pass a filter."""
+        from lowdim._store.metadata import filters
+        from lowdim._store.search import planner
+
+        condition = filters.parsed(where)
+        if condition is None:
+            return self.snapshot.n
+        return planner.count_matching(self.snapshot, condition)
 
     def positions(
         self,
@@ -120,6 +127,9 @@ class Reader:
         limit: int | None = None,
     ) -> Array:
         """Return a page of the rows that pass, ordered by a key, or the ids, or their arrival."""
+        from lowdim._store.metadata import filters
+        from lowdim._store.search import ordering, planner
+
         snapshot = self.snapshot
         rows = None
         end = None if limit is None else offset + limit
@@ -177,6 +187,8 @@ class Reader:
 
     def facet(self, key: str, where: Any, limit: int | None) -> dict[Any, int]:
         """Return the commonest values of a key among the rows that pass, with their counts."""
+        from lowdim._store.search import aggregation
+
         rows = self.allowed(where) or RowSet.living(self.snapshot)
         return aggregation.facet(self.snapshot, key, rows, limit)
 
@@ -190,6 +202,8 @@ class Reader:
 
     def types_under(self, key: str) -> set[Type]:
         """Return the types of a key's values and list items among the living rows."""
+        from lowdim._store.search import planner
+
         return set(planner.types_under(self.snapshot, key))
 
     def queries(self, Q: Any, name: str = "Q") -> Rows:
@@ -270,6 +284,10 @@ class Reader:
 
         Each round searches again without the full groups, so that a large one costs no more.
         """
+        from lowdim._store.metadata.comparisons import Operands
+        from lowdim._store.metadata.conditions import Not, OneOf
+        from lowdim._store.search import aggregation, planner
+
         kept: list[tuple[float, int]] = []
         sizes = Counter[Any]()
         while True:

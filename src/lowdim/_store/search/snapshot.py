@@ -21,7 +21,7 @@ from lowdim._core.threads import spans
 from lowdim._core.types import Array
 from lowdim._store.metadata.entries import Entries, edges_of, runs_within
 from lowdim._store.metadata.metadata import Metadata
-from lowdim._store.search.ids import TEXTUAL, UNSIGNED, Ids
+from lowdim._store.search.ids import NUMBERS, TEXTUAL, UNSIGNED, Ids
 from lowdim._store.search.rabitq import ScanBounds
 from lowdim._store.search.row_store import Selection
 from lowdim._store.search.schema import Schema, TextField
@@ -185,6 +185,10 @@ class Snapshot:
         return sum(part.segment.codes.bits.unchecked.nbytes for part in self.parts)
 
     @cached_property
+    def has_deletions(self) -> bool:
+        return any(part.n < part.segment.n for part in self.parts)
+
+    @cached_property
     def has_graph(self) -> bool:
         return any(part.segment.graph for part in self.parts)
 
@@ -204,16 +208,31 @@ class Snapshot:
         """Return whether each position holds a living row."""
         return np.concatenate([np.empty(0, bool), *(part.flags() for part in self.parts)])
 
+    def _sorted_by_segment(self, positions: Array) -> tuple[Array, Array, list[tuple[int, slice]]]:
+        """Return a stable order of positions by segment, their slots in that order, and its runs.
+
+        A run is the index in `parts` of a segment that has any, and its slice of that order.
+        """
+        owners = self.edges[1:].searchsorted(positions, "right")
+        # NumPy sorts small integers by radix, in linear time.
+        order = owners.astype(np.min_scalar_type(len(self.parts))).argsort(kind="stable")
+        runs = []
+        first = 0
+        for owner, count in enumerate(np.bincount(owners).tolist()):
+            if count:
+                runs.append((owner, slice(first, first + count)))
+                first += count
+        return order, (positions - self.edges[owners])[order], runs
+
     def by_segment(self, positions: Array) -> Iterator[tuple[int, Array, Array]]:
         """Split positions by segment, and yield three things for each segment that has any.
 
         They are its index in `parts`, the indexes into `positions` of those that lie in it, and
         their slots.
         """
-        owners = self.edges.searchsorted(positions, "right") - 1
-        for owner in np.flatnonzero(np.bincount(owners)).tolist():
-            places = np.flatnonzero(owners == owner)
-            yield owner, places, positions[places] - self.firsts[owner]
+        order, slots, runs = self._sorted_by_segment(positions)
+        for owner, run in runs:
+            yield owner, order[run], slots[run]
 
     def _gathered(
         self, positions: Array, read: Callable[[SegmentReader, Array], Any], dtype: Any
@@ -224,11 +243,23 @@ class Snapshot:
             values[places] = read(self.parts[owner], slots)
         return values.reshape(positions.shape)
 
+    @cached_property
+    def _id_offsets(self) -> Array | None:
+        """Each segment's ids less their positions, or None unless all are runs of row numbers."""
+        ids = [part.segment.ids for part in self.parts]
+        if self.schema.id_kind != NUMBERS or any(each.keys is not None for each in ids):
+            return None
+        return np.array([each.first for each in ids], np.int64) - self.edges[:-1]
+
     def ids_at(self, positions: Array) -> Array:
         """Return the ids of the rows at these positions, in the same shape."""
         kind = self.schema.id_kind
         if len(self.parts) == 1:
             return self.parts[0].segment.ids.at(positions, kind)
+        if self._id_offsets is not None:
+            owners = self.edges[1:].searchsorted(positions, "right")
+            numbers: Array = positions + self._id_offsets[owners]
+            return numbers
         integers = np.uint64 if kind == UNSIGNED else np.int64
         dtype = object if kind in TEXTUAL else integers
         return self._gathered(
@@ -248,8 +279,14 @@ class Snapshot:
         """Return a dict of metadata for the row at each of these positions."""
         if len(self.parts) == 1:
             return self.parts[0].metadata.at(positions)
-        rows = self._gathered(positions, lambda part, slots: part.metadata.at(slots), object)
-        return list(rows.tolist())
+        order, slots, runs = self._sorted_by_segment(positions)
+        sorted_rows = []
+        for owner, run in runs:
+            sorted_rows += self.parts[owner].metadata.at(slots[run])
+        rows = sorted_rows.copy()
+        for place, row in zip(order.tolist(), sorted_rows, strict=True):
+            rows[place] = row
+        return rows
 
     def vectors_at(self, positions: Array) -> Any:
         """Return copies of the rows, as an array or a SciPy CSR array."""

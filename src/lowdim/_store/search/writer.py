@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.logs import log
 from lowdim._core.messages import counted
 from lowdim._core.progress import Progress
 from lowdim._core.threads import spans
@@ -217,6 +216,8 @@ class Writer:
         if keeps_slots:
             part = merging.with_updates_applied(parts[0])
         else:
+            from lowdim._core.logs import log  # It is slow to import.
+
             part = merging.merged(parts, schema)
             log.debug("Merging %s of %s.", counted(len(parts), "segment"), counted(part.n, "row"))
         if part.segment.may_get_graph:
