@@ -7,7 +7,7 @@ in the run.
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from lowdim._store.metadata.values import ITEM, KEY_SHIFT, NESTED, TYPE_MASK, Ke
 _PAGE_BYTES = 4096  # for each checksum, so that reading one row checks little else
 _RUN_BYTES = 1 << 23  # of text that is copied at a time
 _MOST_INDEX_BYTES = 20  # An entry takes so much of an index if no other has its value.
+_MOST_INDEXED_ENTRIES = 2**32 - 1  # An index numbers its postings in 32 bits.
 _ARRAYS = ("keys", "starts", "tags", "numbers", "text_edges", "text")
 
 
@@ -70,7 +71,7 @@ class Entries:
     numbers: StoredArray  # each entry's 64-bit number
     text_edges: StoredArray  # like starts, for each entry's text; empty if none has any
     text: StoredArray  # all the entries' texts, as UTF-8
-    saved_index: ValueIndex | None = None
+    saved_index: ValueIndex | None = None  # from a file, or known without building it
     name: str = "The metadata"  # for messages
 
     decode_rare = staticmethod(values.decode_rare)
@@ -95,8 +96,7 @@ class Entries:
     def of(cls, rows: Iterable[Any]) -> "Entries":
         """Encode a dict, or None, for each row."""
         encoder = values.Encoder()
-        for row in rows:
-            encoder.add_row(row)
+        encoder.add_rows(rows)
         return cls.of_arrays(
             list(encoder.keys),
             np.array(encoder.starts, np.int64),
@@ -119,7 +119,7 @@ class Entries:
     def repeated(self, times: int) -> "Entries":
         """Return the entries of `times` copies of this single row."""
         sizes = self.text_sizes(np.arange(len(self.tags)))
-        return self.of_arrays(
+        copies = self.of_arrays(
             self.key_names,
             np.arange(times + 1) * len(self.tags),
             np.tile(self.tags.whole(), times),
@@ -127,6 +127,15 @@ class Entries:
             edges_of(np.tile(sizes, times)),
             np.tile(self.text.whole(), times),
         )
+        index = self.index
+        has_repeated_items = len(index.slots) > len(index.examples)
+        if has_repeated_items or not 0 < len(copies.tags) < _MOST_INDEXED_ENTRIES:
+            return copies
+        # Every copy has each of the row's values, so the copies' index needs no sorting.
+        starts = index.starts.whole() * np.uint32(times)
+        slots = np.tile(np.arange(times, dtype=np.uint32), len(index.examples))
+        index = index._replace(starts=StoredArray(starts), slots=StoredArray(slots))
+        return replace(copies, saved_index=index)
 
     @classmethod
     def restored(cls, contents: Contents, n: int, name: str) -> "Entries":

@@ -55,8 +55,8 @@ class Update:
 
         Each layer's `targets` has the slot of each of its rows, or -1 to leave that row out.
         """
-        slots = np.unique(np.concatenate([each.targets for each in layers]))
-        slots = slots[slots >= 0]
+        slots = np.sort(np.concatenate([each.targets for each in layers]))
+        slots = slots[np.diff(slots, prepend=-1) > 0]  # This drops the repeats, and any -1.
         renumbered = [
             Layer(entries, np.where(targets >= 0, slots.searchsorted(targets), -1))
             for entries, targets in layers

@@ -6,9 +6,11 @@ list, or deeper. The number of a list or a dict counts its members, whose entrie
 """
 
 import datetime
+import operator
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
+from itertools import accumulate, chain, islice, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,6 +27,7 @@ MOST_BYTES = 1 << 24
 # Within these sizes no row can pass the limits above, so columns of numbers need no check.
 _MOST_QUICK_COLUMNS = 1000
 _QUICK_KEY_LENGTH = 1000
+_BATCH_ROWS = 256  # So many are encoded together, which shares the cost of checking them.
 # A tag has 32 bits: 26 for its key, 2 for its place and 4 for its type.
 KEY_SHIFT = 6
 MOST_KEYS = 1 << 26
@@ -60,6 +63,14 @@ class Type(IntEnum):
 
 
 UNSET = object()  # This is the one value of Type.UNSET.
+# These are the types of the entries for Python's plain scalars.
+_FLAT_TYPES = {
+    type(None): Type.NULL.value,
+    bool: Type.BOOLEAN.value,
+    int: Type.INTEGER.value,
+    float: Type.FLOAT.value,
+    str: Type.TEXT.value,
+}
 
 
 # The types of one family can be compared with each other.
@@ -109,6 +120,12 @@ def python_value(value: Any) -> Any:
     return None if is_missing else value
 
 
+def _bits_of(value: float) -> int:
+    """Return the 64 bits of a float, as a signed integer."""
+    bits: int = _INTEGER.unpack(_FLOAT.pack(value))[0]
+    return bits
+
+
 def _scalar(value: Any) -> tuple[Type, int, bytes]:
     """Return the type, the number and the text of the entry for a value without members."""
     if isinstance(value, str):
@@ -120,7 +137,7 @@ def _scalar(value: Any) -> tuple[Type, int, bytes]:
             return Type.INTEGER, value, b""
         return Type.LONG_INTEGER, 0, f"{value:x}".encode()
     if isinstance(value, float):
-        return Type.FLOAT, _INTEGER.unpack(_FLOAT.pack(value))[0], b""
+        return Type.FLOAT, _bits_of(value), b""
     if value is None:
         return Type.NULL, 0, b""
     if value is UNSET:
@@ -151,7 +168,42 @@ class Encoder:
         self.texts: list[bytes] = []
         self._bytes = 0  # of this row
 
-    def add_row(self, row: Any) -> None:
+    def add_rows(self, rows: Iterable[Any]) -> None:
+        """Append the entries of some rows, each of which is a dict or None."""
+        unread = iter(rows)
+        while batch := list(islice(unread, _BATCH_ROWS)):
+            if not self._add_flat_rows(batch):
+                for row in batch:
+                    self._add_row(row)
+
+    def _add_flat_rows(self, rows: list[Any]) -> bool:
+        """Append the entries of plain dicts of plain scalars, and return whether all were such.
+
+        This is a quick path that gives the same entries as `_add_row`. If any row needs that
+        method, or may pass a limit, nothing is appended.
+        """
+        if set(map(type, rows)) != {dict} or max(map(len, rows)) > MOST_VALUES:
+            return False
+        keys = list(chain.from_iterable(rows))
+        values = list(chain.from_iterable(map(dict.values, rows)))
+        kinds = list(map(_FLAT_TYPES.get, map(type, values)))
+        if None in kinds or set(map(type, keys)) != {str}:
+            return False
+        with_float_bits = (_bits_of(each) if type(each) is float else each for each in values)
+        numbers = [each if isinstance(each, int) else 0 for each in with_float_bits]
+        texts = [as_bytes(each) if type(each) is str else b"" for each in values]
+        if min(numbers) < -(2**63) or max(numbers) >= 2**63:
+            return False
+        if sum(map(len, keys)) + sum(map(len, texts)) > MOST_BYTES:
+            return False
+        key_bits = {key: self._key(key) for key in dict.fromkeys(keys)}
+        self.starts[-1:] = accumulate(map(len, rows), initial=len(self.tags))
+        self.tags += map(operator.or_, map(key_bits.get, keys), kinds)
+        self.numbers += numbers
+        self.texts += texts
+        return True
+
+    def _add_row(self, row: Any) -> None:
         """Append the entries of one row, which is a dict or None."""
         if row is not None and not isinstance(row, Mapping):
             raise TypeError(
@@ -159,7 +211,8 @@ class Encoder:
                 f"{type(row).__name__}."
             )
         self._bytes = 0
-        for key, value in row.items() if row else ():
+        # A mapping may repeat a key, and a row has one value for each.
+        for key, value in dict(row.items()).items() if row else ():
             try:
                 self._add(self._key(key), FIELD, value, 1)
             except (TypeError, ValueError) as error:
@@ -273,7 +326,7 @@ def rows_of(metadata: Any, n: int) -> Iterator[Any]:
             raise ValueError("Two columns of the metadata have one name. Rename one.")
         columns = [_column(name, metadata[name], n) for name in names]
         rows = zip(*columns, strict=True) if columns else [()] * n
-        return (dict(zip(names, row, strict=True)) for row in rows)
+        return map(dict, map(zip, repeat(names), rows))
     if isinstance(metadata, str | bytes | set) or not hasattr(metadata, "__iter__"):
         raise TypeError(
             f"metadata must be a dict for each row, or columns, not {type(metadata).__name__}."

@@ -102,8 +102,8 @@ def _spellings(index: InvertedIndex, sizes: Array, label: int) -> Iterator[tuple
     for span in spans(len(sizes), _TERMS_AT_A_TIME):
         check_stop()
         used = span.start + np.flatnonzero(sizes[span])
-        for start, stop in zip(edges[used].tolist(), edges[used + 1].tolist(), strict=True):
-            yield bytes(text[start:stop]), label
+        limits = zip(edges[used].tolist(), edges[used + 1].tolist(), strict=True)
+        yield from [(text[start:stop].tobytes(), label) for start, stop in limits]
 
 
 def _merged_dictionary(

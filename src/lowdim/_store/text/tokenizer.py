@@ -29,16 +29,16 @@ _FIRST_UNSPACED = (
 # Version 2 adds the other iteration marks and the supplements of Myanmar and kana.
 _MORE_UNSPACED = r"\u3021-\u303c\ua9e0-\ua9ff\uaa60-\uaa7f\U0001aff0-\U0001b16f"
 _UNSPACED_SCRIPTS = {
-    1: re.compile(f"[{_FIRST_UNSPACED}]"),
-    2: re.compile(f"[{_FIRST_UNSPACED}{_MORE_UNSPACED}]"),
+    1: f"[{_FIRST_UNSPACED}]",
+    2: f"[{_FIRST_UNSPACED}{_MORE_UNSPACED}]",
 }
 # Soft hyphens, joiners, direction marks and variation selectors do not end a word.
 _FIRST_INVISIBLE = r"\u00ad\u200c-\u200f\u2060\ufe00-\ufe0f\ufeff"
 # Version 2 adds the rest of those, and the tatweel, which only stretches an Arabic word.
 _MORE_INVISIBLE = r"\u034f\u061c\u0640\u180b-\u180f\u202a-\u202e\u2066-\u2069\U000e0100-\U000e01ef"
 _INVISIBLE = {
-    1: re.compile(f"[{_FIRST_INVISIBLE}]"),
-    2: re.compile(f"[{_FIRST_INVISIBLE}{_MORE_INVISIBLE}]"),
+    1: f"[{_FIRST_INVISIBLE}]",
+    2: f"[{_FIRST_INVISIBLE}{_MORE_INVISIBLE}]",
 }
 _POWER_OF_UNIT = re.compile(r"(?<![^\W\d_])[A-Za-z]{1,2}[²³](?!\w)")  # such as m² and cm³
 _MODIFIER_APOSTROPHE = "\u02bc"  # Unicode calls it a letter, but people type ' in its place.
@@ -54,6 +54,12 @@ _SAMPLE_WORDS = (
 _stemmers = threading.local()  # A stemmer has state, so threads cannot share one.
 
 
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern on its first use, as wide ranges of characters would slow every import."""
+    return re.compile(pattern)
+
+
 def _role_of(character: str, version: int) -> int:
     """Return the part that a character plays when text is split into words."""
     category = unicodedata.category(character)
@@ -66,7 +72,7 @@ def _role_of(character: str, version: int) -> int:
     if category == "Pc":
         return _CONNECTOR if version > 1 else _LETTER
     if category[0] in "LN":
-        return _UNSPACED if _UNSPACED_SCRIPTS[version].match(character) else _LETTER
+        return _UNSPACED if _compiled(_UNSPACED_SCRIPTS[version]).match(character) else _LETTER
     return _OTHER
 
 
@@ -90,7 +96,7 @@ def _stands_apart(character: str) -> bool:
     if unicodedata.decomposition(character).startswith("<sub>"):  # CO₂ is one word.
         return False
     # Text from a PDF file often has a radical in the place of its ideograph.
-    return not (len(spelled) == 1 and _UNSPACED_SCRIPTS[2].match(spelled))
+    return not (len(spelled) == 1 and _compiled(_UNSPACED_SCRIPTS[2]).match(spelled))
 
 
 def _with_signs_apart(text: str) -> str:
@@ -156,7 +162,7 @@ class Tokenizer:
 
     def _folded(self, text: str) -> str:
         """Return the text without invisible characters, in NFKC, and with its case folded."""
-        text = _INVISIBLE[self.version].sub("", text)
+        text = _compiled(_INVISIBLE[self.version]).sub("", text)
         if self.version == 1:
             return unicodedata.normalize("NFKC", text).casefold()
         text = unicodedata.normalize("NFKC", _with_signs_apart(text))
@@ -184,7 +190,7 @@ class Tokenizer:
             if self.language not in known:
                 known[self.language] = _snowball().Stemmer(self.language, 0).stemWords
             words = known[self.language](words)
-        return [word.encode() for word in words]
+        return list(map(str.encode, words))
 
     def terms(self, text: str) -> list[bytes]:
         """Return the terms of a text, in order, as UTF-8."""
@@ -196,7 +202,10 @@ class Tokenizer:
         The results are the term of each different word, the number of each word of the texts in
         turn, and where each text starts among those numbers.
         """
-        normalised = list(map(self._normalised, texts))
+        if self.language != "turkish" and all(map(str.isascii, texts)):
+            normalised = list(map(bytes.lower, map(str.encode, texts)))
+        else:
+            normalised = list(map(self._normalised, texts))
         words, numbers, starts = kernels.number_words(normalised, _roles(self.version))
         return self._stems(words), numbers, starts
 
