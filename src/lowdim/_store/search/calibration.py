@@ -54,7 +54,10 @@ _MARGIN_STEP = 3  # So many steps along MARGINS widen a margin by about a fifth.
 # More queries show the recall with less to spare. They pay where they are few beside the rows.
 _ROWS_PER_QUERY = 128
 _USUAL_COUNT = 10  # Only searches for up to so many neighbours get those extra queries.
-_FIRST_MARGIN = 0.15  # The search for the least margin starts here.
+_FIRST_MARGIN = 0.25  # The search for the least margin starts here.
+# Each count needs about this share of the margin of the one before. Too wide a guess walks slowly.
+_MARGIN_RATIO = 0.5
+_FIRST_GALLOP = 4  # steps along MARGINS from a guess
 _PROBES = 64  # So many queries are enough to estimate a cost or a precision.
 # A node's error is about this share of its length, for each number of bits to a coordinate.
 _NODE_ERRORS = {4: 0.11, 7: 0.014}
@@ -91,7 +94,7 @@ def least_passing(passes: Callable[[float], bool | None], guess: float) -> int |
     high = len(MARGINS)
     best = None
     place = int(np.searchsorted(MARGINS, guess))
-    step = 8
+    step = _FIRST_GALLOP
     while high - low > 1:
         place = min(max(place, low + 1), high - 1)
         outcome = passes(float(MARGINS[place]))
@@ -398,7 +401,7 @@ def calibrated(segment: Segment, queries: Array | None) -> Segment:
     calibration = _Calibration(segment, graph, queries)
     with Progress("Calibrating", len(COUNTS), "counts") as progress:
         for least, most in pairwise((0, *COUNTS)):
-            guess = chosen[-1].plan.margin if chosen else _FIRST_MARGIN
+            guess = _MARGIN_RATIO * chosen[-1].plan.margin if chosen else _FIRST_MARGIN
             candidate = calibration.plan(range(least + 1, most + 1), guess)
             if candidate is None:
                 break

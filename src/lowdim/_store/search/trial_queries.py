@@ -42,21 +42,29 @@ _FARTHEST_TYPICAL = 4  # times the median distance from the centre
 
 
 def scan_for_truth(
-    segment: Segment, queries: Rows, count: int, allowed: Array | None = None
+    segment: Segment,
+    queries: Rows,
+    count: int,
+    allowed: Array | None = None,
+    *,
+    are_hard: bool = False,
 ) -> Matches:
     """Return each query's nearest rows, by a scan that misses far fewer than the recall allows.
 
-    `allowed` has a flag for each slot that may be found, or is None for all.
+    `allowed` has a flag for each slot that may be found, or is None for all. With `are_hard`, the
+    queries lie far from the rows, where one-bit codes rule out little. An exact scan of dense rows
+    is then several times quicker.
     """
     quantizer = segment.quantizer
     store = segment.rows
-    is_narrow = store.width <= _WIDEST_EXACT and not (store.is_sparse or store.codec)
+    is_dense = not (store.is_sparse or store.codec)
+    is_narrow = is_dense and store.width <= _WIDEST_EXACT
     if is_narrow and quantizer.dimensions and queries.n >= _FEWEST_EXACT:
         segment = Segment.of(segment.source, segment.ids, None, 1, quantizer.seed)
     snapshot = Snapshot.of_segment(segment)
     rows = None if allowed is None else RowSet.of_flags(snapshot, allowed)
-    params = SearchParams(count, allowed=rows, miss=TRUTH_MISSES * (1 - quantizer.recall))
-    return find(snapshot, queries, params)
+    miss = 0 if are_hard and is_dense else TRUTH_MISSES * (1 - quantizer.recall)
+    return find(snapshot, queries, SearchParams(count, allowed=rows, miss=miss))
 
 
 class TrialQueries(NamedTuple):
@@ -93,7 +101,9 @@ class QueryMaker:
     def _rows_at(self, slots: Array) -> Array:
         return self._segment.rows.take(slots).rows().dense(ALL)
 
-    def _with_truth(self, rows: Array, own_nodes: Array, nearest: Array) -> TrialQueries:
+    def _with_truth(
+        self, rows: Array, own_nodes: Array, nearest: Array, *, are_hard: bool = False
+    ) -> TrialQueries:
         """Return the rows as trial queries, with their true neighbours among what is not withheld.
 
         Each query's own node is withheld, unless that is NO_NODE, and so are as many of its nearest
@@ -101,7 +111,8 @@ class QueryMaker:
         """
         queries = as_rows(rows, "queries")
         length = int(nearest.max()) + self._count + 1
-        values, slots = scan_for_truth(self._segment, queries, length, self._allowed).lists(length)
+        matches = scan_for_truth(self._segment, queries, length, self._allowed, are_hard=are_hard)
+        values, slots = matches.lists(length)
         others = np.argsort(self._nodes[slots] == own_nodes[:, None], axis=1, kind="stable")
         values, slots = (np.take_along_axis(each, others, 1) for each in (values, slots))
         is_withheld = np.arange(nearest.max()) < nearest[:, None]
@@ -138,7 +149,7 @@ class QueryMaker:
         # Rows whose neighbourhood is withheld stand for queries from a gap in the rows.
         sizes = np.minimum(_WITHHELD, len(self.slots) // 20).repeat(QUERIES_PER_KIND)
         some = slots[: len(sizes)]
-        apart = self._with_truth(self._rows_at(some), self._nodes[some], sizes)
+        apart = self._with_truth(self._rows_at(some), self._nodes[some], sizes, are_hard=True)
         # A mean of rows, such as a user's profile, lies between their groups.
         means = [self._means(size, generator) for size in _AVERAGED]
         new_clusters = self._from_new_clusters(slots, generator)
@@ -150,7 +161,8 @@ class QueryMaker:
         )
         rows = np.concatenate([*means, *new_clusters, self._rows_at(self.slots[nodes])])
         own_nodes = np.append(np.full(len(rows) - len(nodes), NO_NODE), nodes)
-        return [apart, self._with_truth(rows, own_nodes, np.zeros(len(rows), np.int64))]
+        none_withheld = np.zeros(len(rows), np.int64)
+        return [apart, self._with_truth(rows, own_nodes, none_withheld, are_hard=True)]
 
     def _typical_rows(self, slots: Array) -> Array:
         """Return these rows as the metric sees them, less any so far out as to swamp a sum."""
