@@ -20,6 +20,7 @@ struct BoundSegment {
         segment.rows = row_store_of(fields["rows"], segment.size, segment.quantizer.width);
         segment.codes = binary_codes_of(fields["codes"], segment.quantizer.dimensions());
         require(segment.codes.places == segment.size && segment.size > 0);
+        require(segment.quantizer.centre || is_sparse(segment.rows));
         const Fields postings = fields["postings"];
         if (postings) segment.postings = postings_of(postings, segment.size);
         const Fields graph = fields["graph"];
@@ -118,7 +119,8 @@ class Searcher {
 
     // Searches for a few dense queries that Python has not checked, and returns their neighbours'
     // values and rows, with as many axes as the queries have. Returns None for any input that needs
-    // converting or an error message.
+    // converting or an error message. For compressed rows, the queries must be rotated by the
+    // codec, and the values are not yet those that users see.
     nb::object nearest(nb::handle input, size_t count, size_t most_queries, bool may_walk,
                        size_t threads) const {
         AnyArray array;
@@ -127,7 +129,7 @@ class Searcher {
         if (!is_array || array.ndim() < 1 || array.ndim() > 2) return nb::none();
         const size_t queries = array.ndim() == 1 ? 1 : array.shape(0);
         std::vector<double> copy;
-        if (!is_dense(first_->rows) || array.shape(array.ndim() - 1) != width) return nb::none();
+        if (is_sparse(first_->rows) || array.shape(array.ndim() - 1) != width) return nb::none();
         if (queries == 0 || queries > most_queries) return nb::none();
         const bool is_copied = copy_as_doubles(array, copy);
         if (!is_copied) return nb::none();
@@ -140,7 +142,8 @@ class Searcher {
                                  {count, INFINITY, bounds_, may_walk, nullptr, {}}, threads);
         if (results.rows.size() != queries * count) return nb::none();
         const Metric metric = first_->quantizer.metric;
-        for (double& value : results.values) value = reported_value(metric, value);
+        if (is_dense(first_->rows))
+            for (double& value : results.values) value = reported_value(metric, value);
         const size_t batch_shape[] = {queries, count};
         const size_t* shape = array.ndim() == 2 ? batch_shape : &count;
         return nb::make_tuple(to_array(std::move(results.values), array.ndim(), shape),
@@ -163,9 +166,7 @@ class Searcher {
             require(is_copied && copy.size() == queries.count * quantizer.width);
             queries.dense = {copy.data(), queries.count, quantizer.width};
         }
-        if (is_compressed(first_->rows)) {
-            queries.coded = code_queries_of(input["coded"], queries.count, quantizer.width);
-        } else if (!is_dense(first_->rows)) {
+        if (is_sparse(first_->rows)) {
             queries.sparse = view(input["sparse"].as<Csr<double>>());
             require(queries.sparse.rows == queries.count);
         }
@@ -209,9 +210,14 @@ class Searcher {
     // Searches with each thread scanning a share of the rows. A true neighbour is also among the
     // nearest of its own share, so none is lost. The threads start here, because starting them from
     // Python takes a third as long as the scan of a million rows.
-    Results search(const Queries& queries, const SearchParams& params, size_t threads) const {
+    Results search(Queries queries, const SearchParams& params, size_t threads) const {
         require(threads > 0);
         const nb::gil_scoped_release release;
+        std::optional<CodeQueryTerms> terms;
+        if (const auto* rows = std::get_if<CodedRows>(&first_->rows)) {
+            terms.emplace(rows->anchors, queries.dense);
+            queries = terms->queries();
+        }
         std::vector<std::future<std::vector<Collector>>> helpers;
         for (size_t index = 1; index < threads; ++index) {
             const auto work = [&, index] { return collect(queries, params, {index, threads}); };

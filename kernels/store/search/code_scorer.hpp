@@ -5,7 +5,7 @@
 #pragma once
 
 #include "applications/compression/trellis_code.hpp"
-#include "store/search/scorer.hpp"
+#include "store/search/code_queries.hpp"
 
 namespace lowdim {
 
@@ -21,6 +21,7 @@ struct CodedRows {
     Stored<double> lengths;  // each row's `length` in the formula
     Stored<float> terms;     // each row's term, its shift and its groups' scales
     uint8_t centre_mask;     // the bits of a code's first byte that number its anchor
+    CodeAnchors anchors;     // the same for every segment of an index
 
     std::unique_ptr<Scorer> scorer(const Queries& queries) const;
 };

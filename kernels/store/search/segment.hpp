@@ -70,6 +70,8 @@ inline bool is_dense(const RowStore& rows) {
 
 inline bool is_compressed(const RowStore& rows) { return std::holds_alternative<CodedRows>(rows); }
 
+inline bool is_sparse(const RowStore& rows) { return !is_dense(rows) && !is_compressed(rows); }
+
 struct Segment {
     size_t size;                       // the number of rows, with those that are deleted
     RowStore rows;                     // the rows that candidates are measured against

@@ -2,16 +2,14 @@
 // the arrays' shapes, so that no kernel reads or writes outside an array.
 #pragma once
 
-#include "core/named_fields.hpp"
 #include "applications/compression/layout_fields.hpp"
+#include "core/named_fields.hpp"
 #include "store/search/segment.hpp"
 
 namespace lowdim {
 
 // A code or a node has at most so many coordinates, which keeps the integer sums from overflowing.
 constexpr size_t most_code_dimensions = 8192;
-// Some arrays are padded by so many floats, so that the widest vector may be loaded at their end.
-constexpr size_t vector_padding = 16;
 
 inline Metric metric_of(const Fields& name) {
     const std::string text = name.as<std::string>();
@@ -84,15 +82,29 @@ RowStore exact_rows_of(const Fields& fields, size_t size, size_t width) {
     return rows;
 }
 
+inline CodeAnchors anchors_of(const Fields& space, size_t width) {
+    const auto units = space["anchor_units"].matrix<const double>();
+    const auto lengths = space["anchor_lengths"].matrix<const double>();
+    const auto middle = space["middle"].matrix<const double>();
+    const auto offset_squares = space["offset_squares"].matrix<const double>();
+    require(units.rows > 0 && units.columns == width && middle.rows == width);
+    require(lengths.rows == units.rows && offset_squares.rows == units.rows);
+    return {
+        metric_of(space["metric"]), space["scale"].as<double>(), units, lengths.data, middle.data,
+        offset_squares.data};
+}
+
 inline RowStore row_store_of(const Fields& fields, size_t size, size_t width) {
     if (!fields.has("codes"))
         return fields["values"]["unchecked"].holds<float>()
                    ? exact_rows_of<float>(fields, size, width)
                    : exact_rows_of<double>(fields, size, width);
     const CodedRows rows{layout_of(fields["space"]["layout"].as<LayoutFields>()),
-                         fields["codes"].stored<uint8_t>(), fields["lengths"].stored<double>(),
+                         fields["codes"].stored<uint8_t>(),
+                         fields["lengths"].stored<double>(),
                          fields["terms"].stored<float>(),
-                         fields["space"]["centre_mask"].as<uint8_t>()};
+                         fields["space"]["centre_mask"].as<uint8_t>(),
+                         anchors_of(fields["space"], width)};
     require(rows.codes.rows == size && rows.codes.columns == rows.layout.bytes &&
             rows.layout.width == width);
     require(rows.lengths.rows == size && rows.terms.rows == size &&
@@ -169,18 +181,6 @@ inline Trial trial_of(const Fields& fields, size_t queries) {
         require(rows == 0 || rows == queries);
     require(trial.outcomes.rows == 0 || trial.outcomes.columns == 1 + Hardness{}.size());
     return trial;
-}
-
-inline CodeQueries code_queries_of(const Fields& fields, size_t count, size_t width) {
-    const auto gains = fields["gains"].matrix<const double>();
-    const CodeQueries queries{
-        fields["rotated"].matrix<const float>(), fields["bases"].matrix<const double>(),
-        fields["pulls"].matrix<const double>(), gains.data, fields["square_weight"].as<double>()};
-    require(queries.rotated.rows == count && queries.rotated.columns == width + vector_padding &&
-            gains.rows == count);
-    require(queries.bases.rows == count && queries.pulls.rows == count);
-    require(queries.bases.columns > 0 && queries.pulls.columns == queries.bases.columns);
-    return queries;
 }
 
 }  // namespace lowdim

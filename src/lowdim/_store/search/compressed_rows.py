@@ -3,7 +3,7 @@
 In the codes' space, a row is  anchor + length * (levels + shift * the anchor's unit vector). For
 cosines the row and its anchor are taken at length 1. Otherwise all is scaled by a power of two.
 The kernels see squared distances or negated products; twice 1 - cosine is a squared distance.
-For a row with the anchor c, kernels/store/search/scorer.hpp computes
+For a row with the anchor c, the kernels (code_queries.hpp and code_scorer.hpp) compute
 
     bases[c] + length * (row_term + length * square_weight - gain * product),
     product = shift * pulls[c] + the sum over groups of  scale * <rotated query, unscaled levels>.
@@ -39,19 +39,8 @@ from lowdim._core.threads import run_blocks, spans
 from lowdim._core.types import Array
 from lowdim._store.search.row_store import Queries, RowStore
 
-_QUERY_PADDING = 16  # The kernel may read so many values past the end of a query.
 _SCALE_ROWS = 256  # About so many codes choose the scale.
 _LONGEST_SCREENED = 1e16  # The screen gives longer rows no bound, so they may be shortened to this.
-
-
-class CodeQueries(NamedTuple):
-    """The queries' terms of the formula above. The kernels read these fields by their names."""
-
-    rotated: Array  # each query's direction in the codes' space, padded with zeros
-    bases: Array  # the value for each query and anchor, as if the row were the anchor itself
-    pulls: Array  # the product of each query's direction with each anchor's unit vector
-    gains: Array  # each query's length, which is doubled for distances
-    square_weight: float  # 1 for Euclidean distances, and otherwise 0
 
 
 class DecodedCodes(NamedTuple):
@@ -65,7 +54,7 @@ class DecodedCodes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CodeSpace:
-    """A codec's space, scaled for one metric. The kernels read `layout` and `centre_mask`."""
+    """A codec's space, scaled for one metric. The kernels read its properties by name."""
 
     codec: Codec
     metric: str
@@ -106,15 +95,21 @@ class CodeSpace:
     @cached_property
     def _anchors(self) -> Array:
         """The anchors, rotated and scaled."""
-        return self.quantizer.rotated_units * self._anchor_lengths[:, None]
+        return self.quantizer.rotated_units * self.anchor_lengths[:, None]
 
     @cached_property
-    def _anchor_lengths(self) -> Array:
+    def anchor_units(self) -> Array:
+        """The anchors' directions, rotated."""
+        return kernel_array(self.quantizer.rotated_units, np.float64)
+
+    @cached_property
+    def anchor_lengths(self) -> Array:
+        """The anchors' lengths, scaled."""
         lengths = self.quantizer.anchors.lengths
         return np.sign(lengths) if self.metric == "cosine" else lengths * self.scale
 
     @cached_property
-    def _middle(self) -> Array:
+    def middle(self) -> Array:
         """The median of the fitted anchors, or the origin if there are none."""
         fitted = self._anchors[1:]
         return np.asarray(np.median(fitted, axis=0)) if len(fitted) else self._anchors[0]
@@ -122,10 +117,11 @@ class CodeSpace:
     @cached_property
     def _offsets(self) -> Array:
         """The anchors less the middle."""
-        return self._anchors - self._middle
+        return self._anchors - self.middle
 
     @cached_property
-    def _offset_squares(self) -> Array:
+    def offset_squares(self) -> Array:
+        """Each anchor's squared distance from the middle."""
         return np.asarray(np.sum(self._offsets**2, axis=1))
 
     @cached_property
@@ -146,7 +142,7 @@ class CodeSpace:
             unpacked, inward = at_unit_length(self.quantizer, unpacked)
             row_terms = 2 * inward
             # At length 1, these terms stand in for the square of the residual's length.
-            from_origin = 1 - self._anchor_lengths[centre_ids]
+            from_origin = 1 - self.anchor_lengths[centre_ids]
             cosine_corrections = row_terms * unpacked.lengths + from_origin - unpacked.lengths**2
         else:
             if unpacked.lengths.max(initial=0) > LARGEST_MAGNITUDE:
@@ -163,36 +159,14 @@ class CodeSpace:
         shortened = unpacked._replace(lengths=np.minimum(unpacked.lengths, _LONGEST_SCREENED))
         rows, corrections = self.quantizer.decode_in_code_space(shortened, self._float32_offsets, 1)
         if self.metric == "dot":
-            return DecodedCodes(unpacked.lengths, terms, rows + self._middle, np.empty(0))
+            return DecodedCodes(unpacked.lengths, terms, rows + self.middle, np.empty(0))
         if self.metric == "cosine":
             corrections = corrections + cosine_corrections
         return DecodedCodes(unpacked.lengths, terms, rows, corrections)
 
-    def prepare(self, queries: Rows) -> Queries:
-        """Return the queries in the codes' space, with their terms for the kernels."""
-        block = queries.dense(ALL).astype(np.float64)
-        is_distance = self.metric != "dot"
-        sizes = lengths_of(block)[:, None] if self.metric == "cosine" else np.array(1 / self.scale)
-        points = self.quantizer.rotation.forward(block / as_divisors(sizes))
-        if is_distance:
-            points -= self._middle
-        lengths = lengths_of(points)[:, None]
-        pulls = points @ self.quantizer.rotated_units.T
-        bases = -self._anchor_lengths * pulls
-        if is_distance:
-            # These are |point - offset|², where each offset is an anchor less the middle.
-            negated_products = bases + (points @ self._middle)[:, None]
-            bases = 2 * negated_products + lengths**2 + self._offset_squares
-        if self.metric == "cosine":
-            # The origin and a query of zeros each lack the length of 1 that the formula assumes.
-            bases += (1 - self._anchor_lengths) + np.where(sizes == 0, 1, 0)
-        lengths = as_divisors(lengths)
-        rotated = np.zeros((len(points), points.shape[1] + _QUERY_PADDING), np.float32)
-        rotated[:, :-_QUERY_PADDING] = points / lengths
-        gains = lengths[:, 0] * (2 if is_distance else 1)
-        square_weight = 1.0 if self.metric == "l2" else 0.0
-        coded = CodeQueries(rotated, bases, pulls / lengths, gains, square_weight)
-        return Queries(len(points), points, coded=coded)
+    def rotate(self, queries: Array) -> Array:
+        """Return dense queries in the codes' coordinates. The kernels scale and centre them."""
+        return self.quantizer.rotation.forward(queries.astype(np.float64, copy=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,7 +244,18 @@ class CompressedStore(RowStore):
             run_blocks(describe_block, spans(self.n, 512))
 
     def queries(self, rows: Rows) -> Queries:
-        return self.space.prepare(rows)
+        block = rows.dense(ALL).astype(np.float64)
+        if self.metric == "cosine":  # Rotating a very short query would lose its digits.
+            block /= as_divisors(lengths_of(block))[:, None]
+        return Queries(rows.n, self.space.rotate(block))
+
+    def unchecked_queries(self, Q: Array, most: int) -> Array | None:
+        if Q.dtype not in (np.float32, np.float64) or Q.shape[-1:] != (self.width,):
+            return None
+        if not 0 < Q.size <= most * self.width:
+            return None
+        with np.errstate(all="ignore"):  # The kernels pass back any value that is out of range.
+            return self.space.rotate(Q.reshape(-1, self.width)).reshape(Q.shape)
 
     def limit_for(self, radius: float) -> float:
         scale = self.space.scale

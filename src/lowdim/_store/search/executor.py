@@ -198,10 +198,17 @@ def nearest_at_once(
     may_walk = allowed is None
     if type(Q) is not np.ndarray:
         return None
+    row_format = snapshot.schema.row_format
+    Q = row_format.unchecked_queries(Q, FEW_QUERIES)
+    if Q is None:
+        return None
     searcher = _searcher(snapshot, allowed, None, 1)
     threads = _scan_threads(snapshot, allowed, may_walk, threads)
     result: tuple[Array, Array] | None = searcher.nearest(Q, count, FEW_QUERIES, may_walk, threads)
-    return result
+    if result is None or row_format.codec is None:
+        return result
+    values, positions = result
+    return row_format.values_of(values), positions
 
 
 def without_own(matches: Matches, positions: Array, count: int) -> tuple[Array, Array]:

@@ -30,9 +30,8 @@ class Queries(NamedTuple):
     """A block of queries in each form that the kernels need for one kind of row store."""
 
     n: int
-    dense: Array | None  # None only for very wide sparse rows
+    dense: Array | None  # None only for very wide sparse rows; rotated for compressed ones
     sparse: Csr | None = None  # for sparse rows
-    coded: Any = None  # for compressed rows
 
 
 class RowStore(ABC):
@@ -87,6 +86,13 @@ class RowStore(ABC):
     @abstractmethod
     def queries(self, rows: Rows) -> Queries:
         """Return queries in the forms that the kernels need to search this kind of store."""
+
+    def unchecked_queries(self, Q: Array, most: int) -> Array | None:
+        """Return a user's array in the form that the kernels check and search in one call.
+
+        The result may be None if Q is not `most` or fewer rows of floats, of the right width.
+        """
+        return Q
 
     def limit_for(self, radius: float) -> float:
         """Return a radius as a kernel value, rounded up."""
