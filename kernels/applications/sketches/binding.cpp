@@ -61,7 +61,7 @@ template <class Counter>
 size_t py_sum_repeats(Hashes hashes, Array1<const Counter> weights, Array1<int64_t> firsts,
                       Array1<Counter> sums) {
     require(firsts.size() == hashes.size() && sums.size() == hashes.size());
-    return sum_repeats(updates_of(hashes, weights), firsts.data(), sums.data());
+    return sum_repeats_twice(updates_of(hashes, weights), firsts.data(), sums.data());
 }
 
 template <class Counter>

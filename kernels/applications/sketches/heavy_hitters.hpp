@@ -14,13 +14,16 @@
 
 namespace lowdim {
 
+// A table of this many places catches most repeats without leaving the cache.
+constexpr size_t cached_places = 1 << 15;
+
 // Sums the weights of repeated keys, so that fewer updates are left. It remembers only the last key
-// in each place of a small table, which catches most repeats without leaving the cache, so a key
-// may still have several sums. Writes each sum and the index of its key, and returns their number.
+// in each place of a table, so a key may still have several sums. Writes each sum and the index of
+// its key, and returns their number.
 template <class Counter>
-size_t sum_repeats(Updates<Counter> updates, int64_t* firsts, Counter* sums) {
+size_t sum_repeats(Updates<Counter> updates, int64_t* firsts, Counter* sums,
+                   size_t most_places = cached_places) {
     size_t size = 1;
-    constexpr size_t most_places = 1 << 15;
     while (size < std::min(updates.count, most_places)) size *= 2;
     Scratch<uint64_t> seen(size + 1);     // the last hash in each place
     Scratch<uint32_t> numbers(size + 1);  // the sum that it goes to
@@ -43,6 +46,23 @@ size_t sum_repeats(Updates<Counter> updates, int64_t* firsts, Counter* sums) {
         count += is_new;
     }
     return count;
+}
+
+// Does as sum_repeats, and then sums the repeats that are left among many sums, in a large table.
+// Floats get only the first pass, since the order of their additions decides how they round.
+template <class Counter>
+size_t sum_repeats_twice(Updates<Counter> updates, int64_t* firsts, Counter* sums) {
+    constexpr size_t most_places = 1 << 19;
+    const size_t count = sum_repeats(updates, firsts, sums);
+    if (!std::is_integral_v<Counter> || count <= 2 * cached_places) return count;
+    const std::vector<int64_t> earlier_firsts(firsts, firsts + count);
+    const std::vector<Counter> weights(sums, sums + count);
+    std::vector<uint64_t> hashes(count);
+    for (size_t i = 0; i < count; ++i) hashes[i] = updates.hashes[firsts[i]];
+    const size_t left =
+        sum_repeats<Counter>({hashes.data(), weights.data(), 1, count}, firsts, sums, most_places);
+    for (size_t i = 0; i < left; ++i) firsts[i] = earlier_firsts[firsts[i]];
+    return left;
 }
 
 // The kind, beside those of KeyKind, of a text that was too long to be spelled whole.

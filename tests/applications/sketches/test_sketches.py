@@ -352,3 +352,13 @@ def test_many_keys_of_each_length_hash_as_defined(kernels, rng):
         xxhash.xxh64_intdigest(key.encode() if isinstance(key, str) else key) for key in keys
     ]
     assert hash_keys(keys).tolist() == expected
+
+
+def test_heavy_hitters_sum_many_repeated_keys_as_small_batches_do(kernels, rng):
+    keys = rng.integers(-60_000, 60_000, size=400_000)
+    weights = rng.integers(-100, 100, size=len(keys))
+    at_once = filled(lowdim.HeavyHitters(0.5), keys, weights)
+    in_batches = lowdim.HeavyHitters(0.5)
+    for first in range(0, len(keys), 20_000):
+        in_batches.update(keys[first : first + 20_000], weights[first : first + 20_000])
+    assert at_once == in_batches
