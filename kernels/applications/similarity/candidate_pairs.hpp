@@ -64,10 +64,12 @@ class PairChecker {
         std::vector<Member> earlier[2];  // the bucket's rows on each side of the boundary
         const auto add_member = [&](const Member& member, bool is_target) {
             const bool side = boundary && member.row >= *boundary;
-            for (const Member& other : earlier[boundary ? !side : side]) {
-                if (!may_match(member, other)) continue;
-                const double value = new_similarity(member, other);
-                if (value >= threshold_) links.push_back({other.row, member.row, value});
+            const std::vector<Member>& others = earlier[boundary ? !side : side];
+            const Member* const end = others.data() + others.size();
+            const Member* other = first_that_may_match(member, others.data(), end);
+            for (; other < end; other = first_that_may_match(member, other + 1, end)) {
+                const double value = new_similarity(member, *other);
+                if (value >= threshold_) links.push_back({other->row, member.row, value});
             }
             if (is_target) earlier[side].push_back(member);
         };
@@ -145,7 +147,7 @@ class PairChecker {
     // `is_target` says whether later rows are to be compared with this one.
     template <class StartBucket, class Visit>
     void for_each_member(StartBucket start_bucket, Visit visit) const {
-        constexpr size_t entries_ahead = 4;  // how far prefetching runs ahead
+        constexpr size_t entries_ahead = 8;  // how far prefetching runs ahead
         const uint64_t* entries = buckets_.entries;
         const auto row_at = [&](size_t at) { return uint32_t(entries[at]) & ~query_only_bit; };
         for (size_t at = 0; at < buckets_.count; ++at) {
@@ -159,8 +161,22 @@ class PairChecker {
         }
     }
 
-    LOWDIM_INLINE static bool may_match(const Member& a, const Member& b) {
-        return float(differing_bits(a.fingerprint, b.fingerprint)) <= a.allowance + b.allowance;
+    LOWDIM_INLINE bool may_match(const Member& a, const Member& b) const {
+        if constexpr (std::is_base_of_v<Cosine, Similarity>)
+            return similarity_.may_match(a.fingerprint, b.fingerprint);
+        else
+            return float(differing_bits(a.fingerprint, b.fingerprint)) <= a.allowance + b.allowance;
+    }
+
+    // Returns the first of some rows that may match a member, or else `end`. Nearly all pairs get
+    // no further, and as a function of its own this loop keeps the member in registers.
+    __attribute__((noinline)) const Member* first_that_may_match(const Member& member,
+                                                                 const Member* other,
+                                                                 const Member* end) const {
+#pragma GCC unroll 2
+        for (; other < end; ++other)
+            if (__builtin_expect(may_match(member, *other), false)) return other;
+        return end;
     }
 
     // Returns a pair's similarity, or -1 if it is one row twice or an earlier band has checked it.

@@ -80,6 +80,15 @@ struct Cosine {
     size_t most_differing_bits;  // in the fingerprints of a match
 
     float allowance(size_t) const { return float(most_differing_bits) / 2; }
+
+    // Returns whether two fingerprints are within their allowances. Those of unlike rows nearly
+    // always differ too much before their last word.
+    LOWDIM_INLINE bool may_match(const RowFingerprint& a, const RowFingerprint& b) const {
+        const auto in_word = [&](size_t i) { return size_t(__builtin_popcountll(a[i] ^ b[i])); };
+        const size_t before_last = in_word(0) + in_word(1) + in_word(2);
+        if (__builtin_expect(before_last > most_differing_bits, true)) return false;
+        return before_last + in_word(3) <= most_differing_bits;
+    }
 };
 
 // The cosine of two dense rows.
