@@ -1,6 +1,7 @@
 // Binds the signatures and the search for similar rows. Each py_ function checks its arrays'
 // shapes, and calls a kernel on them.
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/vector.h>
 
 #include <memory>
 
@@ -20,6 +21,11 @@ using Sets = std::tuple<Array1<const int64_t>, Array1<const uint64_t>>;
 // fingerprint.
 using BandFields = std::tuple<Array1<const uint64_t>, Array1<const uint32_t>,
                               Array2<const uint32_t>, Array2<const uint64_t>>;
+// Texts as Python passes them: their bytes end to end, and the edges between them.
+using Texts = std::tuple<Bytes, Array1<const int64_t>>;
+// The fields of a ShingleRule, and those of an InvertedIndex, in order.
+using RuleFields = std::tuple<size_t, bool, Bytes>;
+using IndexFields = std::tuple<Sets, Bytes, Sets, Array1<const int64_t>, Array1<const uint64_t>>;
 // The union-find of PairChecker::join_groups, or None to list the pairs instead.
 using Parents = std::tuple<std::optional<Array1<int64_t>>>;
 
@@ -45,6 +51,22 @@ size_t py_minhash_lists(uint64_t salt, nb::list lists, Array1<const int64_t> sta
     return key_count;
 }
 
+// Writes the signature of each set of text keys, which lie between consecutive offsets.
+template <class Offset>
+void py_minhash_texts(uint64_t salt, Array1<const int64_t> starts, Bytes text,
+                      Array1<const Offset> offset_array, Array2<uint64_t> out) {
+    require(offset_array.size() > 0);
+    const size_t count = offset_array.size() - 1;
+    require_starts(starts, count);
+    require(out.shape(0) == starts.size() - 1 && out.shape(1) < most_slots);
+    const Offset* offsets = offset_array.data();
+    Offset descents = 0;  // This takes no branch, so the loop runs in vectors.
+    for (size_t i = 0; i < count; ++i) descents |= offsets[i + 1] < offsets[i];
+    require(!descents && offsets[0] >= 0 && size_t(offsets[count]) <= text.size(),
+            "a span is out of range");
+    minhash_texts(salt, starts.data(), view_text(text).begin, offsets, view(out));
+}
+
 // Writes the size of each item of a list. Returns false unless each is a list, a tuple, a set or a
 // frozenset, which any thread may read. Sets lie far apart in memory, so a loop in Python would
 // wait for each in turn.
@@ -62,6 +84,12 @@ bool py_set_sizes(nb::list sets, Array1<int64_t> sizes) {
     return true;
 }
 
+// Sorts the values from `first` on, and removes their repeats.
+void make_set_from(size_t first, std::vector<uint64_t>& values) {
+    std::sort(values.begin() + first, values.end());
+    values.erase(std::unique(values.begin() + first, values.end()), values.end());
+}
+
 // Returns the shingles of all the texts, sorted and without repeats if `as_sets`. Writes where each
 // text's shingles end, and a hash of all of them in their original order.
 Packed py_shingles(Bytes text, Array2<const int64_t> span_array, size_t length, bool by_character,
@@ -76,28 +104,45 @@ Packed py_shingles(Bytes text, Array2<const int64_t> span_array, size_t length, 
         add_shingles({begin + spans[i][0], begin + spans[i][1]}, length, by_character, tokens,
                      shingles);
         digests(i) = xxh64(shingles.data() + first, 8 * (shingles.size() - first), 0);
-        if (as_sets) {
-            std::sort(shingles.begin() + first, shingles.end());
-            shingles.erase(std::unique(shingles.begin() + first, shingles.end()), shingles.end());
-        }
+        if (as_sets) make_set_from(first, shingles);
         ends(i) = shingles.size();
     }
     return pack(std::move(shingles));
 }
 
-// Translates each text's bytes by the table. The texts lie between consecutive `edges`, and
-// `out_edges` gets the edges of the translated texts.
-void py_translate_texts(Bytes text, Array1<const int64_t> edges, Array1<const int16_t> table,
-                        Array1<uint8_t> out, Array1<int64_t> out_edges) {
-    require_starts(edges, text.size());
-    require(table.size() == 256 && out.size() == text.size() && out_edges.size() == edges.size());
-    const char* begin = view_text(text).begin;
-    uint8_t* end = out.data();
-    out_edges(0) = 0;
-    for (size_t i = 1; i < edges.size(); ++i) {
-        end = translate_text({begin + edges(i - 1), begin + edges(i)}, table.data(), end);
-        out_edges(i) = end - out.data();
+std::vector<Text> view_texts(const Texts& fields) {
+    const auto& [bytes, edges] = fields;
+    require_starts(edges, bytes.size());
+    const char* begin = view_text(bytes).begin;
+    std::vector<Text> texts;
+    for (size_t i = 1; i < edges.size(); ++i)
+        texts.push_back({begin + edges(i - 1), begin + edges(i)});
+    return texts;
+}
+
+ShingleRule shingle_rule(const RuleFields& fields) {
+    const auto& [length, by_character, deleting_forms] = fields;
+    require(length > 0 && deleting_forms.size() == 256);
+    return {length, by_character, deleting_forms.data()};
+}
+
+// Returns the shingles of all the texts in one form of punctuation, sorted and without repeats if
+// `as_sets`. Writes where each text's shingles end.
+Packed py_shingles_in_form(Texts text_fields, RuleFields rule, size_t form, bool as_sets,
+                           Array1<int64_t> ends) {
+    const std::vector<Text> texts = view_texts(text_fields);
+    require(form < PunctuatedText::most_forms && ends.size() == texts.size());
+    PunctuatedText punctuated(shingle_rule(rule));
+    std::vector<uint64_t> all;
+    for (size_t i = 0; i < texts.size(); ++i) {
+        punctuated.read(texts[i]);
+        const std::vector<uint64_t>& shingles = punctuated.shingles(form);
+        const size_t first = all.size();
+        all.insert(all.end(), shingles.begin(), shingles.end());
+        if (as_sets) make_set_from(first, all);
+        ends(i) = all.size();
     }
+    return pack(std::move(all));
 }
 
 void py_minhash_bands(Array2<const uint64_t> in, size_t per_band, Array2<uint64_t> keys) {
@@ -242,19 +287,23 @@ HashSets hash_sets(const Sets& sets) {
     return {starts.data(), elements.data(), starts.size() - 1};
 }
 
-// Returns the short sets that each text contains. The index is its buckets, as sets of elements,
-// and the owner of each element.
-Packed py_find_contained(Sets texts, Sets short_set_fields,
-                         std::tuple<Sets, Array1<const int64_t>> index, double threshold) {
-    const HashSets buckets = hash_sets(std::get<0>(index));
-    const HashSets short_sets = hash_sets(short_set_fields);
-    const auto& owners = std::get<1>(index);
-    require(__builtin_popcountll(buckets.count) == 1);
-    require(owners.size() == std::get<1>(std::get<0>(index)).size());
-    require_below(owners, short_sets.count);
-    const InvertedIndex inverted{buckets.starts, buckets.count - 1, buckets.elements,
-                                 owners.data()};
-    return pack(find_contained(hash_sets(texts), short_sets, inverted, threshold));
+InvertedIndex inverted_index(const IndexFields& fields) {
+    const auto& [set_fields, least_hits, bucket_fields, owners, filter] = fields;
+    const HashSets sets = hash_sets(set_fields);
+    const HashSets buckets = hash_sets(bucket_fields);
+    require(__builtin_popcountll(buckets.count) == 1 && __builtin_popcountll(filter.size()) == 1);
+    require(least_hits.size() == sets.count && owners.size() == std::get<1>(bucket_fields).size());
+    require_below(owners, sets.count);
+    return {sets, least_hits.data(), buckets, owners.data(), filter.data(), filter.size() - 1};
+}
+
+// Returns the short sets that each text contains, given their index in each form of punctuation.
+Packed py_find_contained(Texts texts, RuleFields rule, const std::vector<IndexFields>& index_fields,
+                         double threshold) {
+    require(index_fields.size() <= PunctuatedText::most_forms);
+    std::vector<InvertedIndex> indexes;
+    for (const IndexFields& fields : index_fields) indexes.push_back(inverted_index(fields));
+    return pack(find_contained(view_texts(texts), shingle_rule(rule), indexes, threshold));
 }
 
 template <class... Items>
@@ -268,12 +317,13 @@ void bind_checks(nb::module_& module) {
 
 void bind_similarity(nb::module_& module) {
     define(module, "minhash", py_minhash);
+    define(module, "minhash_texts", py_minhash_texts<int32_t>, py_minhash_texts<int64_t>);
     const auto unconverted = nb::arg().noconvert();
     module.def("minhash_lists", py_minhash_lists, unconverted, unconverted, unconverted,
                unconverted);
     module.def("set_sizes", py_set_sizes, unconverted, unconverted);
     define(module, "shingles", py_shingles);
-    define(module, "translate_texts", py_translate_texts);
+    define(module, "shingles_in_form", py_shingles_in_form);
     define(module, "band_keys", py_minhash_bands, py_simhash_bands);
     define(module, "find_contained", py_find_contained);
     define(module, "mark_sets", py_mark_sets);

@@ -2,25 +2,16 @@
 // a text's set T is |S and T| / |S|.
 //
 // An inverted index holds enough of each short set's elements that a text which contains the set
-// must have one of them. Each set that a text's elements lead to is then checked exactly.
+// must have a known number of them, which is at least one. Each set that a text's elements lead to
+// so many times is then checked exactly.
 #pragma once
 
 #include <vector>
 
 #include "applications/similarity/candidate_pairs.hpp"
+#include "applications/similarity/punctuation.hpp"
 
 namespace lowdim {
-
-// Writes table[byte] for each byte of a text, and nothing where that is negative. Returns the end
-// of what it wrote. `out` needs room for the whole text.
-inline uint8_t* translate_text(Text text, const int16_t* table, uint8_t* out) {
-    for (const char* at = text.begin; at < text.end; ++at) {
-        const int16_t replacement = table[uint8_t(*at)];
-        *out = uint8_t(replacement);
-        out += replacement >= 0;
-    }
-    return out;
-}
 
 // Sets of hashes, stored one after another.
 struct HashSets {
@@ -32,12 +23,22 @@ struct HashSets {
     const uint64_t* end(size_t set) const { return elements + starts[set + 1]; }
 };
 
-// Some elements of each short set, in buckets by their lowest bits.
+// The short sets in one form of punctuation, and some elements of each in buckets by their lowest
+// bits. The short sets have no repeated elements.
 struct InvertedIndex {
-    const int64_t* bucket_starts;  // where each bucket's elements start
-    uint64_t mask;                 // the bits of an element that are its bucket
-    const uint64_t* elements;      // bucket after bucket
-    const int64_t* owners;         // the set that each element is from
+    HashSets sets;
+    const uint8_t* least_hits;  // how many of each set's indexed elements a match must have
+    HashSets buckets;           // Their number is a power of two.
+    const int64_t* owners;      // the set that each of the buckets' elements is from
+    // A Bloom filter of the indexed elements, which stays in the cache and rules out most lookups.
+    // An element's lowest bits choose a word, and its highest choose two bits of that word.
+    const uint64_t* filter;
+    uint64_t filter_mask;  // one less than the number of words
+
+    LOWDIM_INLINE bool may_hold(uint64_t element) const {
+        const uint64_t word = filter[element & filter_mask];
+        return word >> (element >> 58) & word >> (element >> 52 & 63) & 1;
+    }
 };
 
 // A set of hashes, with linear probing. The hash 0 marks an empty place, so it is held apart.
@@ -84,29 +85,66 @@ inline double share_held(const HashTable& table, const uint64_t* begin, const ui
     return most_held / size;
 }
 
-// Returns each pair of a text and a short set whose containment in it reaches the threshold. The
-// short sets have no repeated elements, but the texts may.
-inline std::vector<Link> find_contained(HashSets texts, HashSets short_sets, InvertedIndex index,
+// Searches texts for the short sets, and keeps its working memory from one text to the next.
+class ContainmentSearch {
+  public:
+    explicit ContainmentSearch(double threshold) : threshold_(threshold) {}
+
+    // Appends a link from a text to each short set whose containment in it reaches the threshold.
+    // The text's shingles may be repeated.
+    void add_links(int64_t text, const std::vector<uint64_t>& shingles, const InvertedIndex& index,
+                   std::vector<Link>& links) {
+        list_hits(shingles, index);
+        bool is_table_filled = false;
+        for (size_t first = 0, end = 0; first < hits_.size(); first = end) {
+            const int64_t set = hits_[first];
+            while (end < hits_.size() && hits_[end] == set) ++end;
+            if (end - first < index.least_hits[set]) continue;
+            if (!is_table_filled) table_.fill(shingles.data(), shingles.data() + shingles.size());
+            is_table_filled = true;
+            const double share =
+                share_held(table_, index.sets.begin(set), index.sets.end(set), threshold_);
+            if (share >= threshold_) links.push_back({text, set, share});
+        }
+    }
+
+  private:
+    // Lists in ascending order the owner of each indexed element, each time that the text has it.
+    void list_hits(const std::vector<uint64_t>& shingles, const InvertedIndex index) {
+        if (possible_.size() < shingles.size()) possible_.resize(shingles.size());
+        uint64_t* end = possible_.data();
+        for (const uint64_t shingle : shingles) {
+            *end = shingle;
+            end += index.may_hold(shingle);
+        }
+        hits_.clear();
+        const HashSets& buckets = index.buckets;
+        for (const uint64_t* at = possible_.data(); at < end; ++at) {
+            const int64_t* bucket = buckets.starts + (*at & (buckets.count - 1));
+            for (int64_t entry = bucket[0]; entry < bucket[1]; ++entry)
+                if (buckets.elements[entry] == *at) hits_.push_back(index.owners[entry]);
+        }
+        std::sort(hits_.begin(), hits_.end());
+    }
+
+    double threshold_;
+    std::vector<uint64_t> possible_;  // the shingles that the filter does not rule out
+    std::vector<int64_t> hits_;
+    HashTable table_;
+};
+
+// Returns each pair of a text and a short set whose containment in it reaches the threshold, once
+// for each form of punctuation in which it does. There is an index for each form.
+inline std::vector<Link> find_contained(const std::vector<Text>& texts, ShingleRule rule,
+                                        const std::vector<InvertedIndex>& indexes,
                                         double threshold) {
     std::vector<Link> links;
-    std::vector<int64_t> candidates;
-    HashTable table;
-    for (size_t text = 0; text < texts.count; ++text) {
-        candidates.clear();
-        for (const uint64_t* at = texts.begin(text); at < texts.end(text); ++at) {
-            const int64_t* bucket = index.bucket_starts + (*at & index.mask);
-            for (int64_t entry = bucket[0]; entry < bucket[1]; ++entry)
-                if (index.elements[entry] == *at) candidates.push_back(index.owners[entry]);
-        }
-        if (candidates.empty()) continue;
-        std::sort(candidates.begin(), candidates.end());
-        candidates.erase(std::unique(candidates.begin(), candidates.end()), candidates.end());
-        table.fill(texts.begin(text), texts.end(text));
-        for (const int64_t set : candidates) {
-            const double share =
-                share_held(table, short_sets.begin(set), short_sets.end(set), threshold);
-            if (share >= threshold) links.push_back({int64_t(text), set, share});
-        }
+    PunctuatedText punctuated(rule);
+    ContainmentSearch search(threshold);
+    for (size_t text = 0; text < texts.size(); ++text) {
+        punctuated.read(texts[text]);
+        for (size_t form = 0; form < indexes.size(); ++form)
+            search.add_links(text, punctuated.shingles(form), indexes[form], links);
     }
     return links;
 }

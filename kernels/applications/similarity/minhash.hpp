@@ -7,6 +7,7 @@
 // likely to share.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "applications/similarity/fast_sketching.hpp"
@@ -33,20 +34,37 @@ inline void hash_words(Text text, std::vector<uint64_t>& tokens) {
     tokens.resize(count);
 }
 
+// Appends the hash of each UTF-8 character of a word, after that of a space unless it is the first.
+inline void add_characters(Text word, std::vector<uint64_t>& tokens) {
+    if (!tokens.empty()) tokens.push_back(mix(uint64_t{' '}));
+    for (const char* at = word.begin; at < word.end;) {
+        uint64_t character = uint8_t(*at);
+        ++at;
+        // The later bytes of a character have 10 as their top bits.
+        for (; at < word.end && (*at & 0xC0) == 0x80; ++at)
+            character = (character << 8) | uint8_t(*at);
+        tokens.push_back(mix(character));
+    }
+}
+
 // Replaces `tokens` with the hash of each UTF-8 character of a text, with one space between words.
 inline void hash_characters(Text text, std::vector<uint64_t>& tokens) {
     tokens.clear();
-    for_each_word(text, [&](Text word) {
-        if (!tokens.empty()) tokens.push_back(mix(uint64_t{' '}));
-        for (const char* at = word.begin; at < word.end;) {
-            uint64_t character = uint8_t(*at);
-            ++at;
-            // The later bytes of a character have 10 as their top bits.
-            for (; at < word.end && (*at & 0xC0) == 0x80; ++at)
-                character = (character << 8) | uint8_t(*at);
-            tokens.push_back(mix(character));
-        }
-    });
+    for_each_word(text, [&](Text word) { add_characters(word, tokens); });
+}
+
+// Appends the hash of each run of `length` tokens. Fewer tokens are one run, and none give none.
+inline void add_runs(const std::vector<uint64_t>& tokens, size_t length,
+                     std::vector<uint64_t>& shingles) {
+    if (tokens.empty()) return;
+    length = std::min(length, tokens.size());
+    const size_t count = tokens.size() - length + 1;
+    const size_t first = shingles.size();
+    // This is hash_sequence(run, length, length) for all the runs at once.
+    shingles.resize(first + count, length);
+    uint64_t* __restrict out = shingles.data() + first;
+    for (size_t step = 0; step < length; ++step)
+        for (size_t i = 0; i < count; ++i) out[i] = mix(out[i] + tokens[i + step]);
 }
 
 // Appends the hash of each run of `length` words, or characters, in a normalised text. A text with
@@ -57,15 +75,27 @@ inline void add_shingles(Text text, size_t length, bool by_character, std::vecto
         hash_characters(text, tokens);
     else
         hash_words(text, tokens);
-    if (tokens.empty()) return;
-    length = std::min(length, tokens.size());
-    const size_t count = tokens.size() - length + 1;
-    const size_t first = shingles.size();
-    // This is hash_sequence(run, length, length) for all the runs at once.
-    shingles.resize(first + count, length);
-    uint64_t* __restrict out = shingles.data() + first;
-    for (size_t step = 0; step < length; ++step)
-        for (size_t i = 0; i < count; ++i) out[i] = mix(out[i] + tokens[i + step]);
+    add_runs(tokens, length, shingles);
+}
+
+// Writes the signatures of sets of text keys. Key i lies between offsets[i] and offsets[i + 1] in
+// `text`, as in Arrow, and `starts` has the number of each set's first key.
+template <class Offset>
+void minhash_texts(uint64_t salt, const int64_t* starts, const char* text, const Offset* offsets,
+                   Matrix<uint64_t> out) {
+    const size_t count = starts[out.rows];
+    const std::unique_ptr<uint64_t[]> hashes(new uint64_t[count]);  // A vector would clear them.
+    LengthGroups groups;
+    for (size_t i = 0; i < count; ++i) {
+        const Text key{text + offsets[i], text + offsets[i + 1]};
+        const bool may_read_before = size_t(offsets[i + 1]) >= LengthGroups::window;
+        if (key.size() < LengthGroups::window && may_read_before)
+            groups.add(key, &hashes[i]);
+        else
+            hashes[i] = xxh64(key.begin, key.size(), text_key);
+    }
+    groups.finish();
+    minhash_sets(salt, starts, hashes.get(), out);
 }
 
 // Writes each signature's key in each band, which is a hash of the band's slots.

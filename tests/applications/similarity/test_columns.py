@@ -1,5 +1,6 @@
 """Sets and vectors that are held in columns."""
 
+import itertools
 import json
 
 import numpy as np
@@ -93,3 +94,16 @@ def test_vectors_that_cannot_be_copied_are_written_anew_with_their_ids(cli, here
     assert kept.vectors.tolist() == [[1, 0], [0, 1]]
     (here / "in.svm").write_text("1 1:1\n1 1:2\n")
     assert "cannot write sparse" in cli("dedup in.svm --format svmlight -o out.csv").err
+
+
+@pytest.mark.parametrize("kind", [pa.binary(), pa.large_binary()])
+def test_arrow_members_of_every_length_are_read_from_a_slice(kernels, rng, kind):
+    members = [rng.bytes(size) for size in [0, 1, 2, *rng.integers(40, size=150_000)]]
+    edges = np.sort(rng.integers(len(members) - 1, size=3000))
+    edges[0] = 0
+    sets = [members[1 + start : 1 + end] for start, end in itertools.pairwise(edges)]
+    column = pa.ListArray.from_arrays(edges.astype(np.int32), pa.array(members, kind)[1:])
+    hasher = lowdim.MinHash(64)
+    expected = hasher(sets)
+    np.testing.assert_array_equal(hasher(column), expected)
+    np.testing.assert_array_equal(hasher(column[7:-7]), expected[7:-7])

@@ -13,14 +13,20 @@ Each position of a signature is a *slot*. To *sign* a set is to compute its sign
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowdim._applications.similarity.hasher import Hasher, SignatureFormat, as_signatures
-from lowdim._applications.similarity.set_inputs import as_arrow_lists, as_lists, is_indicator_matrix
+from lowdim._applications.similarity.set_inputs import (
+    as_arrow_lists,
+    as_lists,
+    is_indicator_matrix,
+    text_members,
+)
 from lowdim._applications.similarity.sets import Sets
 from lowdim._core.arguments import valid_seed, whole_number
 from lowdim._core.inputs import as_table, is_sparse
@@ -156,28 +162,37 @@ class SetSigner:
             work = int(sizes.sum()) + _WORK_PER_SET * count
             count = max(1, min(4 * count, 8 * _BATCH_ELEMENTS * count // work))
 
+    def _sign_arrow_lists(self, lists: Any, starts: Array, first_row: int, out: Array) -> None:
+        """Sign one batch of Arrow lists of any type. The arguments are as in `_sign_objects`."""
+        if not lists.null_count:
+            with suppress(BadKeyError):
+                kernels.minhash(self._salt, Sets(starts, hash_keys(lists.flatten())), out)
+                return
+        # Something is wrong, and the slow way names its row.
+        self._sign_objects(lists.to_pylist(), starts, first_row, out)
+
+    def _arrow_tasks(self, chunk: Any, first_row: int, out: Array) -> Iterator[Callable[[], None]]:
+        """Yield a call for each batch of an Arrow array of lists, which signs it into `out`."""
+        list_offsets = chunk.offsets.to_numpy().astype(np.int64)
+        texts = text_members(chunk)
+        for rows, starts in self._batches(list_offsets):
+            if texts is None:
+                row = first_row + rows.start
+                yield partial(self._sign_arrow_lists, chunk[rows], starts, row, out[rows])
+            else:
+                data, text_offsets = texts
+                offsets = text_offsets[list_offsets[rows.start] : list_offsets[rows.stop] + 1]
+                yield partial(kernels.minhash_texts, self._salt, starts, data, offsets, out[rows])
+
     def _sign_arrow(self, column: Any) -> Array:
         """Sign an Arrow column of lists, without making Python objects of their members."""
         signatures = self._allocate(len(column))
-        tasks = []
+        tasks: list[Callable[[], None]] = []
         first_row = 0
         for chunk in filter(len, getattr(column, "chunks", [column])):
-            for rows, starts in self._batches(chunk.offsets.to_numpy().astype(np.int64)):
-                rows_in_column = slice(first_row + rows.start, first_row + rows.stop)
-                tasks.append((chunk[rows], _Batch(rows_in_column, starts)))
+            tasks.extend(self._arrow_tasks(chunk, first_row, signatures[first_row:]))
             first_row += len(chunk)
-
-        def sign_batch(task: tuple[Any, _Batch]) -> None:
-            lists, (rows, starts) = task
-            if not lists.null_count:
-                with suppress(BadKeyError):
-                    sets = Sets(starts, hash_keys(lists.flatten()))
-                    kernels.minhash(self._salt, sets, signatures[rows])
-                    return
-            # Something is wrong, and the slow way names its row.
-            self._sign_objects(lists.to_pylist(), starts, rows.start, signatures[rows])
-
-        run_blocks(sign_batch, tasks)
+        run_blocks(lambda task: task(), tasks)
         return signatures
 
 

@@ -7,6 +7,10 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.inputs import is_instance, is_sparse
+from lowdim._core.types import Array
+
+# Each of Arrow's types of text has offsets of this type.
+_OFFSET_TYPES = {"string": "i4", "binary": "i4", "large_string": "i8", "large_binary": "i8"}
 
 
 def _is_zero_or_one(value: Any) -> bool:
@@ -54,6 +58,21 @@ def as_arrow_lists(sets: Any) -> Any:
     if pa.types.is_fixed_size_list(sets.type):
         return sets.cast(pa.large_list(sets.type.value_type))
     return sets if pa.types.is_list(sets.type) or pa.types.is_large_list(sets.type) else None
+
+
+def text_members(lists: Any) -> tuple[Array, Array] | None:
+    """Return the bytes of an Arrow array of lists of texts, and the offsets between those texts.
+
+    The lists' own offsets are places among these. The result is None if the members are not texts,
+    or if anything is missing.
+    """
+    members = lists.values
+    offset_type = _OFFSET_TYPES.get(str(members.type))
+    if offset_type is None or lists.null_count or members.null_count or not len(members):
+        return None
+    _, offsets, data = members.buffers()
+    edges = np.frombuffer(offsets, offset_type, members.offset + len(members) + 1)
+    return np.frombuffer(data or b"", np.uint8), edges[members.offset :]
 
 
 def _as_list(members: Any, row: int) -> list[Any]:

@@ -116,10 +116,7 @@ class Shingler(NamedTuple):
 
     def shingles(self, texts: list[str], *, as_sets: bool) -> Shingles:
         """Return the shingles of texts. With `as_sets`, each text's are sorted and distinct."""
-        return self.normalised_shingles(*join_normalised(texts), as_sets=as_sets)
-
-    def normalised_shingles(self, data: bytes | Array, edges: Array, *, as_sets: bool) -> Shingles:
-        """Return the `shingles` of normalised texts, which lie between consecutive edges."""
+        data, edges = join_normalised(texts)
         spans = spans_between(edges)
         starts = np.zeros(len(edges), np.int64)
         digests = np.empty(len(spans), np.uint64)
