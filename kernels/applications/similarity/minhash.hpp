@@ -53,9 +53,14 @@ inline void hash_characters(Text text, std::vector<uint64_t>& tokens) {
     for_each_word(text, [&](Text word) { add_characters(word, tokens); });
 }
 
-// Appends the hash of each run of `length` tokens. Fewer tokens are one run, and none give none.
-inline void add_runs(const std::vector<uint64_t>& tokens, size_t length,
-                     std::vector<uint64_t>& shingles) {
+// Appends the hash of each run of `length` words, or characters, in a normalised text. A text with
+// fewer is one shingle, and an empty one has none. `tokens` is working memory.
+inline void add_shingles(Text text, size_t length, bool by_character, std::vector<uint64_t>& tokens,
+                         std::vector<uint64_t>& shingles) {
+    if (by_character)
+        hash_characters(text, tokens);
+    else
+        hash_words(text, tokens);
     if (tokens.empty()) return;
     length = std::min(length, tokens.size());
     const size_t count = tokens.size() - length + 1;
@@ -65,17 +70,6 @@ inline void add_runs(const std::vector<uint64_t>& tokens, size_t length,
     uint64_t* __restrict out = shingles.data() + first;
     for (size_t step = 0; step < length; ++step)
         for (size_t i = 0; i < count; ++i) out[i] = mix(out[i] + tokens[i + step]);
-}
-
-// Appends the hash of each run of `length` words, or characters, in a normalised text. A text with
-// fewer is one shingle, and an empty one has none. `tokens` is working memory.
-inline void add_shingles(Text text, size_t length, bool by_character, std::vector<uint64_t>& tokens,
-                         std::vector<uint64_t>& shingles) {
-    if (by_character)
-        hash_characters(text, tokens);
-    else
-        hash_words(text, tokens);
-    add_runs(tokens, length, shingles);
 }
 
 // Writes the signatures of sets of text keys. Key i lies between offsets[i] and offsets[i + 1] in

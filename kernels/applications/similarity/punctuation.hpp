@@ -5,7 +5,7 @@
 // those pieces, except that two are joined if it deletes all that lies between them, as in "it's".
 // Only such words, which are few, are hashed again.
 //
-// These hashes are never saved, so a word's hash is a quicker one than MinHash's.
+// These hashes are never saved, so they are quicker ones than MinHash's.
 #pragma once
 
 #include <string>
@@ -60,8 +60,7 @@ class PunctuatedText {
             add_joined_word(first, done);
         }
         add_pieces(done, piece_count_);
-        shingles_.clear();
-        add_runs(tokens_, rule_.length, shingles_);
+        hash_runs();
         has_shingles_ = true;
         last_form_ = form;
         return shingles_;
@@ -90,8 +89,7 @@ class PunctuatedText {
                is_between(c, '{', '~');
     }
 
-    // Returns a word's hash, with no branch on its length unless it is long. The hash is well mixed
-    // only once it is part of a shingle's.
+    // Returns a word's hash, with no branch on its length unless it is long.
     LOWDIM_INLINE static uint64_t hash_word(Text word) {
         const size_t size = word.size();
         if (size > word_padding) return xxh64(word.begin, size, text_key);
@@ -101,7 +99,7 @@ class PunctuatedText {
         const auto half = [&](size_t at) {
             return read_unaligned<uint64_t>(word.begin + at) & read_unaligned<uint64_t>(masks + at);
         };
-        return half(0) + mix(half(8) + size * golden_ratio_word);
+        return mix(half(0) + first_mix_step(half(8) + size * golden_ratio_word));
     }
 
     Text piece(size_t i) const {
@@ -176,6 +174,19 @@ class PunctuatedText {
             add_characters(word, tokens_);
         else
             tokens_.push_back(hash_word(word));
+    }
+
+    // Hashes each run of tokens to a shingle. Too few tokens are one run, and none give none. The
+    // tokens are well mixed, so one step of `mix` between them is enough to make their order count.
+    void hash_runs() {
+        const size_t length = std::min(rule_.length, tokens_.size());
+        const size_t count = length ? tokens_.size() - length + 1 : 0;
+        shingles_.resize(count);
+        const uint64_t* const tokens = tokens_.data();
+        uint64_t* __restrict out = shingles_.data();
+        for (size_t i = 0; i < count; ++i) out[i] = tokens[i] + length;
+        for (size_t step = 1; step < length; ++step)
+            for (size_t i = 0; i < count; ++i) out[i] = first_mix_step(out[i]) + tokens[i + step];
     }
 
     ShingleRule rule_;
