@@ -36,9 +36,9 @@ from lowdim._core.types import Array
 
 _MOST_BUCKETS = 1 << 24
 _BUCKETS_PER_FILTER_WORD = 4  # At most 2% of the absent shingles then pass the Bloom filter.
-# A text often has one indexed shingle of a set by chance, but seldom three. So up to this many more
+# A text often has one indexed shingle of a set by chance, but seldom five. So up to this many more
 # are indexed than the prefix filter needs, and a match must have as many more.
-_EXTRA_ELEMENTS = 2
+_EXTRA_ELEMENTS = 4
 _MOST_OWNERS_OF_EXTRA = 4  # An element that more sets have would cost more than it saves.
 
 
