@@ -161,6 +161,7 @@ def collections(folder: Path) -> Workloads:
     yield "adding 100,000 tokens", partial(filled, 100_000)
     path = filled(len(X))
     with lowdim.Collection(path) as db:
+        db.compact()  # Otherwise the number of segments depends on when the merges ran.
         yield f"a million tokens, {LONE_QUERIES} queries", one_by_one(db.search, Q)
         for name, limit in (("half", 5000), ("1%", 100), ("0.01%", 1)):
             search = partial(db.search, where={"group": {"$lt": limit}})

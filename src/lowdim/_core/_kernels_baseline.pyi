@@ -531,11 +531,6 @@ def minhash(salt: int, sets: tuple[Array, Array], out: Array, /) -> None:
 def minhash_lists(salt: int, lists: list[Any], starts: Array, out: Array, /) -> int:
     """Write each list's signature, and return how many keys came before any non-key."""
 
-def translate_texts(
-    text: Array, edges: Array, table: Array, out: Array, out_edges: Array, /
-) -> None:
-    """Translate each text's bytes by a table, leaving out those that map below zero."""
-
 def shingles(
     text: Any,
     spans: Array,
@@ -576,8 +571,23 @@ def check_across(
 ) -> Array:
     """Return, as bytes, a band's similar pairs that have a row on each side of `boundary`."""
 
-def find_contained(texts: Any, sought: Any, index: Any, threshold: float, /) -> Array:
-    """Return, as bytes, each pair of a text and a short set that it contains."""
+def minhash_texts(salt: int, starts: Array, text: Array, offsets: Array, out: Array, /) -> None:
+    """Write the signature of each set of text keys, which lie between consecutive offsets."""
+
+def shingles_in_form(
+    texts: tuple[Any, Array],
+    rule: tuple[int, bool, Array],
+    form: int,
+    as_sets: bool,
+    ends: Array,
+    /,
+) -> Array:
+    """Return, as bytes, the texts' shingles in one form of punctuation, and write their ends."""
+
+def find_contained(
+    texts: tuple[Any, Array], rule: tuple[int, bool, Array], indexes: list[Any], threshold: float, /
+) -> Array:
+    """Return, as bytes, each pair of a text and a short set that it contains in some form."""
 
 def keep_rows(
     members: Array,
