@@ -183,7 +183,10 @@ class GramProduct {
     }
 
     // Adds the products of the lines, which hold the rows from `first_row` on, with one panel.
-    void multiply(size_t first_row, size_t panel, Matrix<double> products) const {
+    // The loop needs 15 of AVX2's 16 registers. If it is inlined, GCC keeps a constant of the
+    // caller in one and a sum in memory, which halves the speed.
+    __attribute__((noinline)) void multiply(size_t first_row, size_t panel,
+                                            Matrix<double> products) const {
         const size_t rows = std::min(rows_together, products.rows - first_row);
         const size_t columns = std::min(panel_rows, products.columns - panel * panel_rows);
         double* corner = products[first_row] + panel * panel_rows;
