@@ -249,6 +249,15 @@ LOWDIM_INLINE Vector<float> greater(Vector<float> a, Vector<float> b) {
 #endif
 }
 
+// Returns the greater in each lane of doubles, or b's if either is NaN.
+LOWDIM_INLINE Vector<double> greater(Vector<double> a, Vector<double> b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return _mm256_max_pd(a, b);
+#else
+    return a > b ? a : b;
+#endif
+}
+
 LOWDIM_INLINE Vector<float> square_roots(Vector<float> squares) {
 #if defined(__AVX512F__)
     return _mm512_sqrt_ps(squares);

@@ -11,14 +11,7 @@
 #include <cmath>
 #include <vector>
 
-#include "core/buffers.hpp"
-
-// Tells the compiler that the next loop's arrays do not overlap, so that it can use vectors.
-#if defined(__clang__)
-#define LOWDIM_NO_OVERLAP _Pragma("clang loop vectorize(assume_safety)")
-#else
-#define LOWDIM_NO_OVERLAP _Pragma("GCC ivdep")
-#endif
+#include "reduction/checking/column_groups.hpp"
 
 namespace lowdim {
 
@@ -56,12 +49,35 @@ struct Estimate {
     double error;
 };
 
-// Returns the squared distance between the tile's row i and its column j.
-LOWDIM_INLINE Estimate squared_distance_of(const GramTile& gram, size_t i, size_t j) {
-    const double first_error = gram.first.errors[i];
-    const double second_error = gram.second.errors[j];
-    return {gram.first.squares[i] + gram.second.squares[j] - 2 * gram.products[i][j],
-            first_error * first_error + second_error * second_error};
+// An Estimate for each pair of a ColumnGroup.
+struct Estimates {
+    Doubles value;
+    Doubles error;
+};
+
+// One row of a GramTile, with its own RowTerms.
+struct GramRow {
+    double* products;
+    double square;
+    double error;
+    double offset;
+    double inverse_length;
+    RowTerms columns;  // the terms of the tile's columns
+
+    GramRow(const GramTile& gram, size_t i)
+        : products(gram.products[i]),
+          square(gram.first.squares[i]),
+          error(gram.first.errors[i]),
+          offset(gram.first.offsets[i]),
+          inverse_length(gram.first.inverse_lengths[i]),
+          columns(gram.second) {}
+};
+
+// Returns the squared distances between a tile's row and a group of its columns.
+LOWDIM_INLINE Estimates squared_distances_of(const GramRow& row, ColumnGroup group) {
+    const Doubles column_errors = group.read(row.columns.errors);
+    return {row.square + group.read(row.columns.squares) - 2 * group.read(row.products),
+            row.error * row.error + column_errors * column_errors};
 }
 
 // The limits that pairs are compared with, as ratios of squared distances in the tiles' units.
@@ -137,13 +153,36 @@ class LowestPairs {
     std::vector<Candidate> pairs_;
 };
 
-// Calls visit(j) for each j in [first, end) whose byte is 1. Eight zeros must follow the bytes.
-template <class Visit>
-LOWDIM_INLINE void for_each_set_byte(const uint8_t* bytes, size_t first, size_t end, Visit visit) {
-    for (size_t at = first; at < end; at += sizeof(uint64_t))
-        for_each_bit(read_unaligned<uint64_t>(bytes + at),
-                     [&](size_t bit) { visit(at + bit / 8); });
-}
+// Counts ratios in the bins of a Histogram. A negative ratio is left out.
+class BinCounter {
+  public:
+    BinCounter(Histogram histogram, size_t most_at_once)
+        : histogram_(histogram), bins_(most_at_once), counts_(histogram.size + 1) {}
+
+    void count(const float* ratios, size_t size) {
+        const Histogram histogram = histogram_;
+        int32_t* __restrict bins = bins_.data();
+        for (size_t j = 0; j < size; ++j) {
+            const int32_t bits = bit_cast<int32_t>(ratios[j]) >> histogram.dropped_bits;
+            const int32_t bin =
+                std::min(std::max(bits - histogram.first_bin, 0), histogram.size - 1);
+            bins[j] = bits < 0 ? histogram.size : bin;
+        }
+        // The counting has its own loop, as it cannot use vectors.
+        uint32_t* counts = counts_.data();
+#pragma GCC unroll 4
+        for (size_t j = 0; j < size; ++j) ++counts[bins[j]];
+    }
+
+    void add_to_histogram() const {
+        for (int32_t bin = 0; bin < histogram_.size; ++bin) histogram_.counts[bin] += counts_[bin];
+    }
+
+  private:
+    Histogram histogram_;
+    Scratch<int32_t> bins_;
+    Scratch<uint32_t> counts_;  // The last bin takes the negative ratios.
+};
 
 // Flags the pairs whose ratio is unsure, and those that may be among the `keep` lowest or highest.
 // Adds all but the unsure ones to the histogram, and returns how many of those are violations.
@@ -151,68 +190,58 @@ LOWDIM_INLINE void for_each_set_byte(const uint8_t* bytes, size_t first, size_t 
 inline size_t screen_pairs(const GramTile before, const GramTile after, const RatioLimits limits,
                            size_t keep, bool is_diagonal, const Histogram histogram,
                            Matrix<uint8_t> flags) {
-    constexpr double unsure_ratio = -1;
+    typedef float Narrowed __attribute__((vector_size(lanes<double> * sizeof(float))));
+    constexpr float unsure_ratio = -1;
     const size_t columns = flags.columns;
-    Scratch<double> ratio_memory(columns);
-    Scratch<double> error_memory(columns);
-    Scratch<int32_t> bin_memory(columns);
-    Scratch<uint8_t> extreme_memory(columns + sizeof(uint64_t));
-    Scratch<uint32_t> counts(histogram.size + 1);  // The last bin takes the unsure pairs.
+    Scratch<float> ratio_memory(columns + lanes<double>);  // The last group is written whole.
+    float* const row_ratios = ratio_memory.data();
+    BinCounter counter(histogram, columns);
     LowestPairs lowest(keep, limits.worst_low);
     LowestPairs highest(keep, -limits.worst_high);  // It is offered the negated ratios.
-    size_t violations = 0;
+    Vector<int64_t> violations = {};
     for (size_t i = 0; i < flags.rows; ++i) {
         const size_t first = is_diagonal ? std::min(i + 1, columns) : 0;
-        const double low = lowest.limit();
-        const double high = -highest.limit();
+        const GramRow old_row(before, i);
+        const GramRow new_row(after, i);
+        double low = lowest.limit();
+        double high = -highest.limit();
+        for_each_group(first, columns, [&](ColumnGroup group) LOWDIM_INLINE_LAMBDA {
+            const Estimates old_squares = squared_distances_of(old_row, group);
+            const Estimates new_squares = squared_distances_of(new_row, group);
+            const Doubles inverses = 1 / old_squares.value;
+            const Doubles ratios = new_squares.value * inverses;
+            const Doubles errors =
+                (new_squares.error + ratios * old_squares.error) * inverses * second_order_margin;
+            const Narrowed narrowed = __builtin_convertvector(ratios, Narrowed);
+            std::memcpy(row_ratios + group.first, &narrowed, sizeof narrowed);
 
-        // The first loop estimates the ratios. It joins tests with & and |, since && and || are
-        // branches that would keep it from using vectors.
-        double* __restrict ratios = ratio_memory.data();
-        double* __restrict errors = error_memory.data();
-        int32_t* __restrict bins = bin_memory.data();
-        LOWDIM_NO_OVERLAP
-        for (size_t j = first; j < columns; ++j) {
-            const Estimate old_square = squared_distance_of(before, i, j);
-            const Estimate new_square = squared_distance_of(after, i, j);
-            const double inverse = 1 / old_square.value;
-            const double ratio = new_square.value * inverse;
-            const double error =
-                (new_square.error + ratio * old_square.error) * inverse * second_order_margin;
-            const bool is_sure = (old_square.value > least_trust * old_square.error) &
-                                 (ratio > least_trust * error) &
-                                 (std::abs(ratio - limits.allowed_low) > error) &
-                                 (std::abs(ratio - limits.allowed_high) > error);
-            violations += is_sure & ((ratio < limits.allowed_low) | (ratio > limits.allowed_high));
-            ratios[j] = is_sure ? ratio : unsure_ratio;
-            errors[j] = error;
-        }
+            // This is how far a ratio is outside the allowed range. It is negative inside.
+            const Doubles excess =
+                greater(limits.allowed_low - ratios, ratios - limits.allowed_high);
+            const auto is_sure = (old_squares.value > least_trust * old_squares.error) &
+                                 (ratios > least_trust * errors) & (magnitudes(excess) > errors);
+            violations -= (Vector<int64_t>)(is_sure & (excess > 0));  // True is -1.
+            const auto is_extreme = (ratios - errors < low) | (ratios + errors > high);
+            if (__builtin_expect(!group.bits(~is_sure | is_extreme), true)) return;
 
-        // The second loop finds each pair's bin and flag, and whether it may be among the worst.
-        uint8_t* __restrict is_extreme = extreme_memory.data();
-        uint8_t* __restrict row_flags = flags[i];
-        LOWDIM_NO_OVERLAP
-        for (size_t j = first; j < columns; ++j) {
-            const int32_t bits = bit_cast<int32_t>(float(ratios[j])) >> histogram.dropped_bits;
-            const int32_t bin =
-                std::min(std::max(bits - histogram.first_bin, 0), histogram.size - 1);
-            const bool is_sure = ratios[j] > 0;
-            bins[j] = is_sure ? bin : histogram.size;
-            row_flags[j] = is_sure ? settled_pair : uncounted_pair;
-            is_extreme[j] =
-                is_sure & ((ratios[j] - errors[j] < low) | (ratios[j] + errors[j] > high));
-        }
-        // Only the counting, and the offers of the few extreme pairs, are left to scalar code.
-        for (size_t j = first; j < columns; ++j) ++counts[bins[j]];
-        for_each_set_byte(is_extreme, first, columns, [&](size_t j) {
-            lowest.offer(i * columns + j, {ratios[j], errors[j]});
-            highest.offer(i * columns + j, {-ratios[j], errors[j]});
+            for_each_bit(group.bits(~is_sure), [&](size_t lane) {
+                flags[i][group.first + lane] = uncounted_pair;
+                row_ratios[group.first + lane] = unsure_ratio;
+            });
+            for_each_bit(group.bits(is_sure & is_extreme), [&, ratios, errors](size_t lane) {
+                const size_t place = i * columns + group.first + lane;
+                lowest.offer(place, {ratios[lane], errors[lane]});
+                highest.offer(place, {-ratios[lane], errors[lane]});
+            });
+            low = lowest.limit();
+            high = -highest.limit();
         });
+        counter.count(row_ratios + first, columns - first);
     }
     lowest.flag_candidates(flags.data);
     highest.flag_candidates(flags.data);
-    for (int32_t bin = 0; bin < histogram.size; ++bin) histogram.counts[bin] += counts[bin];
-    return violations;
+    counter.add_to_histogram();
+    return sum_lanes<int64_t>(violations);
 }
 
 }  // namespace lowdim

@@ -13,39 +13,39 @@ namespace lowdim {
 // The metric by which neighbours are ranked.
 enum class Ranking { l2, cosine, dot };
 
-// Returns the inner product of two rows as they were before centring.
-LOWDIM_INLINE Estimate product_of(const GramTile& gram, size_t i, size_t j) {
-    const double first = gram.first.offsets[i];
-    const double second = gram.second.offsets[j];
+// Returns the inner products of a tile's row with a group of its columns, before centring.
+LOWDIM_INLINE Estimates products_of(const GramRow& row, ColumnGroup group) {
+    const Doubles offsets = group.read(row.columns.offsets);
     constexpr double offset_rounding = 0x1p-40;  // a bound on an offset's relative error
-    const double offsets_error = offset_rounding * (std::abs(first) + std::abs(second));
-    return {gram.products[i][j] + first + second,
-            gram.first.errors[i] * gram.second.errors[j] + offsets_error};
+    const Doubles offsets_error = offset_rounding * (std::abs(row.offset) + magnitudes(offsets));
+    return {group.read(row.products) + row.offset + offsets,
+            row.error * group.read(row.columns.errors) + offsets_error};
 }
 
-// Returns the cosine of two rows as they were before centring.
-LOWDIM_INLINE Estimate cosine_of(const GramTile& gram, size_t i, size_t j) {
-    const Estimate product = product_of(gram, i, j);
-    const double inverses = gram.first.inverse_lengths[i] * gram.second.inverse_lengths[j];
-    return {product.value * inverses, product.error * inverses};
+// Returns the cosines of a tile's row with a group of its columns, before centring.
+LOWDIM_INLINE Estimates cosines_of(const GramRow& row, ColumnGroup group) {
+    const Estimates products = products_of(row, group);
+    const Doubles inverses = row.inverse_length * group.read(row.columns.inverse_lengths);
+    return {products.value * inverses, products.error * inverses};
 }
 
-// Returns the key that ranks a pair, the lowest first: the squared distance, 1 - cosine, or the
-// negated inner product. It is NaN for a cosine or a product that is unsure. Unsure distances are
-// flagged by screen_pairs.
+// Returns the keys that rank pairs, the lowest first: the squared distance, 1 - cosine, or the
+// negated inner product. A key is NaN for a cosine or a product that is unsure. Unsure distances
+// are flagged by screen_pairs.
 template <Ranking ranking>
-LOWDIM_INLINE double key_of(const GramTile& gram, size_t i, size_t j) {
-    if constexpr (ranking == Ranking::l2) return squared_distance_of(gram, i, j).value;
-    const Estimate cosine = cosine_of(gram, i, j);
-    const bool is_finite = std::abs(cosine.value) < 2;  // A sum may have overflowed.
+LOWDIM_INLINE Doubles keys_of(const GramRow& row, ColumnGroup group) {
+    if constexpr (ranking == Ranking::l2) return squared_distances_of(row, group).value;
+    const Doubles unsure = broadcast<double>(NAN);
+    const Estimates cosines = cosines_of(row, group);
+    const auto is_finite = magnitudes(cosines.value) < 2;  // A sum may have overflowed.
     if constexpr (ranking == Ranking::cosine) {
-        const double key = 1 - cosine.value;
-        return (is_finite & (key > least_trust * cosine.error)) ? key : NAN;
+        const Doubles keys = 1 - cosines.value;
+        return (is_finite & (keys > least_trust * cosines.error)) ? keys : unsure;
     }
     // A product near zero has few right digits, but it is as good as its cosine.
     constexpr double largest_cosine_error = 0x1p-13;
-    const double key = -product_of(gram, i, j).value;
-    return (is_finite & (cosine.error < largest_cosine_error)) ? key : NAN;
+    const Doubles keys = -products_of(row, group).value;
+    return (is_finite & (cosines.error < largest_cosine_error)) ? keys : unsure;
 }
 
 // Replaces each product with its pair's key, and returns the largest change in cosine among the
@@ -55,37 +55,40 @@ template <Ranking ranking>
 double compare_angles(const GramTile before, const GramTile after, double largest_so_far,
                       double tolerance, bool is_diagonal, Matrix<uint8_t> flags) {
     const size_t columns = flags.columns;
-    Scratch<double> memory(columns);
-    Scratch<int64_t> unsure_memory(columns);
-    double* __restrict largest = memory.data();  // One for each column keeps the loop in vectors.
-    int64_t* __restrict is_unsure = unsure_memory.data();
+    Doubles largest = {};
     for (size_t i = 0; i < flags.rows; ++i) {
         const size_t first = is_diagonal ? std::min(i + 1, columns) : 0;
-        LOWDIM_NO_OVERLAP
-        for (size_t j = first; j < columns; ++j) {
-            const Estimate old_cosine = cosine_of(before, i, j);
-            const Estimate new_cosine = cosine_of(after, i, j);
-            const double change = std::abs(new_cosine.value - old_cosine.value);
-            const double error = old_cosine.error + new_cosine.error;
-            const bool has_angle =
-                (before.first.inverse_lengths[i] != 0) & (before.second.inverse_lengths[j] != 0);
+        const GramRow old_row(before, i);
+        const GramRow new_row(after, i);
+        uint8_t* const row_flags = flags[i];
+        const Doubles inverse_length = broadcast(old_row.inverse_length);
+        for_each_group(first, columns, [&](ColumnGroup group) LOWDIM_INLINE_LAMBDA {
+            const Estimates old_cosines = cosines_of(old_row, group);
+            const Estimates new_cosines = cosines_of(new_row, group);
+            const Doubles changes = magnitudes(new_cosines.value - old_cosines.value);
+            const Doubles errors = old_cosines.error + new_cosines.error;
+            const auto has_angle =
+                (inverse_length != 0) & (group.read(old_row.columns.inverse_lengths) != 0);
             // A cosine changes by at most 2, so a change of 3 or more means an overflow.
-            const bool is_sure = (error <= tolerance) & (change < 3);
-            const bool may_be_largest = !(change + error <= largest_so_far);
-            largest[j] = (has_angle & is_sure & (change > largest[j])) ? change : largest[j];
+            const auto is_sure = (errors <= tolerance) & (changes < 3);
+            largest = greater((has_angle & is_sure) ? changes : Doubles{}, largest);
 
-            const double old_key = key_of<ranking>(before, i, j);
-            const double new_key = key_of<ranking>(after, i, j);
-            before.products[i][j] = old_key;
-            after.products[i][j] = new_key;
-            const bool lacks_key = (old_key != old_key) | (new_key != new_key);  // NaN
-            is_unsure[j] = (has_angle & !is_sure & may_be_largest) | lacks_key;
-        }
-        uint8_t* __restrict row_flags = flags[i];
-        for (size_t j = first; j < columns; ++j)
-            row_flags[j] = std::max(row_flags[j], uint8_t(is_unsure[j]));
+            const Doubles old_keys = keys_of<ranking>(old_row, group);
+            const Doubles new_keys = keys_of<ranking>(new_row, group);
+            group.write(old_row.products, old_keys);
+            group.write(new_row.products, new_keys);
+            const auto lacks_key = (old_keys != old_keys) | (new_keys != new_keys);  // NaN
+            if (__builtin_expect(!group.bits(~is_sure | lacks_key), true)) return;
+
+            const auto may_be_largest = ~(changes + errors <= largest_so_far);
+            const auto is_unsure = (has_angle & ~is_sure & may_be_largest) | lacks_key;
+            for_each_bit(group.bits(is_unsure), [&](size_t lane) {
+                uint8_t& flag = row_flags[group.first + lane];
+                flag = std::max<uint8_t>(flag, counted_pair);
+            });
+        });
     }
-    return *std::max_element(largest, largest + columns);
+    return -least_lane<double>(-largest);
 }
 
 // A shuffle that takes the last lane of one vector, and then all but the last lane of the next.
@@ -181,18 +184,25 @@ inline void keep_nearest(Matrix<const double> keys, size_t first_row, size_t fir
     if (!is_diagonal && std::isinf(row_limits[0] + column_limits[0]))
         bound_empty_lists(keys, row_limits, column_limits);
 
-    Scratch<uint8_t> memory(columns + sizeof(uint64_t));
-    uint8_t* __restrict is_near = memory.data();
+    // The near pairs of a row are first marked in words, which spares most mispredicted branches.
+    constexpr size_t word_bits = 64;
     for (size_t i = 0; i < keys.rows; ++i) {
-        const size_t first = is_diagonal ? i + 1 : 0;
         const double* row = keys[i];
-        const double limit = row_limits[i];
-        for (size_t j = first; j < columns; ++j)
-            is_near[j] = (row[j] <= limit) | (row[j] <= column_limits[j]);
-        for_each_set_byte(is_near, first, columns, [&](size_t j) {
-            if (row[j] <= row_limits[i]) lists.offer(first_row + i, row[j], first_column + j);
-            if (row[j] <= column_limits[j]) lists.offer(first_column + j, row[j], first_row + i);
-        });
+        for (size_t start = is_diagonal ? i + 1 : 0; start < columns; start += word_bits) {
+            const Doubles limit = broadcast(row_limits[i]);
+            uint64_t near_pairs = 0;
+            const size_t end = std::min(start + word_bits, columns);
+            for_each_group(start, end, [&](ColumnGroup group) LOWDIM_INLINE_LAMBDA {
+                const auto is_near = group.read(row) <= greater(group.read(column_limits), limit);
+                near_pairs |= group.bits(is_near) << (group.first - start);
+            });
+            for_each_bit(near_pairs, [&](size_t bit) {
+                const size_t j = start + bit;
+                if (row[j] <= row_limits[i]) lists.offer(first_row + i, row[j], first_column + j);
+                if (row[j] <= column_limits[j])
+                    lists.offer(first_column + j, row[j], first_row + i);
+            });
+        }
     }
 }
 
