@@ -121,21 +121,23 @@ size_t align_entries(SparseRows<T> a, size_t a_row, SparseRows<T> b, size_t b_ro
     left.resize(std::max<size_t>(left.size(), i_end - i + j_end - j + 1));
     right.resize(left.size());
     size_t count = 0;
-    for (; i < i_end || j < j_end; ++count) {
-        const bool in_a = j == j_end || (i < i_end && a.columns[i] <= b.columns[j]);
-        const bool in_b = i == i_end || (j < j_end && b.columns[j] <= a.columns[i]);
-        T a_value = 0;
-        if (in_a) {
-            a_value = a.values[i];
-            ++i;
-        }
-        left[count] = a_value;
-        T b_value = 0;
-        if (in_b) {
-            b_value = b.values[j];
-            ++j;
-        }
-        right[count] = b_value;
+    // The finite values are multiplied by 0 or 1, since a branch would often be mispredicted.
+    static constexpr T factors[] = {0, 1};
+    for (; i < i_end && j < j_end; ++count) {
+        const int64_t in_a = a.columns[i] <= b.columns[j];
+        const int64_t in_b = b.columns[j] <= a.columns[i];
+        left[count] = a.values[i] * factors[in_a];
+        right[count] = b.values[j] * factors[in_b];
+        i += in_a;
+        j += in_b;
+    }
+    for (; i < i_end; ++i, ++count) {
+        left[count] = a.values[i];
+        right[count] = 0;
+    }
+    for (; j < j_end; ++j, ++count) {
+        left[count] = 0;
+        right[count] = b.values[j];
     }
     return count;
 }

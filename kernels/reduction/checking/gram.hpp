@@ -10,6 +10,7 @@
 #pragma once
 
 #include <array>
+#include <cmath>
 
 #include "core/inner_products.hpp"
 #include "reduction/checking/row_runs.hpp"
@@ -22,7 +23,7 @@ constexpr double least_single_value = 0x1p-50;
 
 // Each value is read as value * scale - centre[column]. A null centre stands for zeros.
 struct ScaleAndCentre {
-    double scale;
+    double scale;  // a power of two
     const double* centre;
 };
 
@@ -32,29 +33,31 @@ struct RowSquares {
     double* plain;    // without
 };
 
-// A shuffle that takes lanes from its two vectors in turn, starting at `first_lane` of each.
-template <size_t first_lane, size_t width>
-struct Interleaved {
+// A shuffle that takes runs of `run` lanes from its two vectors in turn: their even runs, or else
+// their odd ones.
+template <size_t run, bool takes_odd, size_t width>
+struct AlternateRuns {
     static constexpr unsigned source(size_t lane) {
-        return first_lane + lane / 2 + lane % 2 * width;
+        const size_t within = takes_odd ? lane | run : lane & ~run;
+        return lane & run ? width + within : within;
     }
 };
 
-// Transposes a square of vectors, by interleaving its two halves log2(size) times.
-template <class Real>
+// Transposes a square of vectors. It swaps the two quarters that are off the diagonal, and then
+// does the same within each quarter. Only the first step moves lanes between a vector's halves,
+// which is slow on AVX2.
+template <class Real, size_t run = lanes<Real> / 2>
 LOWDIM_INLINE void transpose(std::array<Vector<Real>, lanes<Real>>& square) {
     constexpr size_t size = lanes<Real>;
-#pragma GCC unroll 4
-    for (size_t step = 1; step < size; step *= 2) {
-        const auto before = square;
-#pragma GCC unroll 8
-        for (size_t i = 0; i < size / 2; ++i) {
-            const Vector<Real> upper = before[i];
-            const Vector<Real> lower = before[i + size / 2];
-            square[2 * i] = shuffle<Interleaved<0, size>, Real>(upper, lower);
-            square[2 * i + 1] = shuffle<Interleaved<size / 2, size>, Real>(upper, lower);
-        }
+#pragma GCC unroll 16
+    for (size_t i = 0; i < size; ++i) {
+        if (i & run) continue;
+        const Vector<Real> upper = square[i];
+        const Vector<Real> lower = square[i | run];
+        square[i] = shuffle<AlternateRuns<run, false, size>, Real>(upper, lower);
+        square[i | run] = shuffle<AlternateRuns<run, true, size>, Real>(upper, lower);
     }
+    if constexpr (run > 1) transpose<Real, run / 2>(square);
 }
 
 // Multiplies two sets of rows of type T, with products summed in the working type Real.
@@ -71,8 +74,9 @@ class GramProduct {
 
     // Adds the rows' inner products to `products`, and their squared lengths to `first` and
     // `second`. With `is_symmetric`, both sets are the same rows, and only the products on and
-    // above the diagonal are complete.
-    void add_to(Matrix<double> products, RowSquares first, RowSquares second, bool is_symmetric) {
+    // above the diagonal are complete. With `is_blank`, `products` is overwritten, and never read.
+    void add_to(Matrix<double> products, RowSquares first, RowSquares second, bool is_symmetric,
+                bool is_blank) {
         const size_t blocks = divide_up(first_.columns, gram_block_columns);
         // The blocks are made about equally deep, in whole vectors of the widest kind.
         constexpr size_t depth_unit = 16;
@@ -80,10 +84,12 @@ class GramProduct {
             divide_up(divide_up(first_.columns, blocks), depth_unit) * depth_unit;
         for (column_ = 0; column_ < first_.columns; column_ += even_depth) {
             depth_ = std::min(even_depth, first_.columns - column_);
+            overwrites_ = is_blank && column_ == 0;
             fill_panels(second);
             for (size_t row = 0; row < first_.rows; row += rows_together) {
                 copy_lines(first_, row, rows_together, first);
                 const size_t first_panel = is_symmetric ? row / panel_rows : 0;
+                if (overwrites_) clear_panels(row, first_panel, products);
                 for (size_t panel = first_panel; panel < panel_count_; ++panel) {
                     if (panel - first_panel < rows_together)
                         prefetch(first_, row + rows_together + panel - first_panel);
@@ -149,6 +155,37 @@ class GramProduct {
         plain += is_centred ? plain_sum : centred_sum;
     }
 
+    // Does the work of copy_line for float32 rows that need no centring, with fewer conversions.
+    // The scale is a power of two, so it can wait until the squares have been summed.
+    LOWDIM_INLINE void copy_floats(const float* from, float* line, double& centred,
+                                   double& plain) const {
+        constexpr size_t ways = 4;  // independent partial sums
+        constexpr size_t step = ways * lanes<double>;
+        const float scale = float(scaling_.scale);
+        const size_t depth = depth_;
+        Vector<double> sums[ways] = {};
+        size_t at = 0;
+        for (; at + step <= depth; at += step) {
+            for (size_t way = 0; way < ways; ++way) {
+                const Vector<double> value = load_as_doubles(from + at + way * lanes<double>);
+                sums[way] = multiply_add<double>(value, value, sums[way]);
+            }
+            for (size_t part = at; part < at + step; part += lanes<float>) {
+                const Vector<float> value = load(from + part) * scale;
+                const auto is_tiny = greater(value, -value) < float(least_single_value);
+                store(line + part, is_tiny ? Vector<float>{} : value);
+            }
+        }
+        double sum = sum_lanes<double>(sums[0] + sums[1] + (sums[2] + sums[3]));
+        for (; at < depth; ++at) {
+            sum += double(from[at]) * from[at];
+            line[at] = from[at] * scale;
+        }
+        sum *= scaling_.scale * scaling_.scale;
+        centred += sum;
+        plain += sum;
+    }
+
     // Fills `count` lines from consecutive rows. Lines past the last row keep whatever they held,
     // and their products are never stored.
     void copy_lines(const RowRuns<T>& rows, size_t first_row, size_t count, RowSquares squares) {
@@ -156,6 +193,12 @@ class GramProduct {
             prefetch(rows, row + rows_ahead);
             const T* from = rows[row] + column_;
             Real* line = &lines_[(row - first_row) * gram_block_columns];
+            if constexpr (sizeof(T) == 4 && sizeof(Real) == 4) {
+                if (!scaling_.centre && std::isnormal(float(scaling_.scale))) {
+                    copy_floats(from, line, squares.centred[row], squares.plain[row]);
+                    continue;
+                }
+            }
             if (scaling_.centre)
                 copy_line<true>(from, line, squares.centred[row], squares.plain[row]);
             else
@@ -182,11 +225,18 @@ class GramProduct {
         }
     }
 
+    // Writes zeros as the products of the lines with the first `count` panels, which are skipped.
+    static void clear_panels(size_t first_row, size_t count, Matrix<double> products) {
+        const size_t end = std::min(products.rows, first_row + rows_together);
+        for (size_t row = first_row; row < end; ++row)
+            std::fill_n(products[row], count * panel_rows, 0.0);
+    }
+
     // Adds the products of the lines, which hold the rows from `first_row` on, with one panel.
     // The loop needs 15 of AVX2's 16 registers. If it is inlined, GCC keeps a constant of the
     // caller in one and a sum in memory, which halves the speed.
     __attribute__((noinline)) void multiply(size_t first_row, size_t panel,
-                                            Matrix<double> products) const {
+                                            const Matrix<double>& products) const {
         const size_t rows = std::min(rows_together, products.rows - first_row);
         const size_t columns = std::min(panel_rows, products.columns - panel * panel_rows);
         double* corner = products[first_row] + panel * panel_rows;
@@ -216,13 +266,17 @@ class GramProduct {
             store(block_sums[r], sums[r][0]);
             store(block_sums[r] + lanes<Real>, sums[r][1]);
         }
+        const bool overwrites = overwrites_;
         for (size_t r = 0; r < rows; ++r) {
             double* to = corner + r * products.columns;
             if (columns == panel_rows) {
-                for (size_t at = 0; at < panel_rows; at += lanes<double>)
-                    store(to + at, load(to + at) + load_as_doubles(block_sums[r] + at));
+                for (size_t at = 0; at < panel_rows; at += lanes<double>) {
+                    const Vector<double> addend = load_as_doubles(block_sums[r] + at);
+                    store(to + at, overwrites ? addend : load(to + at) + addend);
+                }
             } else {
-                for (size_t at = 0; at < columns; ++at) to[at] += block_sums[r][at];
+                for (size_t at = 0; at < columns; ++at)
+                    to[at] = overwrites ? block_sums[r][at] : to[at] + block_sums[r][at];
             }
         }
     }
@@ -231,10 +285,11 @@ class GramProduct {
     RowRuns<T> second_;
     ScaleAndCentre scaling_;
     size_t panel_count_;
-    size_t column_ = 0;     // where the present block starts
-    size_t depth_ = 0;      // how many columns it has
-    Scratch<Real> lines_;   // a few rows' parts of the block, scaled and centred
-    Scratch<Real> panels_;  // the second set's block, transposed
+    size_t column_ = 0;        // where the present block starts
+    size_t depth_ = 0;         // how many columns it has
+    bool overwrites_ = false;  // whether its products replace what is there
+    Scratch<Real> lines_;      // a few rows' parts of the block, scaled and centred
+    Scratch<Real> panels_;     // the second set's block, transposed
 };
 
 }  // namespace lowdim

@@ -33,27 +33,27 @@ RowSquares row_squares(const Array2<double>& squares, size_t rows) {
 }
 
 // Adds a tile's inner products and both its sets of RowSquares to `sums`. An empty centre stands
-// for zeros. With `in_double`, the working type is double rather than float.
+// for zeros. With `in_double`, the working type is double rather than float. With `is_blank`, the
+// inner products in `sums` are overwritten.
 template <class T>
 void py_add_gram(RunFields<T> first_fields, RunFields<T> second_fields, double scale,
-                 Array1<const double> centre, bool is_symmetric, bool in_double,
+                 Array1<const double> centre, bool is_symmetric, bool in_double, bool is_blank,
                  std::tuple<Array2<double>, Array2<double>, Array2<double>> sums) {
     const RowRuns<T> first = row_runs(first_fields);
     const RowRuns<T> second = row_runs(second_fields);
     const auto& [products, first_sums, second_sums] = sums;
-    require(first.columns == second.columns);
+    require(first.columns == second.columns && first.columns > 0);
     require(centre.size() == 0 || centre.size() == first.columns);
     require(products.shape(0) == first.rows && products.shape(1) == second.rows);
     const RowSquares first_squares = row_squares(first_sums, first.rows);
     const RowSquares second_squares = row_squares(second_sums, second.rows);
-    if (first.columns == 0) return;
     const ScaleAndCentre scaling{scale, centre.size() ? centre.data() : nullptr};
     if (in_double)
         GramProduct<T, double>(first, second, scaling)
-            .add_to(view(products), first_squares, second_squares, is_symmetric);
+            .add_to(view(products), first_squares, second_squares, is_symmetric, is_blank);
     else
         GramProduct<T, float>(first, second, scaling)
-            .add_to(view(products), first_squares, second_squares, is_symmetric);
+            .add_to(view(products), first_squares, second_squares, is_symmetric, is_blank);
 }
 
 PairMeasures pair_measures(const MeasureFields& fields, size_t rows) {

@@ -22,7 +22,7 @@ def set_clock(monkeypatch, seconds_for_a_pair):
 def test_the_time_for_a_pair_is_that_of_its_multiplications(monkeypatch, n, width):
     multiplications = []
 
-    def add_gram(first, second, scale, centre, is_diagonal, in_double, sums):
+    def add_gram(first, second, scale, centre, is_diagonal, in_double, is_blank, sums):
         count = len(first.numbers) * len(second.numbers) * (first.stop - first.start)
         multiplications.append(2 * count if in_double else count)
 

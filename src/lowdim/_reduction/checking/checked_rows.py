@@ -24,6 +24,7 @@ from lowdim._core.rows import (
     SparseRows,
     all_finite,
     compact_columns,
+    kernel_array,
 )
 from lowdim._core.threads import ordered_map, spans
 from lowdim._core.types import Array
@@ -54,6 +55,7 @@ _WORTH_CENTRING = 0.25  # Rows are centred if that leaves less than this share o
 _MOST_BITS_FROM_CENTRING = 60  # Centring cannot gain many more bits than float64 has.
 
 _MOST_COPIED_AT_ONCE = 8 * BLOCK_VALUES  # Fewer values are converted once, and not for each tile.
+_MOST_GATHERED_ENTRIES = 2 * BLOCK_VALUES  # Sparse entries take up to four times the room.
 _WIDE = 16_384  # From this many columns up, threads share a tile by its columns.
 _FEWEST_PARTS = 8  # Wide rows are cut into at least this many parts, for the threads.
 _PART_VALUES = 32 * BLOCK_VALUES  # A part holds about this many values at most.
@@ -67,8 +69,9 @@ class _TileSums(NamedTuple):
     second_squares: Array  # the same for its columns
 
     @classmethod
-    def zeros(cls, rows: int, columns: int) -> "_TileSums":
-        return cls(np.zeros((rows, columns)), np.zeros((2, rows)), np.zeros((2, columns)))
+    def blank(cls, rows: int, columns: int) -> "_TileSums":
+        """Return squares of zero, and room for the products, which the kernel first overwrites."""
+        return cls(np.empty((rows, columns)), np.zeros((2, rows)), np.zeros((2, columns)))
 
     def add(self, other: "_TileSums") -> "_TileSums":
         """Add the sums over other columns to these in place, and return these."""
@@ -326,14 +329,20 @@ class _DenseCheckedRows(CheckedRows):
         """Return a tile's sums over one part of the columns."""
         first_numbers = self._numbers[first]
         second_numbers = self._numbers[second]
-        sums = _TileSums.zeros(len(first_numbers), len(second_numbers))
+        sums = _TileSums.blank(len(first_numbers), len(second_numbers))
         scale = math.ldexp(1, -self.exponent)
         is_diagonal = first == second
+        is_blank = True
         for columns in self._runs_in(part, len(first_numbers)):
             centre = self._centre(columns, scale)
             first_run = self._column_run(first_numbers, columns)
             second_run = first_run if is_diagonal else self._column_run(second_numbers, columns)
-            kernels.add_gram(first_run, second_run, scale, centre, is_diagonal, in_double, sums)
+            kernels.add_gram(
+                first_run, second_run, scale, centre, is_diagonal, in_double, is_blank, sums
+            )
+            is_blank = False
+        if is_blank:  # The rows have no columns.
+            sums.products.fill(0)
         return sums
 
     def _tile_sums(self, first: slice, second: slice, in_double: bool) -> _TileSums:
@@ -373,9 +382,17 @@ class _SparseCheckedRows(CheckedRows):
         super().__init__(rows, numbers)
         self.multiplications = rows.nonzeros / rows.n
         self.is_wide = False
-        self._most_entries = int(np.diff(rows.source.starts).max(initial=1))
+        lengths = np.diff(rows.source.starts)
+        self._most_entries = int(lengths.max(initial=1))
         sample = self._block(self._sampled_numbers())
         self.exponent = self._choose_exponent(abs(sample.values))
+        # Each run's squared lengths are worked out once. The key is the run's ends.
+        self._squares_of_runs: dict[tuple[int, int], Array] = {}
+        # If the rows have few entries, they are gathered once, and not for each tile.
+        self._gathered: SparseRows | None = None
+        if lengths[self._numbers].sum() <= _MOST_GATHERED_ENTRIES:
+            block = self._block(self._numbers)
+            self._gathered = SparseRows(rows.name, block, rows.width, rows.dtype)
 
     def _block(self, numbers: Array) -> Csr:
         """Return the rows with these numbers, with their columns sorted and none repeated."""
@@ -383,24 +400,39 @@ class _SparseCheckedRows(CheckedRows):
         assert isinstance(block, Csr)
         return block.canonical()
 
-    def _square_sums(self, block: Csr) -> Array:
-        """Return the two lines of squared lengths of `_TileSums`, which are equal here."""
-        with np.errstate(all="ignore"):
-            values = np.ldexp(block.values, -self.exponent, dtype=np.float64)
-            squares = np.bincount(block.row_numbers(), values**2, len(block.starts) - 1)
-        return np.array([squares, squares], np.float64)
+    def _run(self, span: slice) -> Csr:
+        """Return a run of the checked rows, as `_block` does."""
+        if self._gathered is None:
+            return self._block(self._numbers[span])
+        return self._gathered.block(span)
+
+    def _square_sums(self, span: slice, block: Csr) -> Array:
+        """Return a run's two lines of squared lengths of `_TileSums`, which are equal here."""
+        key = (span.start, span.stop)
+        if key not in self._squares_of_runs:
+            with np.errstate(all="ignore"):
+                values = np.ldexp(block.values, -self.exponent, dtype=np.float64)
+                squares = np.bincount(block.row_numbers(), values**2, len(block.starts) - 1)
+            self._squares_of_runs[key] = np.array([squares, squares], np.float64)
+        return self._squares_of_runs[key]
 
     def _tile_sums(self, first: slice, second: slice, in_double: bool) -> _TileSums:
-        first_block = self._block(self._numbers[first])
-        second_block = first_block if first == second else self._block(self._numbers[second])
+        first_block = self._run(first)
+        second_block = first_block if first == second else self._run(second)
         products = np.empty((first.stop - first.start, second.stop - second.start))
         kernels.sparse_gram(first_block, second_block, math.ldexp(1, -self.exponent), products)
-        return _TileSums(products, self._square_sums(first_block), self._square_sums(second_block))
+        first_squares = self._square_sums(first, first_block)
+        second_squares = self._square_sums(second, second_block)
+        return _TileSums(products, first_squares, second_squares)
 
     def errors(self, squares: Array, in_double: bool = False) -> Array:
         return sparse_row_errors(squares, self._most_entries)
 
     def measure(self, i: Array, j: Array, *, with_angles: bool = True) -> PairMeasures:
+        if self._gathered is not None:
+            first = kernel_array(i, np.int64)
+            second = kernel_array(j, np.int64)
+            return PairMeasures.of(self._gathered.source, first, second, with_angles)
         numbers, first, second = self._rows_of_pairs(i, j)
         return PairMeasures.of(self._block(numbers), first, second, with_angles)
 

@@ -10,7 +10,7 @@ _LONG_SECONDS = 10
 _TIMED_ROWS = 256  # The tile that is timed has this many rows and columns.
 _SCREENING_SECONDS = 2e-8  # A pair takes about this long besides its two inner products.
 # No machine needs ten seconds for fewer multiplications, with a pair's screening as 500 of them.
-_SURELY_QUICK_MULTIPLICATIONS = 1e10
+_SURELY_QUICK_MULTIPLICATIONS = 2e10
 _SCREENING_MULTIPLICATIONS = 500
 _MINUTE = 60
 _HOUR = 3600

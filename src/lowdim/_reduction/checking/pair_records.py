@@ -33,6 +33,20 @@ def measured_records(i: Array, j: Array, before: PairMeasures, after: PairMeasur
     return pair_records(i, j, after.ratios_to(before), before.distances(), after.distances())
 
 
+def _sorted_pairs(pairs: Array) -> Array:
+    """Return the records in order of their ratios, and those with equal ratios by their rows."""
+    # NumPy copies records far more quickly with `take` than with an index.
+    pairs = pairs.take(np.argsort(pairs["ratio"]))
+    # A sort by three keys is slow, so only the ties get one.
+    equals_next = pairs["ratio"][:-1] == pairs["ratio"][1:]
+    is_tied = np.zeros(len(pairs), bool)
+    is_tied[:-1] = equals_next
+    is_tied[1:] |= equals_next
+    tied = pairs.compress(is_tied)
+    pairs[is_tied] = tied.take(np.lexsort((tied["j"], tied["i"], tied["ratio"])))
+    return pairs
+
+
 def extreme_pairs(pairs: Array, keep: int) -> Array:
     """Return the records with the `keep` lowest and `keep` highest ratios, in ascending order.
 
@@ -41,11 +55,11 @@ def extreme_pairs(pairs: Array, keep: int) -> Array:
     from_each_end = 2 * keep  # So many records hold at least `keep` different pairs.
     if len(pairs) > 2 * from_each_end:
         order = np.argpartition(pairs["ratio"], [from_each_end - 1, len(pairs) - from_each_end])
-        pairs = pairs[np.concatenate([order[:from_each_end], order[-from_each_end:]])]
-    pairs = pairs[np.lexsort((pairs["j"], pairs["i"], pairs["ratio"]))]
+        pairs = pairs.take(np.concatenate([order[:from_each_end], order[-from_each_end:]]))
+    pairs = _sorted_pairs(pairs)
     is_new = np.ones(len(pairs), bool)
     is_new[1:] = (np.diff(pairs["i"]) != 0) | (np.diff(pairs["j"]) != 0)
-    pairs = pairs[is_new]
+    pairs = pairs.compress(is_new)
     if len(pairs) <= 2 * keep:
         return pairs
     return np.concatenate([pairs[:keep], pairs[-keep:]])

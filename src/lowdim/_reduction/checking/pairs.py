@@ -312,8 +312,9 @@ class AllPairs:
         pairs = measured_records(i, j, before, after)
         has_ratio = before.are_different
         tally.identical += len(pairs) - int(np.count_nonzero(has_ratio))
-        candidates = np.concatenate([tally.extremes, pairs[has_ratio]])
-        tally.extremes = extreme_pairs(candidates, self._keep)
+        tally.extremes = np.concatenate([tally.extremes, pairs.compress(has_ratio)])
+        if len(tally.extremes) > 2 * self._keep:  # Fewer are sorted when they join the total.
+            tally.extremes = extreme_pairs(tally.extremes, self._keep)
         uncounted = pairs[has_ratio & (screened.flags[rows, columns] == _UNCOUNTED)]
         if len(uncounted):
             self._count(uncounted, tally)
