@@ -25,6 +25,11 @@ _MOST_PARTS = 16
 _FEWEST_PART_ROWS = 500
 
 
+def row_parts(n: int) -> list[slice]:
+    """Cut n rows into runs that do not depend on the threads, so that no result does either."""
+    return spans(n, max(_FEWEST_PART_ROWS, math.ceil(n / _MOST_PARTS)))
+
+
 def stage_width(planned: Plan) -> int:
     """Return the dimensions of a random first stage, which leave some of eps for the fit."""
     return planned.k + planned.k // 4
@@ -90,12 +95,6 @@ class PrincipalFrame:
             centred = narrow.dense(part) * np.float64(directions.scale) - mean
             self.coordinates[part] = centred @ self._basis / spread
 
-    @property
-    def parts(self) -> list[slice]:
-        """Runs of rows that do not depend on the threads, so that the result does not either."""
-        n = len(self.coordinates)
-        return spans(n, max(_FEWEST_PART_ROWS, math.ceil(n / _MOST_PARTS)))
-
     def apply(self, matrix: Array) -> Array:
         """Return the coordinates times a matrix of shape (rank, k), in float32."""
         matrix = matrix.astype(np.float32, copy=False)
@@ -104,7 +103,7 @@ class PrincipalFrame:
         def multiply(part: slice) -> None:
             np.matmul(self.coordinates[part], matrix, out=out[part])
 
-        run_blocks(multiply, self.parts, blas=True)
+        run_blocks(multiply, row_parts(len(out)), blas=True)
         return out
 
     def projection(self, matrix: Array) -> Fitted:

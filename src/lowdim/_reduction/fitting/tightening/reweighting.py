@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from lowdim._core.native import kernels
-from lowdim._core.rows import Csr
+from lowdim._core.rows import Csr, compact_columns
 from lowdim._core.threads import run_blocks
 from lowdim._core.types import Array
-from lowdim._reduction.fitting.tightening.frame import PrincipalFrame
+from lowdim._reduction.fitting.tightening.frame import PrincipalFrame, row_parts
 from lowdim._reduction.fitting.tightening.worst_pairs import WorstPairs
 
 _NEWTON_STEPS = 4  # Each doubles the correct digits.
@@ -57,27 +57,30 @@ def reweight(
     return matrix[:, :k].astype(np.float64)
 
 
-def _laplacian(pairs: WorstPairs, excess: Array, n: int) -> Csr:
-    """Return the Laplacian of the graph on n rows whose edges are the pairs that have an excess.
+def _laplacian(pairs: WorstPairs, excess: Array) -> tuple[Array, Csr]:
+    """Return the Laplacian of the graph whose edges are the pairs that have an excess.
 
-    An edge's weight is its excess over its true squared length.
+    An edge's weight is its excess over its true squared length. The result has the numbers of the
+    rows that have an edge, and those rows of the Laplacian. Its other rows are zero.
     """
     outside = np.flatnonzero(excess)
     i = pairs.i[outside]
     j = pairs.j[outside]
     weights = excess[outside] / pairs.squares[outside]
-    degrees = np.bincount(i, weights, n) + np.bincount(j, weights, n)
-    diagonal = np.arange(n)
+    numbers, places = compact_columns(np.concatenate([i, j]))
+    i_places, j_places = np.split(places, 2)
+    degrees = np.bincount(places, np.concatenate([weights, weights]))
     values = np.concatenate([-weights, degrees, -weights])
-    rows = np.concatenate([j, diagonal, i])
-    columns = np.concatenate([i, diagonal, j])
+    rows = np.concatenate([j_places, np.arange(len(numbers)), i_places])
+    columns = np.concatenate([i, numbers, j])
     matrix = sparse.csr_array((values, (rows, columns)), dtype=np.float32)
-    return Csr(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    starts = matrix.indptr.astype(np.int64)
+    return numbers, Csr(starts, matrix.indices.astype(np.int64), matrix.data)
 
 
 def _gradient(frame: PrincipalFrame, pairs: WorstPairs, excess: Array, points: Array) -> Array:
     """Return the gradient in the matrix, up to a factor: coordinates.T @ Laplacian @ points."""
-    laplacian = _laplacian(pairs, excess, len(points))
+    numbers, laplacian = _laplacian(pairs, excess)
 
     def gradient_from(part: slice) -> Array:
         starts = laplacian.starts[part.start : part.stop + 1]
@@ -85,9 +88,9 @@ def _gradient(frame: PrincipalFrame, pairs: WorstPairs, excess: Array, points: A
         block = Csr(starts - starts[0], laplacian.columns[entries], laplacian.values[entries])
         product = np.empty((len(starts) - 1, points.shape[1]), np.float32)
         kernels.multiply(block, points, product)
-        return np.asarray(frame.coordinates[part].T @ product)
+        return np.asarray(frame.coordinates[numbers[part]].T @ product)
 
-    return np.asarray(sum(run_blocks(gradient_from, frame.parts, blas=True)))
+    return np.asarray(sum(run_blocks(gradient_from, row_parts(len(numbers)), blas=True)))
 
 
 def _line_search(
