@@ -50,6 +50,7 @@ from lowdim._reduction.checking.ratio_histogram import (
 from lowdim._reduction.checking.recall_rule import Recalls
 
 _TILE_ROWS = 512  # A block of columns of so many rows stays in the L2 cache.
+_PANEL_ROWS = 32  # The kernel pads a run to a multiple of up to this many rows.
 # So that threads have tiles to share, few rows are still cut into a few runs, but not short ones.
 _RUNS_FOR_THREADS = 4
 _SHORT_RUN_ROWS = 256
@@ -168,7 +169,8 @@ class AllPairs:
         if not self._is_wide:
             short_runs = math.ceil(self._n / _SHORT_RUN_ROWS)
             run_count = max(run_count, min(_RUNS_FOR_THREADS, short_runs))
-        runs = spans(self._n, math.ceil(self._n / run_count))
+        panels = math.ceil(self._n / run_count / _PANEL_ROWS)
+        runs = spans(self._n, min(_TILE_ROWS, panels * _PANEL_ROWS))
         for first, second in combinations(runs, 2):
             yield Tile(first, second)
         for run in runs:
