@@ -23,6 +23,14 @@ LOWDIM_INLINE Vector<double> load_as_doubles(const T* from) {
     }
 }
 
+// Writes a vector of doubles as lanes<double> floats or doubles.
+template <class T>
+LOWDIM_INLINE void store_doubles_as(T* to, Vector<double> values) {
+    typedef T Converted __attribute__((vector_size(lanes<double> * sizeof(T))));
+    const Converted converted = __builtin_convertvector(values, Converted);
+    std::memcpy(to, &converted, sizeof converted);
+}
+
 // Returns a pair of sums over `count` values. With `is_distance`, the first is the squared
 // distance, sum((a - b)^2), and the second means nothing. Otherwise they are sum(a * b) and sum(a *
 // a).

@@ -44,6 +44,16 @@ inline void list_lowest(const float* scores, size_t count, Vector<float> minima,
     }
 }
 
+// Requests the start of a row from memory, if there is such a row.
+template <class T>
+LOWDIM_INLINE void prefetch_row(Matrix<const T> rows, size_t row) {
+    if (row >= rows.rows) return;
+    constexpr size_t most_bytes = 4096;
+    const size_t count = std::min(rows.columns, most_bytes / sizeof(T));
+    for (size_t at = 0; at < count; at += cache_line / sizeof(T))
+        __builtin_prefetch(rows[row] + at, 0, 2);
+}
+
 // Finds each row's nearest centre exactly, and the next nearest roughly. `table` holds the centres.
 // `margins` gets about how much further, in squared distance, each row's second candidate is than
 // its first.
@@ -58,6 +68,7 @@ void assign_dense(Matrix<const T> rows, Matrix<const T> centres, const ByteTable
         floors[c] = c < centres.rows ? -INFINITY : INFINITY;
     const auto row_at = [&](size_t row) { return rows[row]; };
     const auto assign_row = [&](size_t row, RoundedRow rounded, const float* products) {
+        prefetch_row(rows, row + byte_tile_rows);
         Vector<float> minima = broadcast<float>(INFINITY);
         const ByteTable table_copy = table;  // This copy stays in registers despite the stores.
         for (size_t at = 0; at < table_copy.rows; at += lanes<float>) {

@@ -24,6 +24,8 @@ constexpr int largest_byte = 90;
 // The table's rows are interleaved in panels of this many.
 constexpr size_t table_panel_rows = 64;
 constexpr size_t half_panel_rows = table_panel_rows / 2;
+// So many of the other side's rows use a panel while it is in the cache.
+constexpr size_t byte_tile_rows = 24;
 // Rows are padded with zeros to a multiple of this, which is two of the widest vectors of floats.
 constexpr size_t row_padding = 32;
 // This share of a length or of a square covers the rounding of the float arithmetic itself.
@@ -102,7 +104,11 @@ class RowRounder {
         const double scale = scale_;
         const double* origin = origin_;
         const size_t width = width_;
-        for (size_t i = 0; i < width; ++i) values[i] = float(row[i] * scale - origin[i]);
+        size_t at = 0;
+#pragma GCC unroll 4
+        for (; at + lanes<double> <= width; at += lanes<double>)
+            store_doubles_as(values + at, load_as_doubles(row + at) * scale - load(origin + at));
+        for (; at < width; ++at) values[at] = float(row[at] * scale - origin[at]);
         return round_to_bytes(values, padded(), bytes_.data());
     }
 
@@ -327,8 +333,8 @@ LOWDIM_INLINE void multiply_bytes(const uint32_t* pairs, size_t pair_count, cons
 // all the table's rows. row_at(row) gives a row's values.
 template <class RowAt, class Visit>
 void scan_byte_products(size_t count, RowAt row_at, const ByteTable& table, Visit visit) {
-    constexpr size_t together = 6;         // rows whose sums fit in the registers
-    constexpr size_t tile = 4 * together;  // rows that use a panel while it is in the cache
+    constexpr size_t together = 6;  // rows whose sums fit in the registers
+    constexpr size_t tile = byte_tile_rows;
     const size_t pair_count = divide_up(table.width, 2);
     const size_t columns = table.padded_rows();
     const size_t tile_rows = std::min(tile, count);

@@ -11,6 +11,7 @@
 #include <cmath>
 #include <vector>
 
+#include "core/inner_products.hpp"
 #include "reduction/checking/column_groups.hpp"
 
 namespace lowdim {
@@ -190,7 +191,6 @@ class BinCounter {
 inline size_t screen_pairs(const GramTile before, const GramTile after, const RatioLimits limits,
                            size_t keep, bool is_diagonal, const Histogram histogram,
                            Matrix<uint8_t> flags) {
-    typedef float Narrowed __attribute__((vector_size(lanes<double> * sizeof(float))));
     constexpr float unsure_ratio = -1;
     const size_t columns = flags.columns;
     Scratch<float> ratio_memory(columns + lanes<double>);  // The last group is written whole.
@@ -212,8 +212,7 @@ inline size_t screen_pairs(const GramTile before, const GramTile after, const Ra
             const Doubles ratios = new_squares.value * inverses;
             const Doubles errors =
                 (new_squares.error + ratios * old_squares.error) * inverses * second_order_margin;
-            const Narrowed narrowed = __builtin_convertvector(ratios, Narrowed);
-            std::memcpy(row_ratios + group.first, &narrowed, sizeof narrowed);
+            store_doubles_as(row_ratios + group.first, ratios);
 
             // This is how far a ratio is outside the allowed range. It is negative inside.
             const Doubles excess =

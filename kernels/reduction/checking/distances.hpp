@@ -10,7 +10,7 @@
 #include <limits>
 #include <vector>
 
-#include "core/buffers.hpp"
+#include "core/inner_products.hpp"
 
 namespace lowdim {
 
@@ -34,18 +34,44 @@ T largest_magnitude(const T* values, size_t count) {
     return bit_cast<T>(largest);
 }
 
-// Returns the sum of term(i)^2 for i < count, added in the same order for every vector width.
+constexpr size_t square_ways = 32;  // the independent partial sums of a sum of squares
+
+// Adds term(i)^2 to sums[i % square_ways] for each i in [at, count), and returns the sum of the
+// sums. `at` is a multiple of square_ways. The order is the same for every vector width.
 template <class Term>
-LOWDIM_INLINE double sum_of_squares(size_t count, Term term) {
-    constexpr size_t ways = 32;  // independent partial sums
-    double sums[ways] = {};
-    size_t at = 0;
-    for (; at + ways <= count; at += ways)
-        for (size_t i = 0; i < ways; ++i) sums[i] += term(at + i) * term(at + i);
+LOWDIM_INLINE double finish_squares(double* sums, size_t at, size_t count, Term term) {
+    for (; at + square_ways <= count; at += square_ways)
+        for (size_t i = 0; i < square_ways; ++i) sums[i] += term(at + i) * term(at + i);
     for (size_t i = 0; at + i < count; ++i) sums[i] += term(at + i) * term(at + i);
-    for (size_t half = ways / 2; half > 0; half /= 2)
+    for (size_t half = square_ways / 2; half > 0; half /= 2)
         for (size_t i = 0; i < half; ++i) sums[i] += sums[i + half];
     return sums[0];
+}
+
+// Returns the sum of term(i)^2 for i < count.
+template <class Term>
+LOWDIM_INLINE double sum_of_squares(size_t count, Term term) {
+    double sums[square_ways] = {};
+    return finish_squares(sums, 0, count, term);
+}
+
+// Returns sum_of_squares of a - b. The compiler's own vectors would convert floats more slowly.
+template <class T>
+LOWDIM_INLINE double sum_of_squared_differences(const T* a, const T* b, size_t count) {
+    constexpr size_t width = lanes<double>;
+    Vector<double> vectors[square_ways / width] = {};
+    size_t at = 0;
+    for (; at + square_ways <= count; at += square_ways) {
+#pragma GCC unroll 16
+        for (size_t i = 0; i < square_ways; i += width) {
+            const Vector<double> gap = load_as_doubles(a + at + i) - load_as_doubles(b + at + i);
+            vectors[i / width] += gap * gap;
+        }
+    }
+    double sums[square_ways];
+#pragma GCC unroll 16
+    for (size_t i = 0; i < square_ways; i += width) store(sums + i, vectors[i / width]);
+    return finish_squares(sums, at, count, [&](size_t i) { return double(a[i]) - b[i]; });
 }
 
 // A squared distance of value * 4^exponent, so that any finite rows have one.
@@ -69,7 +95,7 @@ struct SquaredDistance {
 // Returns the squared distance between two rows of `count` finite values.
 template <class T>
 SquaredDistance squared_distance(const T* a, const T* b, size_t count) {
-    const double unscaled = sum_of_squares(count, [&](size_t i) { return double(a[i]) - b[i]; });
+    const double unscaled = sum_of_squared_differences(a, b, count);
     // The square of any float32 fits a double.
     if (sizeof(T) == 4 || (unscaled > least_moderate_sum && unscaled < greatest_moderate_sum))
         return {unscaled, 0};

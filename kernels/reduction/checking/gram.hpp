@@ -109,8 +109,6 @@ class GramProduct {
     static constexpr size_t panel_rows = 2 * lanes<Real>;  // rows of the second set in a panel
     static constexpr size_t panel_size = panel_rows * gram_block_columns;
     static constexpr size_t rows_ahead = 3;  // covers the latency of memory
-    // This is a vector of doubles once it is converted to the working type.
-    typedef Real Narrowed __attribute__((vector_size(lanes<double> * sizeof(Real))));
 
     // Requests a row's part of the present block, if there is such a row.
     LOWDIM_INLINE void prefetch(const RowRuns<T>& rows, size_t row) const {
@@ -138,9 +136,7 @@ class GramProduct {
             }
             const Vector<double> square = value * value;
             centred_sums += square;
-            value = square < least ? Vector<double>{} : value;
-            const Narrowed narrowed = __builtin_convertvector(value, Narrowed);
-            std::memcpy(line + at, &narrowed, sizeof narrowed);
+            store_doubles_as(line + at, square < least ? Vector<double>{} : value);
         }
         double centred_sum = sum_lanes<double>(centred_sums);
         double plain_sum = is_centred ? sum_lanes<double>(plain_sums) : 0;
