@@ -30,6 +30,17 @@ def row_parts(n: int) -> list[slice]:
     return spans(n, max(_FEWEST_PART_ROWS, math.ceil(n / _MOST_PARTS)))
 
 
+def _product(left: Array, right: Array) -> Array:
+    """Return left @ right on lowdim's threads. BLAS's own would spin on during the next step."""
+    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+
+    def multiply(part: slice) -> None:
+        np.matmul(left[part], right, out=out[part])
+
+    run_blocks(multiply, row_parts(len(left)), blas=True)
+    return out
+
+
 def stage_width(planned: Plan) -> int:
     """Return the dimensions of a random first stage, which leave some of eps for the fit."""
     return planned.k + planned.k // 4
@@ -97,15 +108,8 @@ class PrincipalFrame:
 
     def apply(self, matrix: Array) -> Array:
         """Return the coordinates times a matrix of shape (rank, k), in float32."""
-        matrix = matrix.astype(np.float32, copy=False)
-        out = np.empty((len(self.coordinates), matrix.shape[1]), np.float32)
-
-        def multiply(part: slice) -> None:
-            np.matmul(self.coordinates[part], matrix, out=out[part])
-
-        run_blocks(multiply, row_parts(len(out)), blas=True)
-        return out
+        return _product(self.coordinates, matrix.astype(np.float32, copy=False))
 
     def projection(self, matrix: Array) -> Fitted:
         """Return the map of the original rows that acts as this matrix does on the coordinates."""
-        return Fitted(self._d, self._basis @ matrix, self._stage)
+        return Fitted(self._d, _product(self._basis, matrix), self._stage)
