@@ -143,3 +143,14 @@ def test_the_bounds_cover_adding_up_the_blocks_of_very_wide_rows():
     blocks = 10**6
     errors = dense_row_errors(np.ones(1), 256 * blocks, in_double=True)
     assert errors[0] ** 2 >= worst_error(256 + blocks, np.float64)
+
+
+@pytest.mark.parametrize("usual", [1e-42, 1e-20, 1, 1e20, 1e38])
+def test_float32_rows_are_within_their_bounds_at_any_scale(kernels, rng, usual):
+    X = usual * rng.uniform(-1, 1, (16, 43))
+    X[[1, 9]] *= 2.0**-51
+    X[[2, 10], ::2] *= 1e-30
+    X = X.astype(np.float32)
+    rows = CheckedRows.of(as_rows(X))
+    gram = rows.gram(slice(0, 8), slice(8, 16), in_double=False)
+    assert_within_bounds(gram, np.ldexp(X, -rows.exponent, dtype=np.float64))

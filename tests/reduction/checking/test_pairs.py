@@ -8,7 +8,8 @@ from scipy.spatial.distance import pdist
 import lowdim
 from lowdim._core.inputs import as_rows
 from lowdim._core.progress import Progress
-from lowdim._reduction.checking import pairs
+from lowdim._core.rows import DenseRows
+from lowdim._reduction.checking import checked_rows, pairs
 from lowdim._reduction.checking.checked_rows import CheckedRows
 from lowdim._reduction.checking.pair_records import extreme_pairs, pair_records, random_pairs
 from lowdim._reduction.checking.ratio_histogram import bin_edges, histogram_of
@@ -125,3 +126,53 @@ def test_each_ratio_falls_between_the_edges_of_its_bin(rng):
     assert edges[[0, -1]].tolist() == [1 / 16, 16]
     expected, _ = np.histogram(ratios.clip(1 / 16, 16), edges)
     np.testing.assert_array_equal(histogram_of(ratios), expected)
+
+
+@pytest.mark.parametrize("n", range(13, 22))
+def test_rows_that_end_within_a_vector_are_tallied_once(kernels, rng, n):
+    X = rng.standard_normal((n, 8))
+    Y = X[:, :5]
+    ratios = pdist(Y) / pdist(X)
+    report = lowdim.verify(X, Y, 0.2)
+    assert report.violations == np.count_nonzero(abs(ratios - 1) > 0.2)
+    assert details_of(report).tally.histogram.sum() == len(ratios)
+    changes = abs(pdist(X, "cosine") - pdist(Y, "cosine"))
+    assert report.cosine_error == pytest.approx(changes.max(), abs=1e-5)
+
+
+def test_extreme_pairs_with_equal_ratios_go_by_their_rows(rng):
+    i, j = np.triu_indices(30, 1)
+    ratios = rng.choice([*rng.random(200), np.inf], len(i))
+    records = pair_records(i, j, ratios, ratios, ratios)
+    found = extreme_pairs(rng.permutation(np.tile(records, 2)), len(records))
+    np.testing.assert_array_equal(found, np.sort(records, order=["ratio", "i", "j"]))
+
+
+@pytest.mark.parametrize("most_gathered", [0, 10**6])
+def test_chosen_sparse_rows_are_checked_alike_whether_gathered_or_not(
+    rng, small_tiles, monkeypatch, most_gathered
+):
+    monkeypatch.setattr(checked_rows, "_MOST_GATHERED_ENTRIES", most_gathered)
+    X = rng.standard_normal((60, 400)) * (rng.random((60, 400)) < 0.05)
+    Y = rng.standard_normal((60, 20))
+    numbers = np.arange(1, 60, 2)
+    before = CheckedRows.of(as_rows(scipy.sparse.csr_array(X)), numbers)
+    tally = pairs.AllPairs(before, CheckedRows.of(as_rows(Y), numbers), (0.9, 1.1)).run()
+    ratios = pdist(Y[numbers]) / pdist(X[numbers])
+    assert tally.violations == np.count_nonzero(abs(ratios - 1) > 0.1)
+    assert_records_are_right(tally.extremes, X[numbers], Y[numbers], 1e-12)
+
+
+@pytest.mark.parametrize("width", [0, 3, 600])
+def test_a_tile_keeps_nothing_of_what_its_memory_held(kernels, rng, monkeypatch, width):
+    def blank(rows, columns):
+        products = np.full((rows, columns), np.nan)
+        return checked_rows._TileSums(products, np.zeros((2, rows)), np.zeros((2, columns)))
+
+    monkeypatch.setattr(checked_rows._TileSums, "blank", blank)
+    X = rng.standard_normal((75, width))
+    rows = CheckedRows.of(DenseRows("X", X, X.dtype))
+    products = rows.gram(slice(0, 75), slice(0, 75), in_double=True).products
+    scaled = np.ldexp(X, -rows.exponent)
+    assert np.isfinite(products).all()
+    np.testing.assert_allclose(np.triu(products), np.triu(scaled @ scaled.T), atol=1e-10)

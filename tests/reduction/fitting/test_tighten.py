@@ -1,10 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import lowdim
 from lowdim._reduction import tightening as module
-from lowdim._reduction.fitting.tightening import frame
+from lowdim._reduction.checking.pair_records import random_pairs
+from lowdim._reduction.fitting.tightening import frame, reweighting
 
 
 def decaying(rng, n, d):
@@ -153,3 +156,14 @@ def test_wide_dense_rows_go_through_a_random_stage(rng, monkeypatch):
     monkeypatch.setattr(frame, "_LARGEST_EIGENPROBLEM", 10)
     result = certified(decaying(rng, 60, 400), 0.4)
     assert result.projection._stage.method == "hadamard"
+
+
+def test_the_gradient_is_the_sum_over_the_pairs_that_have_an_excess(rng):
+    coordinates = rng.standard_normal((1500, 5), np.float32)
+    points = rng.standard_normal((1500, 16), np.float32)
+    i, j = random_pairs(1400, 1200)
+    pairs = SimpleNamespace(i=i, j=j, squares=1 + rng.random(len(i)))
+    excess = rng.standard_normal(len(i)) * (rng.random(len(i)) < 0.5)
+    found = reweighting._gradient(SimpleNamespace(coordinates=coordinates), pairs, excess, points)
+    weighted = (coordinates[i] - coordinates[j]).T * (excess / pairs.squares)
+    np.testing.assert_allclose(found, weighted @ (points[i] - points[j]), atol=1e-3)
