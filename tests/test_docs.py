@@ -18,12 +18,16 @@ from tests.saved import surface
 from tests.store.server.conftest import served
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 FRAMEWORK_PAGES = ("frameworks", "importing", "server")
 PUBLIC = surface.public_objects()
 BLOCK = re.compile(r"(?:<!-- varies: ([\d. ]+) -->\n)?```(python|sh|output)\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"(\d+(?:[.,]\d+)*)")
 matplotlib.use("agg")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture
@@ -78,7 +82,7 @@ def run_examples(text, cli, capsys):
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if page.stem not in (*FRAMEWORK_PAGES, "pytorch")],
-    ids=lambda page: page.name,
+    ids=name_of,
 )
 def test_examples_run(page, sample_files, cli, capsys):
     if page.stem == "recipes" and not os.environ.get("LOWDIM_TEST_RECIPES"):
@@ -97,7 +101,7 @@ def test_examples_with_frameworks_run(name, here, cli, capsys):
         run_examples(text.replace("8000", str(port)), cli, capsys)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, section in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
         path = page.parent / (target or page.name)

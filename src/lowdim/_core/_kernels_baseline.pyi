@@ -105,10 +105,14 @@ def add_gram(
     centre: Array,
     is_symmetric: bool,
     in_double: bool,
+    is_blank: bool,
     sums: tuple[Array, Array, Array],
     /,
 ) -> None:
-    """Add two sets of rows' inner products and squared lengths to `sums`."""
+    """Add two sets of rows' inner products and squared lengths to `sums`.
+
+    With `is_blank`, the inner products are overwritten.
+    """
 
 def measure_pairs(
     rows: _RowRuns | _Csr, has_angles: bool, pairs: tuple[Array, Array, Array, Array], /
