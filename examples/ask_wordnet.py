@@ -17,6 +17,7 @@ TOPICS = {"05": "animal", "13": "food", "20": "plant"}  # WordNet's lexicographe
 
 
 def glosses(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the id and the metadata of each animal, food and plant in WordNet's file of nouns."""
     for line in path.read_text("utf-8").splitlines():
         head, _, gloss = line.partition("| ")
         fields = head.split()
@@ -26,16 +27,25 @@ def glosses(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def opened(folder: str, embed: Any) -> lowdim.Collection:
+    """Open or create the collection, which embeds each gloss and indexes its words."""
     return lowdim.Collection(folder, metric="cosine", text="gloss", language="english", embed=embed)
 
 
 def store(db: lowdim.Collection, source: Path) -> None:
-    """Texts that the collection has already are not embedded again."""
+    """Make the collection hold exactly the source's glosses, embedding only new or changed ones.
+
+    `upsert` keeps the vector of a row whose id and text are unchanged. Removing the old rows first
+    would discard those vectors, so `remove` comes second, and takes only the rows that are gone.
+    """
     rows = dict(glosses(source))
-    db.upsert(ids=list(rows), metadata=list(rows.values()))
+    with db.transaction():
+        db.upsert(ids=list(rows), metadata=list(rows.values()))
+        stored_ids = db.get(include=[]).ids.tolist()
+        db.remove([stored_id for stored_id in stored_ids if stored_id not in rows])
 
 
 def ask(db: lowdim.Collection, question: str) -> list[str]:
+    """Return the three animals whose glosses fit the question best, by hybrid search."""
     hits = db.search(text=question, count=3, where={"topic": "animal"})
     return [f"{fields['word']}: {fields['gloss']}" for fields in hits.metadata]
 
