@@ -24,13 +24,16 @@ def X(here, rng):
     return X
 
 
-def test_demo(cli):
-    ran = cli("demo")
+@pytest.mark.parametrize(
+    ("flags", "bound", "least_recall", "factor"), [("", 10, 90, 7.9), ("--eps 0.2", 20, 83, 28.3)]
+)
+def test_the_demo_gets_smaller_and_keeps_the_neighbours(cli, flags, bound, least_recall, factor):
+    ran = cli(f"demo {flags}")
     assert ran.status == 0
-    assert "No pair is outside 10%" in ran.out
-    assert "distortion is 1." in ran.out
-    assert "\\n" not in ran.out
-    assert "\n         Among those" in ran.out
+    assert f"No pair is outside {bound}%" in ran.out
+    recall = re.search(r"\n {9}Among those 2,000 rows, ([\d.]+)%", ran.out)[1]
+    assert float(recall) >= least_recall
+    assert f"{factor} times smaller" in ran.out
 
 
 def test_plan(cli):

@@ -1,4 +1,4 @@
-"""A plain Python model of the filters in docs/collections.md, and filters to try."""
+"""A plain Python model of the filters in docs/filters.md, and filters to try."""
 
 import datetime as dt
 import operator

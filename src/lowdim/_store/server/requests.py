@@ -1,4 +1,4 @@
-"""Reads a request's body, within the limits that docs/server.md states."""
+"""Reads a request's body, within the limits that docs/reference/server.md states."""
 
 import base64
 import binascii
