@@ -1,6 +1,5 @@
-"""The examples in the docs and docstrings run."""
+"""The examples in the docs run."""
 
-import doctest
 import os
 import re
 from pathlib import Path
@@ -14,13 +13,11 @@ import typer
 from examples import ask_wordnet
 from examples.tutorial_figures import draw_all
 from lowdim._cli.app import app
-from tests.saved import surface
 from tests.store.server.conftest import served
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 FRAMEWORK_PAGES = ("frameworks", "importing", "server")
-PUBLIC = surface.public_objects()
 BLOCK = re.compile(r"(?:<!-- varies: ([\d. ]+) -->\n)?```(python|sh|output)\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"(\d+(?:[.,]\d+)*)")
 matplotlib.use("agg")
@@ -112,18 +109,6 @@ def test_links_lead_somewhere(page):
         assert section in [
             re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings
         ]
-
-
-@pytest.mark.parametrize(
-    "name", [name for name, value in PUBLIC.items() if value.__module__.startswith("lowdim")]
-)
-def test_docstring_examples(name):
-    assert PUBLIC[name].__doc__
-    names = {"np": np} | {
-        full.rpartition(".")[2]: value for full, value in reversed(PUBLIC.items())
-    }
-    for example in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs=names):
-        assert not doctest.DocTestRunner().run(example).failed
 
 
 @pytest.mark.parametrize("name", typer.main.get_command(app).commands)

@@ -47,16 +47,25 @@ def is_collection(path: PathLike) -> bool:
 def load(path: PathLike) -> Any:
     """Open a file written by the `save` method of anything in lowdim.
 
-    Nothing in the file is run. A cut or altered file, or one from a newer format, is refused.
+    Nothing in the file is run. A truncated or altered file, or one from a newer format, is refused.
 
     Parameters
     ----------
     path : str or path-like
+        The file to open.
 
     Returns
     -------
     object
-        What was saved.
+        The object that was saved.
+
+    Examples
+    --------
+    >>> import lowdim
+    >>> lowdim.Hadamard(784, 128, seed=7).save("map.lowdim")
+    >>> f = lowdim.load("map.lowdim")
+    >>> f.d, f.k, f.seed
+    (784, 128, 7)
     """
     path = with_home(path)
     if is_collection(path):

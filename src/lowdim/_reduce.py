@@ -54,7 +54,7 @@ def reduce(
     metric: Metric = "l2",
     queries: PointsLike | None = None,
 ) -> Reduction:
-    """Shrink points to as few dimensions as keep their distances or neighbours, and check them.
+    """Reduce rows to few dimensions that keep their distances or neighbours, and check the result.
 
     It plans the dimensions by the Johnson-Lindenstrauss lemma, applies a random projection, and
     measures what that did. A failed check gives a warning and `report.ok == False`; the seed is
@@ -63,34 +63,38 @@ def reduce(
     Parameters
     ----------
     X : array-like of shape (n, d)
-        Dense, sparse, or a list of {name: weight} rows.
+        The rows, as a dense array, a sparse matrix or a list of {name: weight} dicts.
     eps : float in (0, 1), optional
         Keep every distance within a factor of 1 +- eps. It is 0.1 unless `k` is given.
     k : int, optional
-        Dimensions out, instead of eps.
+        The number of output dimensions, instead of eps.
     delta : float in (0, 1), default 0.01
         The chance that any pair at all breaks the bound.
     method : str, default "auto"
-        A method of `plan`. "auto" takes "sparse" for wide sparse rows, and else "hadamard".
+        The kind of projection, as in `plan`. "auto" takes "sparse" for wide sparse rows, and
+        otherwise "hadamard".
     squared : bool, default False
         Whether eps bounds squared distances.
     check : {"sample", "all", "none"} or int, default "sample"
-        Which pairs to measure: those among 2,000 random rows, every one, none, or those among this
-        many random rows. A check that will take over ten seconds warns first.
+        The pairs to measure. "sample" takes all pairs among 2,000 random rows, and an integer sets
+        that number of rows. "all" takes every pair, and "none" skips the check. A check that will
+        take over ten seconds warns first.
     seed : int, default 0
+        The seed of the random numbers.
     recall : float in (0, 1), optional
-        Instead of eps or k: take the fewest dimensions at which new rows like these keep this share
-        of their ten nearest in X, by the metric, with confidence 1 - delta. "auto" then
-        takes the better of a random map and one fitted to X, and `method` may also be "pca". It
-        warns if no reduction reaches the recall, and gives the best.
+        A target to give instead of `eps` or `k`. The result then has the fewest dimensions at which
+        new rows like these keep this share of their ten nearest rows in X, with confidence 1 -
+        delta. The method "auto" takes the better of a random map and a map fitted to X, and
+        `method` may also be "pca". If no reduction reaches the recall, there is a warning and the
+        best reduction is returned.
     n : int, optional
-        Plan eps for this many rows, counting X's and those still to come.
+        The number of rows to plan for, counting those of X and those still to come.
     metric : {"l2", "cosine", "dot"}, default "l2"
-        What ranks the neighbours, before the map and after, for `recall` and for the report. `eps`
-        bounds Euclidean distances whatever it is.
+        The measure by which neighbours are ranked, before and after the map, for `recall` and for
+        the report. `eps` always bounds Euclidean distances.
     queries : array-like of shape (m, d), optional
-        Queries like those to come, if they differ from the rows. The promise of `recall` and the
-        report's recall are then for them, among all the rows.
+        A sample of the queries that you expect, if they are unlike the rows. The promised recall
+        and the report's recall are then for these queries, among all the rows.
 
     Returns
     -------
@@ -98,7 +102,9 @@ def reduce(
 
     Examples
     --------
-    >>> result = reduce(np.eye(1000, 5000), eps=0.2)
+    >>> import numpy as np
+    >>> import lowdim
+    >>> result = lowdim.reduce(np.eye(1000, 5000), eps=0.2)
     >>> result.points.shape, result.report.ok, result.basis
     ((1000, 380), True, 'certified')
     """

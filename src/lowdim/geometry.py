@@ -48,12 +48,16 @@ def ball_volume(d: int, radius: float = 1, *, log: bool = False) -> float:
     Parameters
     ----------
     d : int
+        The number of dimensions.
     radius : float, default 1
+        The ball's radius.
     log : bool, default False
-        Return its natural logarithm. The volume itself is soon too small or large for a float.
+        Whether to return the volume's natural logarithm. In many dimensions, the volume itself is
+        too small or too large for a float.
 
     Examples
     --------
+    >>> from lowdim.geometry import ball_volume
     >>> round(ball_volume(2), 5), ball_volume(1000), round(ball_volume(1000, log=True))
     (3.14159, 0.0, -2039)
     """
@@ -73,6 +77,7 @@ def shell_fraction(d: int, eps: float) -> float:
 
     Examples
     --------
+    >>> from lowdim.geometry import shell_fraction
     >>> round(shell_fraction(500, 0.01), 4)
     0.9934
     """
@@ -88,6 +93,7 @@ def equator_fraction(d: int, eps: float) -> float:
 
     Examples
     --------
+    >>> from lowdim.geometry import equator_fraction
     >>> round(equator_fraction(1000, 0.1), 4)
     0.9985
     """
@@ -111,6 +117,8 @@ def sample_sphere(n: int, d: int, *, seed: int = 0) -> Array:
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from lowdim.geometry import sample_sphere
     >>> np.linalg.norm(sample_sphere(2, 50), axis=1).round(12)
     array([1., 1.])
     """
@@ -122,6 +130,7 @@ def sample_ball(n: int, d: int, *, seed: int = 0) -> Array:
 
     Examples
     --------
+    >>> from lowdim.geometry import sample_ball
     >>> sample_ball(5, 3).shape
     (5, 3)
     """
@@ -155,18 +164,21 @@ def capacity(d: int, eps: float, *, delta: float = 0.01) -> int:
     Parameters
     ----------
     d : int
+        The number of dimensions.
     eps : float in (0, 1)
-        The largest inner product allowed between unit vectors, in size.
+        The largest absolute inner product that is allowed between the unit vectors.
     delta : float in (0, 1), default 0.01
         The chance that any pair exceeds it, by the exact binomial law and a union bound.
 
     Returns
     -------
     int
-        It can have thousands of digits, of which about nine are exact: see it with `math.log10`.
+        The number of vectors. It can have thousands of digits, of which about nine are exact, so
+        print its `math.log10`.
 
     Examples
     --------
+    >>> from lowdim.geometry import capacity
     >>> capacity(10_000, 0.1) > 10**10
     True
     """
@@ -200,6 +212,7 @@ def min_dimension(n: int, eps: float) -> int:
 
     Examples
     --------
+    >>> from lowdim.geometry import min_dimension
     >>> min_dimension(10**6, 0.01)
     9901
     """
@@ -220,23 +233,28 @@ def min_dimension(n: int, eps: float) -> int:
 
 
 def nearly_orthogonal(n: int, eps: float, *, d: int | None = None, seed: int = 0) -> Array:
-    """Return n unit vectors whose inner products are all checked to be at most eps in size.
+    """Return n unit vectors whose inner products are all checked to lie between -eps and eps.
 
     Parameters
     ----------
     n : int
+        The number of vectors.
     eps : float in (0, 1)
+        The largest absolute inner product that is allowed.
     d : int, optional
         By default as many dimensions as `capacity` needs for n vectors, and at most n.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
     ndarray of shape (n, d)
-        Random signs, with any vector that clashes drawn again. If d >= n, an orthonormal set.
+        Vectors of random signs. A vector that breaks the bound is drawn again. If d >= n, the
+        vectors are orthonormal.
 
     Examples
     --------
+    >>> from lowdim.geometry import nearly_orthogonal
     >>> nearly_orthogonal(2000, 0.3).shape[1] < 500
     True
     """

@@ -176,6 +176,8 @@ class _DropIn(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator, ABC)
 class GaussianRandomProjection(_DropIn):
     """scikit-learn's GaussianRandomProjection on `lowdim.Gaussian`, which stores no matrix.
 
+    Unlike scikit-learn's class, it cannot be exported to ONNX.
+
     Parameters
     ----------
     n_components : int or "auto", default "auto"
@@ -183,7 +185,9 @@ class GaussianRandomProjection(_DropIn):
     eps : float, default 0.1
         The error in squared distances, for "auto".
     compute_inverse_components : bool, default False
+        Whether `fit` computes the matrix's pseudo-inverse and keeps it.
     random_state : int, RandomState, Generator or None, default None
+        The source of the random numbers. Give an integer for repeatable results.
 
     Attributes
     ----------
@@ -192,6 +196,8 @@ class GaussianRandomProjection(_DropIn):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from lowdim.random_projection import GaussianRandomProjection
     >>> GaussianRandomProjection(random_state=0).fit_transform(np.eye(25, 3000)).shape
     (25, 2759)
     """
@@ -222,6 +228,8 @@ class GaussianRandomProjection(_DropIn):
 class SparseRandomProjection(_DropIn):
     """scikit-learn's SparseRandomProjection, with a default map that is safe on sparse rows.
 
+    Unlike scikit-learn's class, it cannot be exported to ONNX.
+
     Parameters
     ----------
     n_components : int or "auto", default "auto"
@@ -234,7 +242,9 @@ class SparseRandomProjection(_DropIn):
     dense_output : bool, default False
         Whether sparse input gives a dense result. True is faster and usually smaller.
     compute_inverse_components : bool, default False
+        Whether `fit` computes the matrix's pseudo-inverse and keeps it.
     random_state : int, RandomState, Generator or None, default None
+        The source of the random numbers. Give an integer for repeatable results.
 
     Attributes
     ----------
@@ -243,6 +253,8 @@ class SparseRandomProjection(_DropIn):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from lowdim.random_projection import SparseRandomProjection
     >>> SparseRandomProjection(random_state=0).fit_transform(np.eye(25, 3000)).shape
     (25, 2759)
     """

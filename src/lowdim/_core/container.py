@@ -263,12 +263,12 @@ class Saveable(ABC):
     def _restore(cls, contents: Contents) -> Self: ...
 
     def save(self, path: PathLike) -> None:
-        """Write this to a file that `lowdim.load` reads. A failed write leaves an old file whole.
+        """Write the object to a file that `lowdim.load` reads. If that fails, an old file stays.
 
         Parameters
         ----------
         path : str or path-like
-            Used exactly as given: no suffix is added.
+            The file's name, which is used exactly as given: no suffix is added.
         """
         from lowdim._core.atomic_writes import atomic_write  # It is slow to import.
 

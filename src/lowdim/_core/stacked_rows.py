@@ -186,12 +186,15 @@ def hstack(parts: Iterable[ArrayLike | Shaped] | Mapping[Any, ArrayLike | Shaped
     Returns
     -------
     rows of shape (n, d)
-        They go wherever X does, and give the same bits as the joined array.
+        An object that lowdim accepts wherever it takes rows. The results are identical to those for
+        the concatenated array.
 
     Examples
     --------
-    >>> X = hstack({"weight": np.ones((8, 20, 30)), "bias": np.ones((8, 20))})
-    >>> X.shape, Hadamard(620, 64)(X).shape
+    >>> import numpy as np
+    >>> import lowdim
+    >>> X = lowdim.hstack({"weight": np.ones((8, 20, 30)), "bias": np.ones((8, 20))})
+    >>> X.shape, lowdim.Hadamard(620, 64)(X).shape
     ((8, 620), (8, 64))
     """
     if hasattr(parts, "shape") or not isinstance(parts, Iterable):

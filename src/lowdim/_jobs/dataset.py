@@ -34,9 +34,10 @@ class Dataset:
     Attributes
     ----------
     vectors : ndarray or scipy.sparse.csr_array of shape (n, d)
-        Memory-mapped and read-only for a plain .npy or .fbin file. Words and named features have
-        2**63 - 1 columns, which `reduce` and any map with d=None accept.
+        The rows. For a plain .npy or .fbin file, they are memory-mapped and read-only. Words and
+        named features have 2**63 - 1 columns, which `reduce` and any map with d=None accept.
     ids : ndarray of shape (n,) or None
+        The name of each row, if the file has a column of them.
     metadata : dict of str to ndarray of shape (n,)
         The other columns. Those of text formats stay text, so "007" is not 7.
     """
@@ -75,8 +76,9 @@ def read(
 ) -> Dataset:
     """Read vectors from a file of any supported format, plain or compressed.
 
-    Everything is worked out from the file. Where two readings are possible, it raises a
-    ValueError that names the option to give. docs/files.md lists the formats and the rules.
+    The format and the layout are detected from the file. If the file could be read in two ways,
+    `read` raises a ValueError that names the option to give. docs/files.md lists the formats and
+    the rules.
 
     Parameters
     ----------
@@ -84,10 +86,10 @@ def read(
         Several files, or a folder of them, are one data set. "-" is standard input. A collection,
         a Chroma folder, a LanceDB table or a FAISS index is read too.
     format : str, optional
-        One of those in docs/files.md, such as "csv".
+        The file's format, such as "csv", if it should not be detected.
     vector : str, int or a list of them, optional
-        The columns of the vector: names, positions from 1, or ranges such as "v0:v99". Also the
-        array of an .npz, safetensors, HDF5 or JSON file.
+        The columns of the vector: names, positions from 1, or ranges such as "v0:v99". It also
+        names the array to read from an .npz, safetensors, HDF5 or JSON file.
     ids : str or int, optional
         The column that names the rows.
     exclude : str, int or a list of them, optional
@@ -96,8 +98,12 @@ def read(
         Whether the file's columns are the points.
     header : bool, optional
         Whether a table starts with the names of its columns.
-    delimiter, decimal, encoding : str, optional
-        Such as ";", "," and "cp1251".
+    delimiter : str, optional
+        The mark between a table's cells, such as ";".
+    decimal : str, optional
+        The decimal mark, such as ",".
+    encoding : str, optional
+        The encoding of a text file, such as "cp1251".
     quote : str, optional
         The mark around a table's cells, or "none" if quote marks are plain text.
     sheet : str, optional
@@ -106,6 +112,16 @@ def read(
     Returns
     -------
     Dataset
+
+    Examples
+    --------
+    >>> import csv
+    >>> import lowdim
+    >>> with open("points.csv", "w", newline="") as file:
+    ...     csv.writer(file).writerows([["name", "x", "y"], ["fox", 1.5, 2], ["sea", 0.5, 4]])
+    >>> data = lowdim.read("points.csv", ids="name")
+    >>> data.ids.tolist(), data.vectors.tolist()
+    (['fox', 'sea'], [[1.5, 2.0], [0.5, 4.0]])
     """
     options = ReadOptions(
         format=format,

@@ -36,13 +36,16 @@ class Reduction:
     Attributes
     ----------
     points : ndarray of shape (n, k)
+        The reduced rows.
     projection : Projection
-        Puts later rows in the same space, and saves to a file.
+        The map, which puts later rows in the same space and can be saved to a file.
     plan : Plan
+        The promise, with the dimension and the method that keep it.
     report : Report or None
-        None if there was no check.
+        What the check found, or None if there was no check.
     reference : ndarray or None
-        For the basis "sampled", the numbers of the reference rows.
+        If the basis is "sampled", the numbers of the reference rows, which are the rows to which
+        the promised distances are measured.
     """
 
     points: Array

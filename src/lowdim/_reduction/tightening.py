@@ -58,33 +58,38 @@ def tighten(
 
     It keeps the top principal directions, projects the rest at random, and adjusts the result
     for the worst pairs. Without `coverage`, the certificate covers the rows of X alone: the map
-    takes new rows, but promises nothing for them. It then checks all pairs about ten times, and
-    warns first if that will take minutes.
+    takes new rows, but promises nothing for them. In that case `tighten` checks all pairs about ten
+    times, and warns first if that will take minutes.
 
     Parameters
     ----------
     X : array-like of shape (n, d)
-        Dense, sparse, or a list of {name: weight} rows.
+        The rows, as a dense array, a sparse matrix or a list of {name: weight} dicts.
     eps : float in (0, 1), default 0.1
+        Every distance is to be kept within a factor of 1 +- eps.
     squared : bool, default False
         Whether eps bounds squared distances.
     seed : int, default 0
+        The seed of the random numbers.
     coverage : float in (0, 1), optional
-        Fit a map for rows to come instead, in linear time. With confidence 0.99, this share of new
-        rows from the same source have all their distances to the reference rows within eps. Those
-        are X, or a sample of at least 10,000 that the result's `reference` lists.
+        Give this to fit a map for future rows instead, in linear time. With confidence 0.99, this
+        share of new rows from the same source have all their distances to the reference rows within
+        eps. The reference rows are X, or a sample of at least 10,000 of its rows that the result's
+        `reference` lists.
 
     Returns
     -------
     Reduction
-        With no more dimensions than `reduce` needs. Its basis is "certified", or with `coverage`,
-        "sampled".
+        The result, which has no more dimensions than `reduce` needs. Its basis is "certified", or
+        "sampled" if `coverage` was given.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import lowdim
     >>> X = np.random.default_rng(0).normal(size=(200, 300)) / np.arange(1, 301)
-    >>> result = tighten(X, 0.2)
-    >>> result.basis, result.points.shape[1] < reduce(X, 0.2).points.shape[1] / 3
+    >>> result = lowdim.tighten(X, 0.2)
+    >>> result.basis, result.points.shape[1] < lowdim.reduce(X, 0.2).points.shape[1] / 3
     ('certified', True)
     """
     eps = fraction("eps", eps)

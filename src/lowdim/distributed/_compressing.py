@@ -101,14 +101,23 @@ def compress(
 ) -> LazyCompressed:
     """Fit a codec now, on a sample from across all chunks, and encode lazily.
 
-    The arguments are those of `lowdim.compress` and of `project`, and the codec is the one that a
-    single machine would fit.
+    The arguments are those of `lowdim.compress` and of `project` (for X and `column`), and the
+    codec is the one that a single machine would fit.
 
     Returns
     -------
     result
-        With `codes` (a Dask array), `codec` and `report`. The report's recall is among all the
-        rows, so reading or printing it first takes a pass over them.
+        An object with `codes` (a Dask array), `codec` and `report`. The report's recall is among
+        all the rows, so reading or printing it first takes a pass over them.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import lowdim
+    >>> X = da.random.default_rng(0).normal(size=(600, 128), chunks=(200, 128))
+    >>> result = lowdim.distributed.compress(X, size=32)
+    >>> result.codes.compute().shape
+    (600, 32)
     """
     chunks = Chunks.of(X, column)
     if chunks.is_sparse:

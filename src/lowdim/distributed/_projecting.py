@@ -85,11 +85,12 @@ def _project_chunk(chunk: Any, job: _Job, block_id: tuple[int, ...]) -> Array:
 
 
 def project(f: Projection | Codec, X: DaskRows, *, column: str | None = None) -> Any:
-    """Project or encode lazily.
+    """Apply a projection or a codec to the rows of a Dask collection, lazily.
 
     Parameters
     ----------
     f : Projection or Codec
+        The map that projects the rows, or the codec that encodes them.
     X : Dask array of shape (n, d), series or data frame
         An array may be chunked by rows, columns or both, and its chunks may be sparse.
     column : str, optional
@@ -98,7 +99,16 @@ def project(f: Projection | Codec, X: DaskRows, *, column: str | None = None) ->
     Returns
     -------
     Dask array of shape (n, k), or of codes of shape (n, size)
-        With the row chunks of X.
+        The result, which has the same row chunks as X.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import lowdim
+    >>> X = da.ones((1000, 512), chunks=(250, 512))
+    >>> Y = lowdim.distributed.project(lowdim.Hadamard(512, 64), X)
+    >>> Y.numblocks, Y.compute().shape
+    ((4, 1), (1000, 64))
     """
     if not isinstance(f, Projection | Codec):
         raise TypeError(f"f must be a projection or a codec, not {type(f).__name__}.")
@@ -217,7 +227,16 @@ def reduce(
     Returns
     -------
     Reduction, or for "pca" PrincipalComponents
-        Whose `points` are a Dask array.
+        The result, whose `points` are a Dask array.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import lowdim
+    >>> X = da.random.default_rng(0).normal(size=(400, 1024), chunks=(100, 1024))
+    >>> result = lowdim.distributed.reduce(X, k=256)
+    >>> result.points.compute().shape, result.report.ok
+    ((400, 256), True)
     """
     rows_to_check = valid_check(check, ("sample", "none"))
     metric = valid_metric(metric)

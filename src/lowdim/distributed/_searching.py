@@ -117,7 +117,7 @@ def search(
     X, column
         As for `project`.
     Q : array-like of shape (m, d) or (d,)
-        In memory, not on Dask.
+        The queries, as an array in memory and not a Dask array.
     count, metric, recall, seed
         As for `Index` and its `search`.
 
@@ -125,6 +125,16 @@ def search(
     -------
     values, rows : ndarrays of shape (m, count) or (count,)
         As from `Index.search`, with row numbers for ids.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import lowdim
+    >>> X = da.random.default_rng(0).normal(size=(600, 64), chunks=(200, 64))
+    >>> query = X[450].compute() + 0.01
+    >>> distances, rows = lowdim.distributed.search(X, query, count=1)
+    >>> rows.tolist()
+    [450]
     """
     if hasattr(Q, "__dask_graph__"):
         raise TypeError("Q goes to every worker, so it must be in memory. Call its compute().")

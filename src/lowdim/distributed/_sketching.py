@@ -105,13 +105,26 @@ def sketch(empty: SketchT, keys: Any, weights: Any = 1) -> SketchT:
     Parameters
     ----------
     empty : CountMin, CountSketch, NormSketch, HeavyHitters or FrequentItems
-        It sets the sizes and the seed, and is not changed. Anything in it is counted once.
+        The sketch whose kind, sizes and seed the result gets. It is not changed. If it holds any
+        keys, they are counted once in the result.
     keys : 1-D Dask array, series or bag
+        The stream of keys.
     weights : number, or a Dask collection that is partitioned like `keys`, default 1
+        The weight of each key.
 
     Returns
     -------
-    A new sketch of the same kind.
+    sketch
+        A new sketch of the same kind as `empty`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask.array as da
+    >>> import lowdim
+    >>> statuses = da.from_array(np.array([200, 404, 200, 200, 500, 404]), chunks=2)
+    >>> lowdim.distributed.sketch(lowdim.FrequentItems(), statuses).top(2)
+    [(200, 3), (404, 2)]
     """
     if not isinstance(empty, AnySketch):
         raise TypeError(f"empty must be a sketch, not {type(empty).__name__}.")

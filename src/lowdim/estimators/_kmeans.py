@@ -32,49 +32,59 @@ def _weights(sample_weight: ArrayLike | None, n: int) -> Array:
 
 
 class ProjectedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Estimator):  # type: ignore[misc]
-    """k-means that seeds after a random projection, then polishes on the real rows.
+    """k-means that chooses its first centres after a random projection, then refines on the rows.
 
-    It starts with spare clusters, merges them by Ward's method, and moves rows by Hartigan's.
-    Sparse rows are seeded sooner as they are, so by default they are not projected.
-    Everything that it returns is in the original space.
+    It starts with spare clusters, merges them by Ward's method, and moves rows by Hartigan's
+    method. Seeding is faster on sparse rows than on their projections, so by default sparse rows
+    are not projected. Everything that it returns is in the original space.
 
     Parameters
     ----------
     n_clusters : int, default 8
+        The number of clusters.
     n_components : int or "auto", default "auto"
-        Dimensions of the small space. "auto" is what `eps` needs, or else 64 for dense rows and no
-        projection for rows with under 8% non-zeros in a sparse matrix.
+        The dimension of the projected space. "auto" is the dimension that `eps` needs. Without
+        `eps`, it is 64 for dense rows, and a sparse matrix with under 8% non-zeros is not
+        projected.
     eps : float in (0, 1), optional
-        Plan the small space to keep all distances within 1 +- eps. Then every clustering's cost
+        Plan the projected space to keep all distances within 1 +- eps. Then every clustering's cost
         there is within a factor (1 +- eps)**2 of its true cost, with probability 0.99.
     n_init : int, default 1
-        Runs from different seeds; the lowest cost in the original space wins.
+        The number of runs from different seeds. The run with the lowest cost in the original space
+        wins.
     max_iter : int, default 100
-        The most rounds of polishing. Each compares every row with every centre once.
+        The largest number of refining rounds. Each compares every row with every centre once.
     tol : float, default 0.003
-        Polishing stops when it lowers the cost by less than this share of the gain, which is the
-        cost of one cluster minus the present cost. A cost below the gain is used in its place.
+        Refining stops when it lowers the cost by less than this share of the gain. The gain is the
+        cost of a single cluster minus the present cost, or the present cost if that is smaller.
     random_state : int, RandomState, Generator or None, default None
+        The source of the random numbers. Give an integer for repeatable results.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, d)
+        The centres, in the original space.
     labels_ : ndarray of shape (n,)
         Each row's nearest centre, as `predict` gives it.
     inertia_ : float
         The weighted sum of squared distances to those centres.
     n_iter_ : int
-        Rounds of polishing.
+        The number of refining rounds that were run.
     n_components_ : int
         Dimensions of the space that the seeds were chosen in: d if the rows were not projected.
     plan_, projection_ : lowdim.Plan and lowdim.Projection, or None
-        None if the rows were not projected, being sparse or no wider than the small space.
+        The plan and the map. Both are None if the rows were not projected, because they were sparse
+        or no wider than the projected space.
 
     Examples
     --------
-    >>> X = np.repeat(np.eye(3, 500), 4, axis=0)
-    >>> ProjectedKMeans(3, random_state=0).fit(X).inertia_
-    0.0
+    >>> import numpy as np
+    >>> from sklearn.datasets import make_blobs
+    >>> from lowdim.estimators import ProjectedKMeans
+    >>> X, _ = make_blobs(300, n_features=500, centers=3, random_state=0)
+    >>> model = ProjectedKMeans(3, random_state=0).fit(X)
+    >>> np.bincount(model.labels_).tolist()
+    [100, 100, 100]
     """
 
     def __init__(

@@ -27,21 +27,30 @@ class ProjectedNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
     Parameters
     ----------
     n_neighbors : int, default 5
-        In "distance" mode `transform` finds one more, as each fitted row is its own nearest.
+        The number of neighbours. In "distance" mode `transform` finds one more, as each fitted row
+        is its own nearest.
     mode : {"distance", "connectivity"}, default "distance"
+        Whether the graph holds distances or ones.
     metric : {"euclidean", "l2", "cosine"}, default "euclidean"
+        The measure of distance. "euclidean" and "l2" are the same.
     recall : float in (0, 1], default 0.99
+        The least expected share of the true neighbours that is found.
     random_state : int, RandomState, Generator or None, default None
+        The source of the random numbers. Give an integer for repeatable results.
 
     Attributes
     ----------
     index_ : lowdim.Index
+        The index of the fitted rows.
     n_samples_fit_ : int
+        The number of fitted rows.
 
     Examples
     --------
-    >>> ProjectedNeighbors(1).fit([[0.0], [1.0], [5.0]]).kneighbors(return_distance=False).tolist()
-    [[1], [0], [1]]
+    >>> from lowdim.estimators import ProjectedNeighbors
+    >>> model = ProjectedNeighbors(n_neighbors=1).fit([[0.0], [1.0], [5.0]])
+    >>> model.kneighbors([[4.0]], return_distance=False).tolist()
+    [[2]]
     """
 
     def __init__(

@@ -43,26 +43,31 @@ class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     Parameters
     ----------
     n_components : int, float in (0, 1) or None, default None
-        A float takes the fewest components that keep more than that share of the variance.
-        None takes them all.
+        The number of components. A float takes the fewest components that keep more than that share
+        of the variance. None takes them all.
     whiten : bool, default False
-        Whether to scale each component to a variance of 1. One without variance is left as it is.
+        Whether to scale each component to a variance of 1. A component without variance is left as
+        it is.
     tol : float in (0, 1), default 0.001
         The share by which the variance kept may be short of the best.
     random_state : int, RandomState, Generator or None, default None
+        The source of the random numbers. Give an integer for repeatable results.
 
     Attributes
     ----------
-    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_,
+    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_
+        As in PCA. The methods use these attributes, so changing one changes the results.
     n_components_, n_samples_, noise_variance_
-        As in PCA. The methods use them, so changing one changes the results.
+        As in PCA.
     projection_ : lowdim.Projection
-        Before any whitening.
+        The map to the components, before any whitening.
 
     Examples
     --------
-    >>> RandomizedPCA(0.9).fit(np.diag([9.0, 5, 1, 1, 1])).n_components_
-    2
+    >>> from sklearn.datasets import load_digits
+    >>> from lowdim.estimators import RandomizedPCA
+    >>> RandomizedPCA(0.9, random_state=0).fit_transform(load_digits().data).shape
+    (1797, 21)
     """
 
     def __init__(
@@ -171,7 +176,7 @@ class RandomizedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         return self._project(self._fit(X), self.projection_)
 
     def transform(self, X: PointsLike) -> Array:
-        """Return the coordinates of X, of shape (n, d), in shape (n, n_components_)."""
+        """Return the coordinates of the rows of X along the components, of shape (n, k)."""
         return self._project(self._rows(X, reset=False), self._current_map())
 
     def inverse_transform(self, X: PointsLike) -> Array:

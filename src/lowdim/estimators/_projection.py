@@ -25,12 +25,13 @@ _LEAST_EIGENVALUE_SHARE = 1e-11  # Smaller eigenvalues of A A^T are taken for ro
 
 
 class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
-    """Random projection to a planned dimension, by the fastest method that keeps the promise.
+    """A transformer that plans a dimension, and projects by the fastest method that keeps eps.
 
     Parameters
     ----------
     n_components : int or "auto", default "auto"
-        "auto" plans for `eps` and the rows given to `fit`, and never exceeds their width.
+        The number of output columns. "auto" plans for `eps` and the rows given to `fit`, and never
+        exceeds their width.
     eps : float in (0, 1), default 0.1
         Keep distances within a factor of 1 +- eps. Unused if `n_components` is a number.
     delta : float in (0, 1), default 0.01
@@ -45,11 +46,16 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     Attributes
     ----------
     plan_ : lowdim.Plan
+        The promise that the map keeps.
     projection_ : lowdim.Projection
+        The map.
     n_components_ : int
+        The number of output columns.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from lowdim.estimators import RandomProjection
     >>> RandomProjection(eps=0.3, random_state=0).fit_transform(np.eye(100, 2000)).shape
     (100, 125)
     """
@@ -85,7 +91,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         return rows
 
     def fit(self, X: PointsLike, y: object = None) -> Self:
-        """Plan for the shape of X, of shape (n, d). Its values are only checked."""
+        """Plan a map for the shape of X, which is (n, d). The values of X are only validated."""
         self._fit(X).require_finite()
         return self
 

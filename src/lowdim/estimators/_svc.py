@@ -99,8 +99,8 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
     """scikit-learn's LinearSVC, trained after a random projection where that pays.
 
     Its weights are mapped back to the original space, so predicting needs no projection. It
-    estimates the accuracy that the projection costs, and warns if it keeps one that costs more
-    than a point.
+    estimates the accuracy that the projection costs, and warns if it keeps a projection that costs
+    more than one percentage point.
 
     Parameters
     ----------
@@ -109,13 +109,16 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
         Without a margin, "auto" trains on the rows as they are if they store at most 2,048
         values each on average, or if projecting would cost more than a point of accuracy.
     C : float, default 1.0
+        The inverse of the strength of regularization, as in LinearSVC.
     margin : float, optional
         The distance from a separating hyperplane to the nearest row, in the units of X. With
-        probability 1 - delta, the projected rows keep a quarter of it.
+        probability 1 - delta, the projected rows keep a quarter of this margin.
     delta : float in (0, 1), default 0.01
+        The chance that the promise for `margin` fails.
     loss, dual, tol, fit_intercept, class_weight, max_iter
         As in LinearSVC.
     random_state : int, RandomState, Generator or None, default None
+        The source of the random numbers. Give an integer for repeatable results.
 
     Attributes
     ----------
@@ -125,13 +128,15 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
     n_components_ : int
         The dimensions that it was trained in, which are d if the rows were not projected.
     projection_ : lowdim.Projection or None
-        None if the rows were not projected.
+        The map, or None if the rows were not projected.
     accuracy_loss_ : float or None
         The estimated accuracy that the projection costs, or would have cost if it was dropped
         for that reason. None if no projection was tried.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from lowdim.estimators import ProjectedSVC
     >>> X = np.eye(4, 3000)
     >>> ProjectedSVC(64, random_state=0).fit(X, ["a", "b", "a", "b"]).predict(X).tolist()
     ['a', 'b', 'a', 'b']

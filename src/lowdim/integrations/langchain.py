@@ -35,26 +35,41 @@ def _refuse_function(filter: Any) -> None:
 
 
 class LowdimVectorStore(VectorStore):
-    """Keeps documents and their embeddings in a folder, which other processes may share.
+    """A LangChain vector store in a folder, which other processes may share.
 
-    Searches take `filter`, spelled as the `where` of `Collection.search`, and `score_threshold`,
-    the least relevance. With `mode="hybrid"` or "text" they use the query's words too, and
-    their scores are higher for better documents. A document's text is in the collection's
-    metadata, under `text_key`. Embeddings are stored as float32.
+    Searches take `filter`, which is written like the `where` of `Collection.search`, and
+    `score_threshold`, which is the least relevance to return. With `mode="hybrid"` or "text" they
+    use the query's words too, and their scores are higher for better documents. A document's text
+    is in the collection's metadata, under `text_key`. Embeddings are stored as float32.
 
     Parameters
     ----------
     embedding : Embeddings
+        The LangChain model that embeds the documents and the queries.
     path : str or path-like
         The collection's folder, which is made if there is none.
     text_key : str, default "page_content"
+        The metadata key under which a document's text is stored.
     **collection_options
         The options of `Collection`. A new collection's metric is "cosine" by default, and its text
-        is indexed. To index an older one's, give `text="page_content"`.
+        is indexed. To index the text of an existing collection that has no text index, give
+        `text="page_content"`.
 
     Attributes
     ----------
     collection : Collection
+        The collection that holds the documents.
+
+    Examples
+    --------
+    >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+    >>> from lowdim.integrations.langchain import LowdimVectorStore
+    >>> embedding = DeterministicFakeEmbedding(size=64)  # Use a real model here.
+    >>> store = LowdimVectorStore(embedding, "documents")
+    >>> store.add_texts(["red fox", "blue sea"], ids=["a", "b"])
+    ['a', 'b']
+    >>> store.similarity_search("sea", k=1, mode="hybrid")[0].page_content
+    'blue sea'
     """
 
     def __init__(
@@ -96,13 +111,14 @@ class LowdimVectorStore(VectorStore):
         ids: list[str] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Open or make a store, for which `kwargs` must have the `path`, and add these texts."""
+        """Open or make a store, and add these texts. Give its folder as the keyword `path`."""
         store = cls(embedding, **kwargs)
         store.add_texts(texts, metadatas, ids=ids)
         return store
 
     @property
     def embeddings(self) -> Embeddings:
+        """The LangChain model that embeds the documents and the queries."""
         return self._embedding
 
     def add_texts(

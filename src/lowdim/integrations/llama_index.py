@@ -52,10 +52,10 @@ _LISTED_NODES = (IndexNode, ImageNode)  # An index lists these itself, though th
 
 
 class LowdimVectorStore(BasePydanticVectorStore):  # type: ignore[misc]
-    """Keeps nodes, their text and their embeddings in a folder, which other processes may share.
+    """A LlamaIndex vector store in a folder, which other processes may share.
 
-    It has the query modes "default", "text_search" (or "sparse") and "hybrid". Embeddings are
-    stored as float32.
+    It keeps nodes with their text and their embeddings, and has the query modes "default",
+    "text_search" (or "sparse") and "hybrid". Embeddings are stored as float32.
 
     Parameters
     ----------
@@ -63,6 +63,19 @@ class LowdimVectorStore(BasePydanticVectorStore):  # type: ignore[misc]
         The collection's folder, which is made if there is none.
     **collection_options
         The options of `Collection`. A new collection's metric is "cosine" by default.
+
+    Examples
+    --------
+    >>> from llama_index.core.schema import TextNode
+    >>> from llama_index.core.vector_stores import VectorStoreQuery
+    >>> from lowdim.integrations.llama_index import LowdimVectorStore
+    >>> store = LowdimVectorStore("nodes")
+    >>> fox = TextNode(id_="a", text="red fox", embedding=[1.0, 0.0])
+    >>> sea = TextNode(id_="b", text="blue sea", embedding=[0.0, 1.0])
+    >>> store.add([fox, sea])
+    ['a', 'b']
+    >>> store.query(VectorStoreQuery(query_embedding=[0.1, 0.9], similarity_top_k=1)).ids
+    ['b']
     """
 
     stores_text: bool = True

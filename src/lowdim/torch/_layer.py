@@ -104,19 +104,21 @@ def _project(x: Tensor, handle: Tensor, operation: str, width: int) -> Tensor:
 class Project(torch.nn.Module):
     """A layer that applies a projection along the last axis, on its input's device.
 
-    It maps (..., d) to (..., k) in the input's type: float64, float32, float16 or bfloat16. The
-    short types are projected in float32. It has derivatives of any order, works under `vmap` and
+    It maps (..., d) to (..., k) in the input's type: float64, float32, float16 or bfloat16. The two
+    16-bit types are projected in float32. It has derivatives of any order, works under `vmap` and
     `torch.compile`, and has no parameters to train. Its `state_dict` holds the projection.
 
     Parameters
     ----------
     f : Projection
-        Any map that has a width, random or fitted.
+        Any map whose `d` is not None, random or fitted.
 
     Examples
     --------
     >>> import torch
-    >>> layer = Project(Hadamard(768, 128))
+    >>> import lowdim
+    >>> from lowdim.torch import Project
+    >>> layer = Project(lowdim.Hadamard(768, 128))
     >>> layer(torch.ones(4, 10, 768, dtype=torch.bfloat16)).shape
     torch.Size([4, 10, 128])
     """
@@ -144,7 +146,7 @@ class Project(torch.nn.Module):
         return self._projection
 
     def forward(self, x: Tensor) -> Tensor:
-        """Project a tensor of shape (..., d). A row that is not finite gives a row that is not."""
+        """Project a tensor of shape (..., d). A row with NaN or infinity has no finite result."""
         if torch.jit.is_tracing():
             raise RuntimeError(_NO_EXPORT)
         if not isinstance(x, Tensor):

@@ -116,16 +116,31 @@ class CodecParts(NamedTuple):
 
 @public
 class Codec(Saveable):
-    """Turns rows into codes and back, by trellis-coded quantization.
+    """A quantizer that turns rows into short codes and back, by trellis-coded quantization.
 
-    `compress` makes one. It never changes, so threads may share it.
+    `compress` makes a codec. It never changes, so threads may share it. The recall that `compress`
+    reports assumes queries that are not compressed, so give `compare` the original queries.
 
     Attributes
     ----------
     d : int
-        The dimensions of a row.
+        The number of columns in a row.
     size : int
-        The bytes of a code.
+        The number of bytes in a code.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowdim
+    >>> rng = np.random.default_rng(0)
+    >>> codec = lowdim.compress(rng.normal(size=(500, 128)), size=64).codec
+    >>> new_rows = rng.normal(size=(20, 128))
+    >>> codes = codec.encode(new_rows)
+    >>> codes.shape
+    (20, 64)
+    >>> estimate, low, high = codec.compare(new_rows[7], codes)
+    >>> int(estimate.argmin())
+    7
     """
 
     _kind = "codec"
@@ -175,6 +190,7 @@ class Codec(Saveable):
         Parameters
         ----------
         X : array-like of shape (n, d) or (d,)
+            The rows.
 
         Returns
         -------
@@ -198,18 +214,20 @@ class Codec(Saveable):
     def decode(self, codes: CodesLike) -> Array:
         """Return the rows that codes stand for.
 
-        Their inner products with other rows are unbiased, except along directions that a fit left
-        without bits. Those decode to the centre, so at small sizes the products come out too low.
+        The decoded rows' inner products with other rows are unbiased, except along directions to
+        which the fit gave no bits. Those directions decode to the centre, so at small sizes the
+        products come out too low.
 
         Parameters
         ----------
         codes : uint8 array of shape (n, size) or (size,)
-            Or bytes, or a list of them, as a database returns them.
+            The codes. They may also be bytes or a list of bytes, as a database returns them.
 
         Returns
         -------
         ndarray of shape (n, d) or (d,)
-            float32 if the codec was made from float32 rows and that holds these, else float64.
+            The rows are float32 if the codec was made from float32 rows and the values fit in that
+            type. Otherwise they are float64.
         """
         table, is_single = _checked_codes(codes, self.size)
         dtype = self._decoded_dtype(table)
@@ -238,7 +256,7 @@ class Codec(Saveable):
     def compare(
         self, Q: PointsLike, codes: CodesLike, *, metric: Metric = "l2", delta: float = 0.01
     ) -> tuple[Array, Array, Array]:
-        """Estimate each query's value for each coded row, with an interval round it.
+        """Estimate the distance from each query to each coded row, with a confidence interval.
 
         Each interval holds the true value with probability 1 - delta, for any rows and queries
         that do not depend on the seed. The error is additive, so a very close pair has no
@@ -247,15 +265,18 @@ class Codec(Saveable):
         Parameters
         ----------
         Q : array-like of shape (m, d) or (d,)
+            The queries, which are not compressed.
         codes : uint8 array of shape (n, size) or (size,)
+            The codes of the rows.
         metric : {"l2", "cosine", "dot"}, default "l2"
             Euclidean distance, 1 - cosine, or the inner product, as in `Index`.
         delta : float in (0, 1), default 0.01
+            The chance that one interval misses the true value.
 
         Returns
         -------
         estimate, low, high : float64 ndarrays of shape (m, n)
-            Without the axis of a single query or a single code.
+            The estimates and the ends of their intervals. A single query or code has no axis.
         """
         metric = valid_metric(metric)
         delta = fraction("delta", delta)

@@ -20,14 +20,16 @@ from lowdim._core.types import Array, PointsLike
 
 @public
 class Compressed(Saveable):
-    """Rows as codes, with the codec that reads them. `Index` searches it as it is.
+    """Compressed rows, with the codec that reads them. `Index` searches them as they are.
 
     Attributes
     ----------
     codes : uint8 ndarray of shape (n, size)
-        Each row stands alone, so it can go in any database.
+        A code for each row. Each code stands alone, so it can be stored in any database.
     codec : Codec
+        The codec, which decodes these codes and encodes more rows.
     report : CompressionReport
+        The bytes saved, the error and the recall.
     """
 
     _kind = "compressed"
@@ -104,23 +106,30 @@ def compress(
 ) -> Compressed:
     """Store each dense row in a few bytes, from which distances are estimated with error bars.
 
+    It suits any dense rows, such as embeddings or gradient features. The recall, both the one that
+    you ask for and the one that is reported, assumes queries that are not compressed.
+
     Parameters
     ----------
     X : array-like of shape (n, d)
+        The rows.
     size : int, optional
-        Bytes a row, with all that a row needs included: from max(4, d // 32) to d + 16. By
-        default, two bits a dimension and 8 bytes.
+        The bytes for each row, including everything that decoding it needs, from max(4, d // 32) to
+        d + 16. The default is two bits for each dimension, plus 8 bytes.
     recall : float in (0, 1], optional
-        Instead of size: take the fewest bytes at which new rows like these find this share of
-        their ten nearest from the codes alone, with confidence 0.99. It warns if no size does.
+        A target to give instead of `size`. The size is then the smallest at which new rows like
+        these find this share of their ten nearest from the codes alone, with confidence 0.99. There
+        is a warning if no size reaches it.
     metric : {"l2", "cosine", "dot"}, default "l2"
-        What ranks the neighbours for `recall` and the report, as for `Index`.
+        The measure by which neighbours are ranked for `recall` and the report, as for `Index`.
     queries : array-like of shape (m, d), optional
-        Queries like those to come, if they are unlike the rows. The recall is then theirs.
+        A sample of the queries that you expect, if they are unlike the rows. The recall is then
+        measured for these queries.
     fit : bool, default True
         Whether to learn centres and principal directions from a sample, for smaller errors.
-        Without, the codec depends only on d, size and seed.
+        Without a fit, the codec depends only on d, size and seed.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
@@ -128,8 +137,10 @@ def compress(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import lowdim
     >>> X = np.random.default_rng(0).normal(size=(1000, 384)).astype(np.float32)
-    >>> result = compress(X)
+    >>> result = lowdim.compress(X)
     >>> result.codes.shape, result.codec.decode(result.codes).shape
     ((1000, 104), (1000, 384))
     """

@@ -52,24 +52,29 @@ class CompressionReport:
 
     Attributes
     ----------
-    bytes_before, bytes_after : int
-        Of the rows as floats; and of their codes with the codec.
+    bytes_before : int
+        The size of the rows as floats.
+    bytes_after : int
+        The size of the codes and the codec together.
     codec_bytes : int
+        The size of the codec.
     error : float
         How far decoding moves held-out rows, as a share of their distance from their mean. Both
         are root mean squares.
     recall : float or None
-        The share of their ten nearest rows that the given queries, or else held-out rows, found
-        from the codes alone. Rows that tie with the eleventh nearest are left out. None if there
-        are too few rows, or only ties.
+        The share of their ten nearest rows that queries found from the codes alone. The queries are
+        those given to `compress`, or else held-out rows. They are not compressed, so the figure
+        does not hold for compressed queries. Rows that tie with the eleventh nearest are left out.
+        It is None if there are too few rows, or only ties.
     recall_bound : float or None
         More queries from the same source find at least this share, with confidence 0.99.
     metric : {"l2", "cosine", "dot"}
-        What ranks the neighbours.
+        The measure by which neighbours are ranked.
     tied : float or None
-        The share of the ten nearest places that ties took. None if that was not measured.
+        The share of the ten nearest neighbours that were left out of the recall as ties. It is None
+        if that was not measured.
     basis : str
-        "sampled", which is that of the bound.
+        The kind of evidence behind `recall_bound`, which is always "sampled".
     """
 
     basis = "sampled"
@@ -127,9 +132,10 @@ class CompressionReport:
         return recall.tied if recall else None
 
     def plot(self) -> "matplotlib.figure.Figure":
-        """Draw recall against bytes a row, among all the rows and among a sample. Needs Matplotlib.
+        """Plot recall against bytes per row, among all the rows and among a sample.
 
-        A report that was saved before it was ever drawn lacks the sample's curve.
+        This needs Matplotlib. A report that was saved before it was ever drawn lacks the sample's
+        curve.
 
         Returns
         -------

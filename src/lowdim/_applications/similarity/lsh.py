@@ -45,22 +45,26 @@ class _Run(NamedTuple):
 
 @public
 class LSH(Saveable):
-    """A locality-sensitive hashing index, which proposes the items that may be like a query.
+    """A locality-sensitive hashing index, which proposes stored items that may resemble a query.
 
-    An item at the threshold is proposed with probability `recall`, and a more similar one more
-    often. Less similar ones may be proposed too: `near_duplicates` checks each exactly.
+    An item at the threshold is proposed with probability `recall`, and a more similar item with a
+    higher probability. Less similar items may be proposed too, so check the candidates, as
+    `near_duplicates` does.
 
     Parameters
     ----------
     hasher : MinHash or SimHash
+        The hasher that makes the signatures of the items and the queries.
     threshold : float in (0, 1], default 0.8
-        The Jaccard similarity or the cosine.
+        The least similarity of interest: Jaccard for `MinHash`, and cosine for `SimHash`.
     recall : float in (0, 1), default 0.99
+        The chance of proposing an item whose similarity is exactly the threshold.
 
     Examples
     --------
-    >>> hasher = MinHash()
-    >>> lsh = LSH(hasher, 0.5)
+    >>> import lowdim
+    >>> hasher = lowdim.MinHash()
+    >>> lsh = lowdim.LSH(hasher, 0.5)
     >>> lsh.add(hasher([range(100), range(500, 600)]))
     >>> lsh.query(hasher([range(10, 100)]))
     [array([0])]
@@ -92,10 +96,12 @@ class LSH(Saveable):
 
     @property
     def hasher(self) -> MinHash | SimHash:
+        """The `MinHash` or `SimHash` whose signatures the index holds."""
         return self._hasher
 
     @property
     def bands(self) -> int:
+        """The number of bands. An item is proposed if it matches the query in a whole band."""
         return self._banding.bands
 
     @property
@@ -161,11 +167,11 @@ class LSH(Saveable):
         return _Run(keys[order], ids[order])
 
     def add(self, signatures: ArrayLike) -> None:
-        """Store one signature, or an array of them. Ids count from 0, and are never used again."""
+        """Store one signature, or an array of them. Ids count from 0, and are never reused."""
         self._append(*self._band_keys(signatures))
 
     def remove(self, ids: ArrayLike | Iterable[int]) -> None:
-        """Remove one item, or many. If one is not there, nothing is removed."""
+        """Remove items by id. If any of the ids is not in the index, nothing is removed."""
         listed: Any = list(ids) if isinstance(ids, Set | Iterator) else ids
         given = np.atleast_1d(listed)
         if given.ndim > 1 or (given.size and given.dtype.kind not in "iu"):
@@ -199,7 +205,7 @@ class LSH(Saveable):
         return proposals[0] if np.ndim(signatures) == 1 else proposals
 
     def merge(self, other: LSH) -> None:
-        """Add the items of an index that was made alike. Their ids follow on from its own."""
+        """Add the items of an index with the same settings. Their ids follow this index's ids."""
         if not isinstance(other, LSH):
             raise TypeError(f"merge takes another LSH, not {type(other).__name__}.")
         theirs = other._settings()

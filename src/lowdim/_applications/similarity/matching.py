@@ -64,19 +64,22 @@ class Duplicates:
     Attributes
     ----------
     groups : list of ndarray
-        The rows that similar pairs link, directly or through others. Each group ascends, and the
-        groups are in order of their first rows.
+        The rows that similar pairs link, directly or through other rows. Each group is in ascending
+        order, and the groups are in order of their first rows.
     keep : bool ndarray of shape (n,)
-        Which rows to keep. One is dropped only if it is near an earlier row that is kept, so a
-        group that is a chain keeps more than its first.
+        A mask of the rows to keep. A row is dropped only if it is near an earlier row that is kept,
+        so a group that is a chain keeps more than its first row.
     pairs : int64 ndarray of shape (m, 2)
-        Every pair found at or above the threshold, with i < j, in order. Built when first read:
-        a group of n copies has n(n-1)/2.
+        Every pair (i, j) found at or above the threshold, with i < j, in order. The array is built
+        when it is first read, as a group of n copies has n(n-1)/2 pairs.
     similarity : ndarray of shape (m,)
         Each pair's true Jaccard similarity, containment or cosine.
 
-    With `against`, a pair is a row of the texts and a row of the others. A group is then the rows
-    that are near one of the others, in the order of those, and `keep` drops all such rows.
+    Notes
+    -----
+    With `against`, each pair is a row of `texts` and a row of `against`. A group then holds the
+    rows of `texts` that are near one row of `against`, and the groups follow the order of
+    `against`. `keep` drops every row that is in a group.
     """
 
     # Pickles name this class's attributes, so their names are fixed. Older pickles lack this one.

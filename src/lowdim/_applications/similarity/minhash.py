@@ -198,7 +198,7 @@ class SetSigner:
 
 @public
 class MinHash(Hasher):
-    """Signatures of sets, from which their Jaccard similarity is estimated without bias.
+    """A hasher of sets, whose signatures give unbiased estimates of Jaccard similarity.
 
     It uses Fast Similarity Sketching (Dahlgaard, Knudsen and Thorup), which costs about one hash
     an element. The signature of a union is `np.minimum` of the signatures of its parts.
@@ -206,12 +206,16 @@ class MinHash(Hasher):
     Parameters
     ----------
     size : int, default 128
-        Slots in a signature. The error of an estimate is at most 0.5 / sqrt(size).
+        The number of slots in a signature. The standard error of an estimate is at most 0.5 /
+        sqrt(size).
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> hasher = MinHash()
+    >>> import numpy as np
+    >>> import lowdim
+    >>> hasher = lowdim.MinHash()
     >>> a, b, both = hasher([{"x", "y"}, {"z"}, {"x", "y", "z"}])
     >>> hasher.similarity(np.minimum(a, b), both)
     1.0
@@ -226,10 +230,12 @@ class MinHash(Hasher):
 
     @property
     def size(self) -> int:
+        """The number of slots in a signature."""
         return self._size
 
     @property
     def seed(self) -> int:
+        """The seed of the hash functions. Only signatures with equal seeds can be compared."""
         return self._seed
 
     @property
@@ -246,7 +252,7 @@ class MinHash(Hasher):
         return {"size": self._size, "seed": self._seed}
 
     def __call__(self, sets: Iterable[Any] | Shaped) -> Array:
-        """Sign sets.
+        """Return the signature of each set.
 
         Parameters
         ----------

@@ -108,31 +108,35 @@ def near_duplicates(
 ) -> Duplicates:
     """Find the texts, or the vectors, that are nearly the same.
 
-    A pair at the threshold is found with probability `recall`, and a closer one more often.
-    Every candidate is checked exactly, so no pair below the threshold is reported.
+    A pair at the threshold is found with probability `recall`, and a closer pair with a higher
+    probability. Every candidate is checked exactly, so no pair below the threshold is reported.
 
     Parameters
     ----------
     texts : iterable of str, or array-like of shape (n, d)
         Texts are compared by the Jaccard similarity of their shingles, after Unicode
         normalisation and case folding. Dense, sparse and {name: weight} rows are compared by
-        their cosine. Empty or missing texts and zero rows match nothing. Of {id: text}, the
-        values are compared, and numbered in their order. A text may also be a list of token ids,
-        or of a chat's messages.
+        their cosine. Empty or missing texts and zero rows match nothing. In a dict of {id: text},
+        the values are compared, and are numbered in their order. A text may also be a list of token
+        ids, or of a chat's messages.
     threshold : float in (0, 1], default 0.8
+        The least similarity at which two rows are near-duplicates.
     recall : float in (0, 1), default 0.99
+        The chance of finding a pair whose similarity is exactly the threshold.
     shingle : int, default 3
-        Words in a shingle. A shorter text is compared by the words that it has.
+        The number of consecutive words in a shingle. A shorter text is compared by the words that
+        it has.
     characters : bool, default False
-        Count characters instead of words, for scripts without spaces.
+        Whether shingles are made of characters instead of words, for scripts without spaces.
     seed : int, default 0
+        The seed of the random numbers.
     against : texts or vectors, optional
-        Seek only the pairs of a row of `texts` and a row of these others. Named columns are
-        matched by name.
+        A second set of rows. Only pairs of a row of `texts` and a row of `against` are then sought.
+        Named columns are matched by name.
     containment : bool, default False
-        With `against`: the similarity is the share of the other text's shingles that this text
-        holds, whatever their punctuation. Every pair is then found, so
-        `recall` and `seed` play no part.
+        Whether the similarity is the share of the shingles of a text in `against` that occur in a
+        text in `texts`, whatever their punctuation. It needs `against`. Every pair is then found,
+        so `recall` and `seed` play no part.
 
     Returns
     -------
@@ -140,7 +144,13 @@ def near_duplicates(
 
     Examples
     --------
-    >>> found = near_duplicates(["a b c d e f", "x y z", "A b c d e f g"], threshold=0.7)
+    >>> import lowdim
+    >>> texts = [
+    ...     "the quick brown fox jumps over",
+    ...     "a calm sea at dawn",
+    ...     "The quick brown fox jumps over it",
+    ... ]
+    >>> found = lowdim.near_duplicates(texts, threshold=0.7)
     >>> found.pairs.tolist(), found.similarity.tolist()
     ([[0, 2]], [0.8])
     """

@@ -33,18 +33,25 @@ def bit_agreement(cosine: float) -> float:
 
 @public
 class SimHash(Hasher):
-    """The signs of a Gaussian projection. Two rows differ in a bit with probability angle / pi.
+    """A hasher of vectors, whose signatures are the signs of a Gaussian projection.
+
+    Two rows' signatures differ in each bit with probability angle / pi, which gives an estimate of
+    their cosine.
 
     Parameters
     ----------
     d : int or None
-        Columns in. None accepts any width, and rows of {name: weight}.
+        The number of input columns. With None, the map accepts rows of any width, and rows of
+        {name: weight}.
     bits : int, default 256
+        The number of bits in a signature.
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> hasher = SimHash(None)
+    >>> import lowdim
+    >>> hasher = lowdim.SimHash(None)
     >>> a, b = hasher([{"x": 1, "y": 2}, {"x": -2, "y": -4}])
     >>> a.shape, hasher.similarity(a, b)
     ((32,), -1.0)
@@ -60,14 +67,17 @@ class SimHash(Hasher):
 
     @property
     def d(self) -> int | None:
+        """The number of input columns, or None if the hasher accepts any width."""
         return self._map.d
 
     @property
     def bits(self) -> int:
+        """The number of bits in a signature."""
         return self._map.k
 
     @property
     def seed(self) -> int:
+        """The seed of the projection. Only signatures with equal seeds can be compared."""
         return self._seed
 
     @property
@@ -80,12 +90,12 @@ class SimHash(Hasher):
         return {"d": self.d, "bits": self.bits, "seed": self._seed}
 
     def __call__(self, X: PointsLike | Rows) -> Array:
-        """Sign rows, of shape (n, d) or (d,): dense, sparse or {name: weight}.
+        """Return the signatures of rows of shape (n, d) or (d,): dense, sparse or {name: weight}.
 
         Returns
         -------
         uint8 ndarray of shape (n, bits / 8) or (bits / 8,)
-            Eight bits a byte, the lowest first.
+            The signatures, packed eight bits to a byte with the lowest bit first.
         """
         rows = as_rows(np.empty((0, 0)) if isinstance(X, list) and not X else X)
         signatures = np.empty((rows.n, self._format.length), np.uint8)

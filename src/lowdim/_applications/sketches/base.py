@@ -93,16 +93,17 @@ class Sketch(Saveable):
 
     @property
     def depth(self) -> int:
-        """The number of rows."""
+        """The number of rows in the table of counters."""
         return self._rows.depth
 
     @property
     def seed(self) -> int:
+        """The seed of the hash functions. Only sketches with equal seeds can be merged."""
         return self._seed
 
     @property
     def nbytes(self) -> int:
-        """The memory of its counters, which doubles with the first fractional weight."""
+        """The bytes that the counters take. This doubles with the first fractional weight."""
         return self._flushed_counters.nbytes
 
     @property
@@ -123,7 +124,7 @@ class Sketch(Saveable):
         return self._counters[: self._rows.size].reshape(self._rows.depth, self._rows.width)
 
     def update(self, keys: KeysLike, weights: WeightsLike = 1) -> None:
-        """Add weights to the totals of keys. If it fails, the sketch is as it was.
+        """Add weights to the totals of keys. A call that fails leaves the sketch unchanged.
 
         Parameters
         ----------

@@ -62,27 +62,31 @@ class _SizedSketch(Sketch):
 class CountMin(_SizedSketch, EstimatesTotals):
     """A Count-Min sketch, which bounds each key's total from above if no total is negative.
 
-    With probability 1 - delta, a total is at most eps times the sum of all totals below its
-    estimate, and it is never above it.
+    With probability 1 - delta, an estimate exceeds the key's true total by at most eps times the
+    sum of all totals. An estimate is never too low.
 
     Parameters
     ----------
     eps : float in (0, 1), default 0.01
+        The largest error, as a share of the sum of all totals.
     delta : float in (0, 1), default 0.01
+        The chance that the error bound fails.
     seed : int, default 0
+        The seed of the random numbers.
     width, depth : int, optional
-        Both, instead of eps.
+        The size of the table of counters. Give both `width` and `depth`, instead of `eps`.
 
     Notes
     -----
-    Each row adds a key's weight to one hashed counter, which so holds the key's total and those of
-    the keys that collide with it. That excess averages sum(x) / width, so by Markov's inequality
-    it passes eps * sum(x) with chance at most 1 / e when width = e / eps. The estimate is the least
-    of ln(1 / delta) rows (Cormode and Muthukrishnan, 2005).
+    Each row adds a key's weight to one hashed counter, which therefore holds the key's total and
+    those of the keys that collide with it. That excess averages sum(x) / width, so by Markov's
+    inequality it passes eps * sum(x) with chance at most 1 / e when width = e / eps. The estimate
+    is the least of ln(1 / delta) rows (Cormode and Muthukrishnan, 2005).
 
     Examples
     --------
-    >>> sketch = CountMin()
+    >>> import lowdim
+    >>> sketch = lowdim.CountMin()
     >>> sketch.update(["a", "b", "a"])
     >>> sketch.estimate("a"), sketch.width, sketch.depth
     (2, 272, 5)
@@ -117,7 +121,10 @@ class CountMin(_SizedSketch, EstimatesTotals):
 
     @property
     def error_bound(self) -> float:
-        """The bound eps * the sum of all totals; infinite, with a warning, if one is negative."""
+        """The most by which an estimate is too high, which is eps times the sum of all totals.
+
+        If a total is negative, the bound is infinite and there is a warning.
+        """
         if self._warn_if_negative():
             return math.inf
         first_row = self._counters[: self.width]  # Every row sums to the stream's weight.
@@ -132,7 +139,10 @@ class CountMin(_SizedSketch, EstimatesTotals):
         return np.asarray(self._counters[places].min(axis=0))
 
     def dot(self, other: CountMin) -> float:
-        """Estimate two streams' inner product, too high by at most eps times both their sums."""
+        """Estimate the inner product of two streams' totals.
+
+        The estimate is too high by at most eps times the product of the two streams' sums.
+        """
         products = self._row_products(other)
         self._warn_if_negative()
         other._warn_if_negative()
@@ -148,10 +158,13 @@ class CountSketch(_SizedSketch, SignedSketch, EstimatesTotals):
     Parameters
     ----------
     eps : float in (0, 1), default 0.01
+        The largest error, as a share of the Euclidean norm of all totals.
     delta : float in (0, 1), default 0.01
+        The chance that the error bound fails.
     seed : int, default 0
+        The seed of the random numbers.
     width, depth : int, optional
-        Both, instead of eps.
+        The size of the table of counters. Give both `width` and `depth`, instead of `eps`.
 
     Notes
     -----
@@ -162,7 +175,8 @@ class CountSketch(_SizedSketch, SignedSketch, EstimatesTotals):
 
     Examples
     --------
-    >>> sketch = CountSketch()
+    >>> import lowdim
+    >>> sketch = lowdim.CountSketch()
     >>> sketch.update(["a", "b"], [3, -4])
     >>> sketch.estimate(["a", "b", "c"]).tolist(), sketch.norm()
     ([3, -4, 0], 5.0)
@@ -180,7 +194,7 @@ class CountSketch(_SizedSketch, SignedSketch, EstimatesTotals):
 
     @property
     def error_bound(self) -> float:
-        """The bound eps * the norm, which is itself estimated."""
+        """The most by which an estimate is off: eps times the estimated norm of the totals."""
         return self.eps * self.norm()
 
     def _estimator(self) -> Estimator:
@@ -196,10 +210,13 @@ class NormSketch(_SizedSketch, SignedSketch):
     Parameters
     ----------
     eps : float in (0, 1), default 0.01
+        The largest relative error of the norm.
     delta : float in (0, 1), default 0.01
+        The chance that the error bound fails.
     seed : int, default 0
+        The seed of the random numbers.
     width, depth : int, optional
-        Both, instead of eps.
+        The size of the table of counters. Give both `width` and `depth`, instead of `eps`.
 
     Notes
     -----
@@ -211,7 +228,8 @@ class NormSketch(_SizedSketch, SignedSketch):
 
     Examples
     --------
-    >>> today, yesterday = NormSketch(), NormSketch()
+    >>> import lowdim
+    >>> today, yesterday = lowdim.NormSketch(), lowdim.NormSketch()
     >>> today.update({"a": 5, "b": 4})
     >>> yesterday.update("a", 2)
     >>> (today - yesterday).norm()

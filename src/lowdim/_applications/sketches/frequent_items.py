@@ -38,17 +38,20 @@ _ROUNDING = 1e-9  # A key whose fractional weight falls short by this share is s
 class FrequentItems(Saveable, EstimatesTotals):
     """A Misra-Gries sketch, which finds the most frequent keys of a stream with no deletions.
 
-    `top` has every key with at least `threshold` of the total weight, and none below half of that.
-    That is proved, and certain, after any splits and merges, for keys of any length.
+    `top` returns every key with at least the share `threshold` of the total weight, and no key with
+    less than half of that share. This is proved and has no chance of failing, after any splits and
+    merges, and for keys of any length.
 
     Parameters
     ----------
     threshold : float in (0, 1], default 0.001
-        It holds up to 4 / threshold keys.
+        The share of the total weight that makes a key frequent. The sketch holds up to 4 /
+        threshold keys.
 
     Examples
     --------
-    >>> today, yesterday = FrequentItems(0.1), FrequentItems(0.1)
+    >>> import lowdim
+    >>> today, yesterday = lowdim.FrequentItems(0.1), lowdim.FrequentItems(0.1)
     >>> today.update(["home", "login", "home"])
     >>> yesterday.update({"home": 90, 404: 30})
     >>> (today + yesterday).top()
@@ -67,6 +70,7 @@ class FrequentItems(Saveable, EstimatesTotals):
 
     @property
     def threshold(self) -> float:
+        """The share of the total weight that makes a key frequent."""
         return self._threshold
 
     @property
@@ -76,17 +80,17 @@ class FrequentItems(Saveable, EstimatesTotals):
 
     @property
     def error_bound(self) -> float:
-        """The most that a key's total is above its estimate. It is never below."""
+        """The most by which an estimate is too low. An estimate is never too high."""
         return self._summary.merged().decremented
 
     @property
     def nbytes(self) -> int:
-        """The memory of its counters and their keys."""
+        """The bytes that the counters and their keys take."""
         counters = self._summary.merged().counters
         return sum(each.nbytes for each in counters) + sum(map(sys.getsizeof, counters.keys))
 
     def update(self, keys: KeysLike, weights: WeightsLike = 1) -> None:
-        """Add weights to the totals of keys. If it fails, the sketch is as it was.
+        """Add weights to the totals of keys. A call that fails leaves the sketch unchanged.
 
         Parameters
         ----------
@@ -126,7 +130,7 @@ class FrequentItems(Saveable, EstimatesTotals):
         Parameters
         ----------
         count : int, optional
-            The most to give.
+            The largest number of keys to return.
 
         Returns
         -------

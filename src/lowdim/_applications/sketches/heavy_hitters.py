@@ -114,21 +114,27 @@ class KeyPrefix(str):
 class HeavyHitters(SignedSketch, EstimatesTotals):
     """A sketch that finds the keys with the largest totals of either sign, even after deletions.
 
-    With probability 1 - delta, `top` has every key whose total is at least `threshold` times the
-    Euclidean norm of all totals in size, and none below half of that. The basis is calibrated.
+    With probability 1 - delta, `top` returns every key whose absolute total is at least `threshold`
+    times the Euclidean norm of all totals, and no key below half of that. This promise rests on
+    measurements, and not on a proof.
 
     Parameters
     ----------
     threshold : float in (0, 1], default 0.05
-        Memory grows as 1 / threshold**2: about 55 MB at the default.
+        The share of the norm that makes a key heavy. Memory grows as 1 / threshold**2, and is about
+        55 MB at the default.
     delta : float in (0, 1), default 0.01
+        The chance that the error bound fails.
     seed : int, default 0
+        The seed of the random numbers.
     max_key_bytes : int, default 32
-        A longer text key comes back as a prefix that ends in an ellipsis.
+        The length up to which text keys are kept whole. A longer key comes back as a prefix that
+        ends in an ellipsis.
 
     Examples
     --------
-    >>> today, yesterday = HeavyHitters(0.2), HeavyHitters(0.2)
+    >>> import lowdim
+    >>> today, yesterday = lowdim.HeavyHitters(0.2), lowdim.HeavyHitters(0.2)
     >>> today.update({"home": 900, "login": 40, 404: 70})
     >>> yesterday.update({"home": 901, "login": 340})
     >>> (today - yesterday).top()
@@ -168,10 +174,12 @@ class HeavyHitters(SignedSketch, EstimatesTotals):
 
     @property
     def threshold(self) -> float:
+        """The share of the Euclidean norm of all totals that makes a key heavy."""
         return self._threshold
 
     @property
     def delta(self) -> float:
+        """The chance that `top` breaks its promise."""
         return self._delta
 
     @property
@@ -291,12 +299,12 @@ class HeavyHitters(SignedSketch, EstimatesTotals):
         return prefix
 
     def top(self, count: int | None = None) -> list[KeyAndTotal]:
-        """Return the heavy keys with their estimated totals, the largest in size first.
+        """Return the heavy keys with their estimated totals, the largest absolute total first.
 
         Parameters
         ----------
         count : int, optional
-            The most to give.
+            The largest number of keys to return.
 
         Returns
         -------

@@ -80,7 +80,7 @@ class SignedSketch(Sketch):
         return math.sqrt(self.dot(self))
 
     def dot(self, other: "SignedSketch") -> float:
-        """Estimate the inner product of the totals of two streams, from sketches made alike."""
+        """Estimate the inner product of two streams' totals, from sketches with equal settings."""
         return float(np.median(self._row_products(other)))
 
     def _median_of_rows(self, hashes: Array) -> Array:

@@ -32,35 +32,36 @@ class Report:
     eps : float or None
         The bound that was checked.
     squared : bool
-        Whether eps bounds squared distances. The ratios below are of plain distances always.
+        Whether eps bounds squared distances. The ratios below are always of distances that are not
+        squared.
     exhaustive : bool
         Whether every pair of the data was checked, and not a sample.
     rows : int
         How many rows were checked against each other.
     pairs : int
-        How many pairs have a ratio.
+        How many pairs were measured. Each has a ratio of its distance after to its distance before.
     identical_pairs : int
-        Pairs of rows that were equal to begin with, and so have none.
+        How many pairs of rows were equal to begin with, and so have no ratio.
     violations : int
-        Pairs outside eps; 0 without an eps.
+        How many pairs are outside eps. It is 0 if no eps was given.
     min_ratio, max_ratio : float
-        The extremes of distance after / distance before; 1 if there are no pairs.
+        The smallest and the largest ratio. Both are 1 if there are no pairs.
     worst_pair : (int, int) or None
         The rows whose ratio is furthest from 1.
     recall : float or None
         The mean share of a row's true neighbours that are still among its ten nearest. The true
-        ones are those of its ten nearest that are strictly nearer than its eleventh. It is for the
-        checked rows among each other, or for given queries among all the rows. Among more rows it
-        is usually lower. None if no row has a true neighbour.
+        neighbours are those of its original ten nearest that are strictly nearer than its eleventh.
+        The recall is measured among the checked rows, or for given queries among all the rows.
+        Among more rows it is usually lower. It is None if no row has a true neighbour.
     metric : {"l2", "cosine", "dot"}
-        What ranks the neighbours, both before and after.
+        The measure by which neighbours are ranked, both before and after the map.
     tied : float or None
-        The share of the ten nearest places that ties took, which the recall leaves out.
+        The share of the ten nearest neighbours that were left out of the recall as ties.
     cosine_error : float or None
         The largest change in the cosine of a checked pair, to within 0.001. Rows that were all
-        zeros have none.
+        zeros have no cosine, and are left out.
     bytes_before, bytes_after : int or None
-        What all the rows take in memory, and not only the checked ones.
+        The memory that all the rows take before and after, including rows that were not checked.
     """
 
     eps: float | None

@@ -59,13 +59,15 @@ def verify(
     squared : bool, default False
         Whether eps bounds squared distances.
     check : {"all", "sample"} or int, default "all"
-        Every pair; or every pair among 2,000 rows, or this many, drawn at random. A check that
-        will take over ten seconds warns first.
+        The pairs to measure. "all" takes every pair. "sample" takes all pairs among 2,000 random
+        rows, and an integer sets that number of rows. A check that will take over ten seconds warns
+        first.
     metric : {"l2", "cosine", "dot"}, default "l2"
-        What ranks the neighbours for the report's recall, both in X and in Y. `eps` bounds
-        Euclidean distances whatever it is.
+        The measure by which neighbours are ranked for the report's recall, both in X and in Y.
+        `eps` always bounds Euclidean distances.
     queries : (array-like of shape (m, d), array-like of shape (m, k)), optional
-        Some queries before the map and after. The recall is then theirs, among all the rows.
+        Some queries before the map and after. The recall is then measured for these queries, among
+        all the rows.
 
     Returns
     -------
@@ -73,7 +75,8 @@ def verify(
 
     Examples
     --------
-    >>> report = verify([[0, 0], [3, 4], [6, 8]], [[0], [5], [11]], eps=0.15)
+    >>> import lowdim
+    >>> report = lowdim.verify([[0, 0], [3, 4], [6, 8]], [[0], [5], [11]], eps=0.15)
     >>> report.ok, report.violations, report.worst_pair, report.max_ratio
     (False, 1, (1, 2), 1.2)
     """

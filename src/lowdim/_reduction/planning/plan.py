@@ -59,14 +59,16 @@ class Plan:
     Attributes
     ----------
     promise : {"distances", "coverage", "recall"}
-        Which promise this is: the one above, or one of those under `coverage` and `recall`.
+        The kind of promise. "distances" is the promise above, and the other two are described under
+        `coverage` and `recall`.
     n, d, k, eps, delta, squared, method
-        As in `plan`. An eps of 1 or more, from a tiny k, limits only how far distances grow.
+        These are as in `plan`. An eps of 1 or more, which a tiny k gives, limits only how far
+        distances grow.
     basis : {"proved", "calibrated", "certified", "sampled"}
         What the promise rests on: a theorem, tails measured on the hardest inputs known, or (from
         `tighten`) a check of every pair or of held-out rows.
     nonzeros : int or None
-        Entries in each column of a sparse map.
+        The number of non-zero entries in each column of a sparse map.
     coverage : float or None
         The promise "coverage" is that, with confidence 1 - delta, this share of new rows have all
         their distances to the n reference rows within eps.
@@ -77,8 +79,8 @@ class Plan:
     metric : {"l2", "cosine", "dot"}
         The measure by which neighbours are ranked, both before and after the map.
     queries : int or None
-        How many given queries showed the recall, which is then promised for queries like those.
-        It is None if the promise is for new rows.
+        The number of your queries on which the recall was measured. The recall is then promised for
+        queries like those. It is None if the promise is for new rows.
     """
 
     n: int
@@ -109,12 +111,12 @@ class Plan:
 
     @property
     def min_ratio(self) -> float:
-        """The least that a plain distance may be multiplied by."""
+        """The smallest factor by which a distance (not squared) may be multiplied."""
         return ratio_limits(self.eps, self.squared)[0]
 
     @property
     def max_ratio(self) -> float:
-        """The most that a plain distance may be multiplied by."""
+        """The largest factor by which a distance (not squared) may be multiplied."""
         return ratio_limits(self.eps, self.squared)[1]
 
     @property
@@ -211,17 +213,19 @@ def plan(
     Parameters
     ----------
     n : int
-        How many points, counting any that will be projected later.
+        The number of points, counting any that will be projected later.
     eps : float in (0, 1), optional
         Every distance is to be kept within a factor of 1 +- eps. Give this or `k`.
     k : int, optional
-        Dimensions out.
+        The number of output dimensions.
     d : int, optional
-        Dimensions in. "orthogonal" needs it, and "hadamard" plans a smaller k with it.
+        The number of input dimensions. "orthogonal" needs it, and "hadamard" plans a smaller k with
+        it.
     delta : float in (0, 1), default 0.01
         The chance that any pair at all breaks the bound.
     method : {"gaussian", "sign", "sparse", "orthogonal", "hadamard", "auto"}, default "gaussian"
-        "auto" is `reduce`'s choice for dense rows of d columns, or without d for named features.
+        The kind of projection. "auto" is what `reduce` would choose for dense rows of d columns, or
+        for named features if d is not given.
     squared : bool, default False
         Whether eps bounds squared distances.
 
@@ -231,9 +235,10 @@ def plan(
 
     Examples
     --------
-    >>> plan(10_000, 0.1).k
+    >>> import lowdim
+    >>> lowdim.plan(10_000, 0.1).k
     2037
-    >>> round(plan(10_000, k=512).eps, 3)
+    >>> round(lowdim.plan(10_000, k=512).eps, 3)
     0.201
     """
     n = whole_number("n", n, 0)

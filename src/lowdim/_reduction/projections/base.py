@@ -38,14 +38,28 @@ class Projection(Saveable):
     Attributes
     ----------
     d : int or None
-        Columns in. None accepts any width, and rows of {name: weight}.
+        The number of input columns. With None, the map accepts rows of any width, and rows of
+        {name: weight}.
     k : int
-        Columns out.
+        The number of output columns.
     method : str
         The name of this kind of map.
-    shape, dtype, T
-        As a matrix it is k x d, and float64. `f @ A` and `f.T @ B` are its products, and f(X) is
-        `X @ f.T`. SciPy's `aslinearoperator` takes both.
+    shape : tuple
+        The shape of the map as a matrix, which is (k, d).
+    dtype : numpy.dtype
+        The type of that matrix, which is float64.
+    T : linear operator
+        The transpose. `f @ A` and `f.T @ B` are matrix products, and `f(X)` is `X @ f.T`. SciPy's
+        `aslinearoperator` accepts both `f` and `f.T`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowdim
+    >>> f = lowdim.Hadamard(512, 64, seed=1)
+    >>> X = np.random.default_rng(0).normal(size=(10, 512))
+    >>> np.allclose(f(X), X @ f.matrix().T)
+    True
     """
 
     __array_ufunc__ = None  # NumPy then leaves `Y @ f` to this class.
@@ -109,7 +123,7 @@ class Projection(Saveable):
     def __call__(
         self, X: PointsLike | Rows, *, out: Array | None = None, threads: int | None = None
     ) -> Array:
-        """Project points.
+        """Project the rows of X.
 
         Parameters
         ----------
@@ -118,14 +132,16 @@ class Projection(Saveable):
             of {name: weight} rows. It is not changed. If the map was made from named columns or
             parts, those of X are matched to them by name.
         out : ndarray of shape (n, k) or (k,), optional
-            Receives the result, and must have its type. It may be memory-mapped.
+            An array that receives the result, and must have the result's dtype. It may be
+            memory-mapped.
         threads : int, optional
-            By default LOWDIM_THREADS, or else every core that this process may use.
+            The number of threads. The default is LOWDIM_THREADS, or else every core that this
+            process may use.
 
         Returns
         -------
         ndarray of shape (n, k) or (k,)
-            float32 for float32 and narrower input, else float64.
+            The projected rows, as float32 for float32 and narrower input, and otherwise as float64.
         """
         rows = as_rows(in_order(X, self._provenance.column_names, "X", "this projection"))
         if isinstance(X, list | tuple) and not X:
@@ -146,14 +162,15 @@ class Projection(Saveable):
         out: Array | None = None,
         threads: int | None = None,
     ) -> Array:
-        """Project a run of columns. The results for all the runs sum to that of the whole.
+        """Project a range of columns. The results for all the ranges sum to the whole projection.
 
         Parameters
         ----------
         X : array-like of shape (n, width) or (width,)
             Columns `first_column` to `first_column + width` of the points. Named columns or
-            parts may be in any order within that run.
+            parts may be in any order within that range.
         first_column : int
+            The position of X's first column among all d columns.
         out, threads
             As when calling the projection.
 
@@ -176,13 +193,15 @@ class Projection(Saveable):
     def adjoint(self, Y: PointsLike | Rows, *, threads: int | None = None) -> Array:
         """Map back to d dimensions with the transposed matrix: `Y @ f.matrix()`.
 
-        This keeps inner products, <f(x), y> = <x, f.adjoint(y)>. It is an inverse only of an
-        isometry.
+        This keeps inner products, <f(x), y> = <x, f.adjoint(y)>. It undoes the projection only if
+        the projection is an isometry.
 
         Parameters
         ----------
         Y : array-like of shape (n, k) or (k,)
+            The projected rows.
         threads : int, optional
+            As when calling the projection.
 
         Returns
         -------
@@ -360,6 +379,7 @@ class RandomProjection(Projection):
 
     @property
     def seed(self) -> int:
+        """The seed from which the map's random entries are made."""
         return self._seed
 
     def _saved_fields(self) -> dict[str, Any]:

@@ -25,20 +25,23 @@ def standard_normals(key: int, streams: int, length: int) -> Array:
 
 @public
 class Gaussian(RandomProjection, DenseProjection):
-    """The classic projection: independent N(0, 1/k) entries, made as they are needed.
+    """The classic random projection, with independent N(0, 1/k) entries and no stored matrix.
 
     Parameters
     ----------
     d : int or None
-        Columns in. None accepts any width, and rows of {name: weight}. A column of the map
-        does not depend on d.
+        The number of input columns. With None, the map accepts rows of any width, and rows of
+        {name: weight}. A column of the map does not depend on d.
     k : int
-        Columns out.
+        The number of output columns.
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> Gaussian(1000, 50)(np.ones((3, 1000))).shape
+    >>> import numpy as np
+    >>> import lowdim
+    >>> lowdim.Gaussian(1000, 50)(np.ones((3, 1000))).shape
     (3, 50)
     """
 

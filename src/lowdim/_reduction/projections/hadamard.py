@@ -75,22 +75,25 @@ def _positions_of_lowest(draws: Array, count: int) -> Array:
 class Hadamard(RandomProjection):
     """A subsampled randomized Hadamard transform (SRHT), which is the fast map for dense data.
 
-    It takes about d log d additions a row, and no matrix. It is a random rotation that keeps k
-    coordinates, and so an isometry at k = d. One rotation mixes all of d up to 65,536 columns, or
-    8k rounded up to a power of two if that is more. Wider input is cut into blocks of that size,
-    which are rotated independently and summed.
+    It takes about d log d additions for each row, and stores no matrix. It is a random rotation
+    that keeps k coordinates, and so an isometry at k = d. One rotation mixes up to 65,536 columns,
+    or up to 8 * k rounded up to a power of two if that is more. Wider input is cut into blocks of
+    that size, which are rotated independently and summed.
 
     Parameters
     ----------
     d : int
-        Columns in. It need not be a power of two.
+        The number of input columns. It need not be a power of two.
     k : int
-        Columns out, at most d.
+        The number of output columns, at most d.
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> f = Hadamard(784, 256, seed=7)
+    >>> import numpy as np
+    >>> import lowdim
+    >>> f = lowdim.Hadamard(784, 256, seed=7)
     >>> f(np.ones((10, 784), np.float32)).shape
     (10, 256)
     """

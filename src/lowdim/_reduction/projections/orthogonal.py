@@ -23,7 +23,7 @@ _COPIES_IN_QR = 4  # With LAPACK's workspace, factorising holds the matrix this 
 
 @public
 class Orthogonal(RandomProjection, DenseProjection):
-    """k orthonormal rows of a uniformly random rotation, times sqrt(d/k).
+    """A projection onto k orthonormal rows of a uniformly random rotation, times sqrt(d/k).
 
     It needs the fewest dimensions of the proved methods, and is an isometry at k = d. It is the
     only random map that holds a matrix, which it builds on first use in time d * k**2.
@@ -31,14 +31,18 @@ class Orthogonal(RandomProjection, DenseProjection):
     Parameters
     ----------
     d : int
-        Columns in.
+        The number of input columns.
     k : int
-        Columns out, at most d.
+        The number of output columns, at most d.
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> float(np.linalg.norm(Orthogonal(2, 2)([3.0, 4.0])).round(12))
+    >>> import numpy as np
+    >>> import lowdim
+    >>> rotation = lowdim.Orthogonal(2, 2)
+    >>> round(float(np.linalg.norm(rotation([3.0, 4.0]))), 6)
     5.0
     """
 

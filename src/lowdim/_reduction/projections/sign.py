@@ -16,20 +16,23 @@ from lowdim._reduction.projections.dense import DenseProjection
 
 @public
 class Sign(RandomProjection, DenseProjection):
-    """Independent entries of +1/sqrt(k) or -1/sqrt(k), made as they are needed.
+    """A random projection with independent entries of +-1/sqrt(k), and no stored matrix.
 
     Parameters
     ----------
     d : int or None
-        Columns in. None accepts any width, and rows of {name: weight}. A column of the map
-        does not depend on d.
+        The number of input columns. With None, the map accepts rows of any width, and rows of
+        {name: weight}. A column of the map does not depend on d.
     k : int
-        Columns out.
+        The number of output columns.
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> abs(Sign(None, 4)({"word": 1.0}))
+    >>> import lowdim
+    >>> f = lowdim.Sign(None, 4)
+    >>> abs(f({"word": 1.0}))
     array([0.5, 0.5, 0.5, 0.5])
     """
 

@@ -59,18 +59,22 @@ class Sparse(RandomProjection):
     Parameters
     ----------
     d : int or None
-        Columns in. None accepts any width, and rows of {name: weight}. A column of the map
-        does not depend on d.
+        The number of input columns. With None, the map accepts rows of any width, and rows of
+        {name: weight}. A column of the map does not depend on d.
     k : int
-        Columns out.
+        The number of output columns.
     seed : int, default 0
+        The seed of the random numbers.
     nonzeros : int, optional
-        Entries in each column, at most k. The default is sqrt(2k), rounded up. Too few break the
-        promise on sparse rows: `plan(..., method="sparse").projection()` chooses enough.
+        The number of non-zero entries in each column, at most k. The default is sqrt(2k), rounded
+        up. Too few break the promise on sparse rows: `plan(..., method="sparse").projection()`
+        chooses enough. To sketch a least-squares problem, give `nonzeros=8`: the cost grows with
+        `nonzeros`, and that use needs far fewer than the default.
 
     Examples
     --------
-    >>> f = Sparse(None, 2048)
+    >>> import lowdim
+    >>> f = lowdim.Sparse(None, 2048)
     >>> f.nonzeros, f([{"red": 1, "fox": 2}, {"red": 1}]).shape
     (64, (2, 2048))
     """
@@ -90,6 +94,7 @@ class Sparse(RandomProjection):
 
     @property
     def nonzeros(self) -> int:
+        """The number of non-zero entries in each column of the matrix."""
         return self._nonzeros
 
     @cached_property

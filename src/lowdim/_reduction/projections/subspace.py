@@ -90,15 +90,17 @@ def _numerical_rank(spectrum: _Spectrum, rows: Rows, tol: float | None) -> int:
 
 @public
 class Subspace(Fitted):
-    """Coordinates in an orthonormal basis of the space that some points span. Use `fit`.
+    """A map to coordinates in an orthonormal basis of the space that some points span.
 
-    The distances between those points are kept exactly, in at most n - 1 dimensions. Other points
-    lose whatever part of them lies outside that space.
+    Make one with `Subspace.fit`. The distances between those points are kept exactly, in at most n
+    - 1 dimensions. Other points lose whatever part of them lies outside that space.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import lowdim
     >>> line = np.outer(np.arange(5.0), np.ones(100)) + 7
-    >>> Subspace.fit(line).k
+    >>> lowdim.Subspace.fit(line).k
     1
     """
 
@@ -111,16 +113,17 @@ class Subspace(Fitted):
         Parameters
         ----------
         X : array-like of shape (n, d)
-            Dense, sparse, or a list of {name: weight} rows.
+            The rows, as a dense array, a sparse matrix or a list of {name: weight} dicts.
         tol : float, optional
             Directions whose singular value is at most `tol` times the largest are dropped. By
-            default only those that rounding could explain: at most the precision of X's type,
-            times its typical value, times sqrt(n) + sqrt(d).
+            default, only directions that rounding could explain are dropped: those whose singular
+            value is at most the precision of X's type, times its typical value, times sqrt(n) +
+            sqrt(d).
 
         Returns
         -------
         Subspace
-            With k at least 1, even if all rows are equal.
+            The map. Its k is at least 1, even if all rows are equal.
         """
         rows = as_table(X)
         if tol is not None and not 0 <= real_number("tol", tol) < 1:

@@ -61,34 +61,51 @@ def _require_choice_of_rows(ids: Any, where: Any, action: str) -> None:
 class Collection:
     """Vectors with ids and metadata in a folder, searched by approximate nearest neighbours.
 
-    There is no index to build, and the recall holds for any query under any filter. Each call
-    that changes it is atomic, and on disk when it returns. Many threads and processes may read
-    while others write. Writers take turns, and a reader sees a commit at its next call.
-    If the folder is replaced, the next call goes to the collection that is there now.
+    There is no index to build, and the recall holds for any query under any filter. Each call that
+    changes the collection is atomic, and its change is on disk when it returns. Many threads and
+    processes may read while others write. Writers take turns, and a reader sees a commit at its
+    next call. If the folder is replaced, the next call goes to the collection that is there now.
 
     Parameters
     ----------
     path : str or path-like
         A folder on a local disk. If it is missing or empty, a collection is made there.
     metric : {"l2", "cosine", "dot"}, optional
-        As for `Index`. A new collection has "l2", unless the model in `embed` needs another.
+        The measure of nearness, as for `Index`. The default for a new collection is "l2", unless
+        the model in `embed` needs another.
     recall : float in (0, 1], optional
-        As for `Index`; 0.99 for a new collection.
+        The share of the true neighbours to find, as for `Index`. The default for a new collection
+        is 0.99.
     codec : Codec, optional
-        With one, only the rows' codes are kept, and values are estimates. This and the two
-        settings above are stored, and one that contradicts the stored one is an error.
+        With a codec, only the rows' codes are kept, and distances are estimates. The metric, the
+        recall and the codec are stored, and giving a different one later is an error.
     read_only : bool, default False
-        Whether to refuse every change, and a folder that holds no collection.
+        Whether to refuse every change. The folder must then hold a collection already.
     text : str, optional
-        The key of the metadata whose words to index, which holds texts or lists of them. A
-        collection without one is indexed now.
+        The metadata key whose words are indexed for text search. Its values are texts or lists of
+        texts. An existing collection that has no text index gets one now.
     language : str, optional
-        The name of a Snowball stemmer, such as "english". It and `text` are stored too.
+        The name of a Snowball stemmer, such as "english". The collection stores `language` and
+        `text` too.
     embed : callable, str or path-like, optional
         A function from a list of texts to their vectors, or the name or folder of a
         sentence-transformers model. Rows and queries can then be given as text alone.
     model : str, optional
-        The name to record for the vectors' model. One that differs from the recorded is an error.
+        The name to record for the model that made the vectors. Giving a different name later is an
+        error.
+
+    Examples
+    --------
+    >>> import lowdim
+    >>> with lowdim.Collection("notes") as db:
+    ...     ids = db.add(
+    ...         [[1.0, 0.0], [0.9, 0.1], [0.0, 1.0]],
+    ...         ids=["fox", "wolf", "sea"],
+    ...         metadata={"year": [2019, 2024, 2024]},
+    ...     )
+    ...     hits = db.search([1.0, 0.0], count=2, where={"year": {"$gte": 2020}})
+    >>> hits.ids.tolist()
+    ['wolf', 'sea']
     """
 
     def __init__(
@@ -147,7 +164,7 @@ class Collection:
 
     @property
     def d(self) -> int | None:
-        """The number of columns. None before the first vectors, and for named features."""
+        """The number of columns. It is None until there are vectors, and for named features."""
         return self._reader().schema.d
 
     @property
@@ -162,7 +179,7 @@ class Collection:
 
     @property
     def basis(self) -> "Basis":
-        """The basis of the recall: "calibrated", "sampled" once tuned, or "proved" if exact."""
+        """The evidence for the recall: "calibrated", "sampled" once tuned, or "proved" if exact."""
         return self._reader().schema.basis
 
     @property
@@ -209,15 +226,16 @@ class Collection:
         return partial(Collection, **options), (str(self._handle.folder.path),)
 
     def close(self) -> None:
-        """Wait for its merges, and let go of the files. A transaction that is open is undone."""
+        """Wait for background merges, and release the files. An open transaction is rolled back."""
         self._handle.close()
 
     def transaction(self) -> AbstractContextManager[None]:
         """Make all the changes inside a `with` block one commit.
 
-        Reads inside it see its changes, and no one else sees any until it ends. An exception
-        undoes them all. It belongs to the thread that began it, and other writers wait for it.
-        A block inside another is undone alone if it fails, and committed with the outer one.
+        Reads inside the block see its changes, and other readers see none until it ends. An
+        exception undoes them all. The transaction belongs to the thread that began it, and other
+        writers wait for it. A nested block that fails is undone alone, and one that succeeds is
+        committed with the outer block.
         """
         return TransactionBlock(self._handle)
 
@@ -247,16 +265,19 @@ class Collection:
         ids: IdsLike | None = None,
         metadata: MetadataLike | None = None,
     ) -> Array:
-        """Add rows. The first ones set the width, and whether rows are kept dense or sparse.
+        """Add rows. The first rows set the width, and whether rows are kept dense or sparse.
 
         Parameters
         ----------
         X : array-like of shape (n, d) or (d,), or the result of `compress`, optional
-            Leave it out to embed the rows' text, or without `embed` to keep text alone.
+            The vectors. If you leave them out, the rows' text is embedded by `embed`. Without
+            `embed`, only the text and other metadata are kept.
         ids : integers, text or UUIDs, optional
-            One that the collection has is refused. By default, rows are numbered from 0.
+            An id for each row. An id that is in the collection already is refused. By default, rows
+            are numbered from 0.
         metadata : list of n dicts, dict of columns, or data frame, optional
-            JSON values and dates. One vector of shape (d,) takes one dict.
+            The rows' fields, which may be JSON values and dates. One vector of shape (d,) takes one
+            dict.
 
         Returns
         -------
@@ -277,7 +298,7 @@ class Collection:
         Parameters
         ----------
         X, ids, metadata
-            As for `add`. A text that a row has already is not embedded again.
+            As for `add`. A row whose text has not changed is not embedded again.
         """
         if ids is None:
             raise TypeError("upsert needs ids. To add rows without, call add.")
@@ -291,15 +312,16 @@ class Collection:
         metadata: MetadataLike | None = None,
         unset: str | Iterable[str] = (),
     ) -> int:
-        """Set or unset some keys of some rows. Their other keys and their vectors stay.
+        """Set or unset metadata keys in some rows. Their other keys and their vectors stay.
 
         Parameters
         ----------
         ids, where
-            As for `remove`.
+            The rows to change, chosen as for `remove`.
         metadata : dict, or a list with a dict for each id, optional
+            The keys to set, with their new values.
         unset : list of str, optional
-            Keys to take away.
+            The keys to remove.
 
         Returns
         -------
@@ -312,12 +334,12 @@ class Collection:
         )
 
     def remove(self, ids: IdsLike | None = None, *, where: Filter | None = None) -> int:
-        """Remove the rows that have these ids and pass the filter. Either may be left out.
+        """Remove the rows that have these ids and pass the filter. Give ids, a filter or both.
 
         Parameters
         ----------
         ids : integers, text or UUIDs, optional
-            Those that the collection lacks are passed over.
+            The rows to remove. Ids that the collection lacks are ignored.
         where : dict, optional
             A filter on the metadata, as for `search`.
 
@@ -341,7 +363,7 @@ class Collection:
         Parameters
         ----------
         where : dict, optional
-            As for `search`.
+            A filter on the metadata, as for `search`. By default, all the rows are counted.
         """
         return self._reader().count_passing(where)
 
@@ -353,11 +375,11 @@ class Collection:
         Parameters
         ----------
         key : str
-            A list counts for each of its items. None, NaN and dicts are left out.
+            The metadata key. Each item of a list is counted. None, NaN and dicts are left out.
         where : dict, optional
-            As for `search`.
+            A filter on the metadata, as for `search`.
         limit : int, optional
-            The most values to return.
+            The largest number of values to return.
         """
         limit = None if limit is None else whole_number("limit", limit, 0)
         return self._reader().facet(_key("key", key), where, limit)
@@ -372,7 +394,7 @@ class Collection:
         offset: int = 0,
         include: Include = ("vectors", "metadata"),
     ) -> Records:
-        """Return copies of rows, decoded if they are compressed. By default, of them all.
+        """Return copies of rows, decoded if they are compressed. By default, return every row.
 
         Parameters
         ----------
@@ -381,9 +403,12 @@ class Collection:
         where : dict, optional
             A filter on the metadata, as for `search`.
         order_by : str, optional
-            A key, with "-" before it to descend. Rows without it come last.
-        limit, offset : int, optional
-            The most rows to return, and how many to pass over first.
+            A metadata key to sort by, with "-" before it for descending order. Rows that lack the
+            key come last.
+        limit : int, optional
+            The largest number of rows to return.
+        offset : int, default 0
+            The number of rows to skip first.
         include : list of str, default ("vectors", "metadata")
             What to read besides the ids.
 
@@ -418,12 +443,14 @@ class Collection:
         recall: float | None = None,
         include: Include = ("metadata",),
     ) -> Hits:
-        """Find each query's best rows: `count` of them, or all that match if they are fewer.
+        """Find each query's best `count` rows, or all the matching rows if there are fewer.
 
         Parameters
         ----------
         Q : array-like of shape (m, d) or (d,), optional
+            The queries, or one query.
         count : int, default 10
+            The number of neighbours to find.
         where : dict, or a list with one for each query, optional
             A filter on the metadata, such as {"lang": "en", "year": {"$gte": 2020}}. The operators
             are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $contains, $not_contains,
@@ -431,19 +458,22 @@ class Collection:
         among, threads, recall
             As for `Index.search`.
         text : str, or a list of m, optional
-            Words to rank by BM25. With Q or `embed` too, the two rankings are fused.
+            Words to rank by BM25. If there is also a vector, from Q or from `embed`, the two
+            rankings are fused.
         mode : {"text", "vector", "hybrid"}, optional
-            Which rankings to use. By default, all that there are.
+            The rankings to use. By default, every ranking that the arguments allow is used.
         group_by : str, optional
-            A key, of which no more than `group_size` hits share a value.
+            A metadata key. At most `group_size` hits may share a value of this key.
         group_size : int, default 1
+            The largest number of hits for each value of `group_by`.
         include : list of str, default ("metadata",)
             What to read besides the ids and values: "metadata" and "vectors".
 
         Returns
         -------
         Hits
-            With `values` as from `Index.search`. With words they are scores, the highest first.
+            The hits, whose `values` are as from `Index.search`. In a text or hybrid search, the
+            values are scores, the highest first.
         """
         reader = self._reader()
         count = whole_number("count", count)
@@ -466,19 +496,21 @@ class Collection:
         return search.hits(Q, text, mode, self._embedder, to_read)
 
     def within(self, Q: PointsLike, radius: float, *, where: Filter | None = None) -> Hits:
-        """Find all rows within a distance of each query, or for "dot" with at least that product.
+        """Find all rows within `radius` of each query. For "dot", `radius` is the least product.
 
         Parameters
         ----------
         Q : array-like of shape (m, d) or (d,)
+            The queries, or one query.
         radius : float
+            The largest distance, or for "dot" the smallest inner product.
         where : dict, optional
-            As for `search`.
+            A filter on the metadata, as for `search`.
 
         Returns
         -------
         Hits
-            For a batch, with a list that has an array for each query.
+            The hits. For a batch, `ids` and `values` are lists with an array for each query.
         """
         reader = self._reader()
         queries = reader.queries(Q)
@@ -500,7 +532,7 @@ class Collection:
         Returns
         -------
         RecallMeasurement
-            With `recall`, `recall_bound` and `worst`. It prints as a sentence.
+            The measurement, as from `Index.measure_recall`. It prints as a sentence.
         """
         from lowdim._store.search.recall_measurement import measured_recall  # It is slow to import.
 
@@ -526,12 +558,13 @@ class Collection:
         Parameters
         ----------
         queries : array-like of shape (m, d), optional
-            Like those to come, and saved in the folder. By default, the rows stand in.
+            A sample of the queries that you expect, which is saved in the folder. By default, the
+            collection's rows are used as queries.
 
         Returns
         -------
         str
-            A sentence on what a query now costs, or on why the scan stays.
+            A sentence that says what a query now costs, or why searches still scan every row.
         """
         self._handle.write(lambda writer: writer.tune(queries))
         return merging.describe_tuning(self._handle.snapshot(), may_warn=True)

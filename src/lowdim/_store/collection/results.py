@@ -116,14 +116,18 @@ def _table(rows: list[dict[str, Any]], ids: Array, leading: dict[str, Any], vect
 @public
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Rows of a collection. It has their length, and iterates over the dicts of `to_list`.
+    """The rows that `Collection.get` returns.
+
+    `len` gives the number of rows, and iterating gives the dicts of `to_list`.
 
     Attributes
     ----------
     ids : ndarray
+        Each row's id.
     vectors : ndarray, scipy.sparse.csr_array or None
+        Each row's vector, or None unless `include` names "vectors".
     metadata : list of dicts, or None
-        These two are None unless `include` names them.
+        Each row's metadata, or None unless `include` names "metadata".
     """
 
     # `| Any` stands for the forms that the call chose, so that callers need not rule them out.
@@ -138,7 +142,7 @@ class Records:
         return iter(self.to_list())
 
     def to_list(self) -> list[dict[str, Any]]:
-        """Return a dict of Python's own values for each row: "id", "vector" and "metadata"."""
+        """Return a dict of plain Python values for each row: "id", "vector" and "metadata"."""
         return _rows(self.ids, None, self.vectors, self.metadata)
 
     def to_arrow(self) -> "pa.Table":
@@ -149,17 +153,22 @@ class Records:
 @public
 @dataclass(frozen=True, eq=False)
 class Hits:
-    """The best rows, from the first. It has their length, and iterates over `to_list`'s dicts.
+    """The rows that a search of a collection found, the best first.
 
-    For a batch of queries each attribute has a row for each query, and iterating gives each
-    query's own `Hits`. Where queries have different numbers of hits, the attributes are lists.
+    `len` gives the number of hits, and iterating gives the dicts of `to_list`. For a batch of
+    queries, each attribute has a row for each query, and iterating gives each query's own `Hits`.
+    Where queries have different numbers of hits, the attributes are lists.
 
     Attributes
     ----------
-    values, ids : ndarray
+    values : ndarray
+        Each hit's distance, inner product or score.
+    ids : ndarray
+        Each hit's id.
     metadata : list of dicts, or None
+        Each hit's metadata, or None unless `include` names "metadata".
     vectors : ndarray, scipy.sparse.csr_array or None
-        These two are None unless `include` names them.
+        Each hit's vector, or None unless `include` names "vectors".
     """
 
     # `| Any` stands for the forms that the call chose, so that callers need not rule them out.
@@ -188,9 +197,9 @@ class Hits:
         return iter(self._each_query() if self._is_batch() else self.to_list())
 
     def to_list(self) -> list[Any]:
-        """Return a dict of Python's own values for each hit: "id", "value" and "metadata".
+        """Return a dict of plain Python values for each hit: "id", "value" and "metadata".
 
-        For a batch, a list of those for each query.
+        For a batch, the result has one such list for each query.
         """
         if self._is_batch():
             return [each.to_list() for each in self._each_query()]

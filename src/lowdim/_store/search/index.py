@@ -50,31 +50,38 @@ def index_of(snapshot: Snapshot) -> "Index":
 
 @public
 class Index(Saveable):
-    """Nearest-neighbour search whose one setting is the recall.
+    """An in-memory index for nearest-neighbour search, whose one setting is the recall.
 
     It scans binary codes, discards a row only when a tail bound says that it cannot be a
-    neighbour, and reranks the rest exactly. Many threads may search at once, even during a change,
-    of which each sees all or nothing.
+    neighbour, and reranks the rest exactly. Many threads may search at once, even during a change.
+    Each search sees either all of a change or none of it.
 
     Parameters
     ----------
     X : array-like of shape (n, d), or the result of `compress`
-        Dense, sparse, or a list of {name: weight} rows. A C-ordered float32 or float64 array,
-        memory-mapped or not, is used in place, so it must not change afterwards. With compressed
-        rows, values are the estimates of `Codec.compare`, and neighbours are the nearest by those.
+        The rows, as a dense array, a sparse matrix or a list of {name: weight} dicts. A C-ordered
+        float32 or float64 array, memory-mapped or not, is used in place, so it must not change
+        afterwards. With compressed rows, values are the estimates of `Codec.compare`, and
+        neighbours are the nearest by those.
     ids : integers, text or UUIDs, of length n, optional
-        A different one for each row. By default, rows are numbered from 0 as they arrive.
+        A different id for each row. By default, rows are numbered from 0 as they arrive.
     metric : {"l2", "cosine", "dot"}, default "l2"
         Euclidean distance, 1 - cosine, or the inner product (for which larger is nearer).
     recall : float in (0, 1], default 0.99
-        The least expected share of the true neighbours that is found, on any data. 1 is exact.
+        The least expected share of the true neighbours that is found, on any data. A recall of 1
+        makes the search exact.
     seed : int, default 0
+        The seed of the random numbers.
 
     Examples
     --------
-    >>> distances, ids = Index(np.eye(100) * 3).search(np.zeros((1, 100)), count=2)
-    >>> distances.tolist(), ids.tolist()
-    ([[3.0, 3.0]], [[0, 1]])
+    >>> import numpy as np
+    >>> import lowdim
+    >>> X = np.random.default_rng(0).normal(size=(1000, 64))
+    >>> index = lowdim.Index(X, recall=0.99)
+    >>> distances, ids = index.search(X[[5, 42]] + 0.01, count=1)
+    >>> ids.tolist(), distances.round(3).tolist()
+    ([[5], [42]], [[0.08], [0.08]])
     """
 
     _kind = "index"
@@ -170,15 +177,17 @@ class Index(Saveable):
         return result
 
     def add(self, X: "PointsLike | Compressed", *, ids: IdsLike | None = None) -> None:
-        """Add copies of rows, which are found at once. A failure changes nothing.
+        """Add copies of rows, which the next search can find. A failed call changes nothing.
 
         Parameters
         ----------
         X : array-like of shape (n, d) or (d,)
-            A compressed index encodes them. It also takes rows compressed with its own codec.
+            The rows. A compressed index encodes them, and also accepts rows that were compressed
+            with its own codec.
         ids : integers, text or UUIDs, optional
-            Needed if the index has ids, and refused if one is in it already. Row numbers follow
-            on, and are never used again.
+            The rows' ids, which are required if the index has ids. An id that is in the index
+            already is refused. Without ids, the rows get the next row numbers, which are never
+            reused.
         """
         self._change(lambda writer: writer.insert(X, ids, replaces=False))
 
@@ -190,7 +199,9 @@ class Index(Saveable):
         Parameters
         ----------
         X : array-like of shape (n, d) or (d,)
+            The rows.
         ids : integers, text or UUIDs, of length n
+            An id for each row.
         """
         if ids is None:
             raise TypeError("upsert needs ids. To add rows without, call add.")
@@ -202,12 +213,12 @@ class Index(Saveable):
         Parameters
         ----------
         ids : integers, text or UUIDs
-            One that is not in the index is an error.
+            The rows to return. An id that is not in the index is an error.
 
         Returns
         -------
         ndarray or scipy.sparse.csr_array of shape (len(ids), d)
-            In the order of the ids. For one id alone, a dense row has the shape (d,).
+            The rows, in the order of the ids. For a single id, a dense row has the shape (d,).
         """
         snapshot = self._snapshot
         rows = snapshot.vectors_at(id_lookup.positions_of(snapshot, id_lookup.ordered_ids(ids)))
@@ -221,7 +232,7 @@ class Index(Saveable):
         Parameters
         ----------
         ids : integers, text or UUIDs
-            If one is not in the index, nothing is removed.
+            The rows to remove. If any of the ids is not in the index, nothing is removed.
         """
 
         def remove(writer: Writer) -> None:
@@ -234,18 +245,19 @@ class Index(Saveable):
         """Build a neighbour graph for searches to walk, where that is quicker at the same recall.
 
         The recall then holds on average over queries like those that were tried, with confidence
-        0.99, and `basis` becomes "sampled" to say so. A query that is unlike them all is scanned.
-        Later rows get graphs of their own once they are many.
+        0.99, and `basis` becomes "sampled" to say so. A query that is unlike them all is answered
+        by a scan. Rows that are added later get their own graphs once there are enough of them.
 
         Parameters
         ----------
         queries : array-like of shape (m, d), optional
-            Like those to come, and saved with the index. By default, the index's own rows stand in.
+            A sample of the queries that you expect, which is saved with the index. By default, the
+            index's own rows are used as queries.
 
         Returns
         -------
         str
-            A sentence on what a query now costs, or on why the scan stays.
+            A sentence that says what a query now costs, or why searches still scan every row.
         """
         self._change(lambda writer: writer.tune(queries))
         return merging.describe_tuning(self._snapshot, may_warn=True)
@@ -264,21 +276,26 @@ class Index(Saveable):
         Parameters
         ----------
         Q : array-like of shape (m, d) or (d,)
+            The queries, or one query.
         count : int, default 10
+            The number of neighbours to find.
         among : ids, or a mask, optional
-            The only rows that may be found. Ids that the index lacks are passed over. A mask has
+            The only rows that may be found. Ids that the index lacks are ignored. A mask has
             a flag for each of `index.ids`, or for each row number so far.
         threads : int, optional
-            By default LOWDIM_THREADS, or else every core that this process may use.
+            The number of threads. The default is LOWDIM_THREADS, or else every core that this
+            process may use.
         recall : float in (0, 1], optional
-            For this search, in the place of the index's. 1 gives the exact answer.
+            The recall for this search, instead of the index's. A recall of 1 gives the exact
+            answer.
 
         Returns
         -------
         values : float64 ndarray of shape (m, count) or (count,)
             Distances (not squared), 1 - cosine, or inner products. Best first.
         ids : ndarray of the same shape
-            Integers, or objects for text and UUIDs. Of rows that tie, the earlier comes first.
+            The ids, as integers, or as objects for text and UUIDs. If two rows tie, the earlier row
+            comes first.
         """
         snapshot = self._snapshot
         # A fast path saves Python's overhead on a few dense queries in a NumPy array: one C++ call
@@ -314,7 +331,10 @@ class Index(Saveable):
         Returns
         -------
         RecallMeasurement
-            With `recall`, `recall_bound` and `worst`. It prints as a sentence.
+            The measurement, which prints as a sentence. Its `recall` is the mean share of the true
+            neighbours that were found. `recall_bound` is the least recall for more queries from the
+            same source, with confidence 0.99. `worst` has the numbers of the queries that missed a
+            neighbour, the worst first.
         """
         from lowdim._store.search.recall_measurement import measured_recall  # It is slow to import.
 
@@ -330,12 +350,14 @@ class Index(Saveable):
         among: IdsLike | None = None,
         threads: int | None = None,
     ) -> tuple[Any, Any]:
-        """Find all rows within a distance of each query, or for "dot" with at least that product.
+        """Find all rows within `radius` of each query. For "dot", `radius` is the least product.
 
         Parameters
         ----------
         Q : array-like of shape (m, d) or (d,)
+            The queries, or one query.
         radius : float
+            The largest distance, or for "dot" the smallest inner product.
         among, threads
             As for `search`.
 
@@ -354,12 +376,14 @@ class Index(Saveable):
     def neighbors(self, count: int = 10) -> tuple[Array, Array]:
         """Find each row's nearest other rows. A row is never its own neighbour, but a copy is.
 
-        Among many rows it compares each with only some others, and checks on a random sample of
-        them that it finds the share `recall` of the true neighbours, with confidence 0.99.
+        In a large index, each row is compared with only some of the others. The method then checks
+        on a random sample of rows that it finds the share `recall` of the true neighbours, with
+        confidence 0.99.
 
         Parameters
         ----------
         count : int, default 10
+            The number of neighbours to find.
 
         Returns
         -------

@@ -58,7 +58,20 @@ class _Retriever:
 
 @component
 class LowdimEmbeddingRetriever(_Retriever):
-    """Finds the documents that are nearest to an embedding. Their scores are similarities."""
+    """A Haystack retriever of the documents nearest to an embedding, scored by similarity.
+
+    Examples
+    --------
+    >>> from haystack import Document
+    >>> from lowdim.integrations.haystack import LowdimDocumentStore, LowdimEmbeddingRetriever
+    >>> store = LowdimDocumentStore("passages")
+    >>> fox = Document(content="red fox", embedding=[1.0, 0.0])
+    >>> sea = Document(content="blue sea", embedding=[0.0, 1.0])
+    >>> store.write_documents([fox, sea])
+    2
+    >>> LowdimEmbeddingRetriever(store).run([0.1, 0.9])["documents"][0].content
+    'blue sea'
+    """
 
     @component.output_types(documents=list[Document])
     def run(
@@ -77,7 +90,18 @@ class LowdimEmbeddingRetriever(_Retriever):
 
 @component
 class LowdimBM25Retriever(_Retriever):
-    """Finds the documents that best match a query's words."""
+    """A Haystack retriever of the documents that best match a query's words, by BM25.
+
+    Examples
+    --------
+    >>> from haystack import Document
+    >>> from lowdim.integrations.haystack import LowdimBM25Retriever, LowdimDocumentStore
+    >>> store = LowdimDocumentStore("passages")
+    >>> store.write_documents([Document(content="red fox"), Document(content="blue sea")])
+    2
+    >>> LowdimBM25Retriever(store).run("sea")["documents"][0].content
+    'blue sea'
+    """
 
     @component.output_types(documents=list[Document])
     def run(
@@ -96,7 +120,22 @@ class LowdimBM25Retriever(_Retriever):
 
 @component
 class LowdimHybridRetriever(_Retriever):
-    """Fuses the rankings by words and by an embedding, of the documents that have one."""
+    """A Haystack retriever that fuses the rankings by a query's words and by its embedding.
+
+    The ranking by embedding covers only the documents that have an embedding.
+
+    Examples
+    --------
+    >>> from haystack import Document
+    >>> from lowdim.integrations.haystack import LowdimDocumentStore, LowdimHybridRetriever
+    >>> store = LowdimDocumentStore("passages")
+    >>> fox = Document(content="red fox", embedding=[1.0, 0.0])
+    >>> sea = Document(content="blue sea", embedding=[0.0, 1.0])
+    >>> store.write_documents([fox, sea])
+    2
+    >>> LowdimHybridRetriever(store).run("sea", [0.1, 0.9])["documents"][0].content
+    'blue sea'
+    """
 
     @component.output_types(documents=list[Document])
     def run(

@@ -72,9 +72,10 @@ def _hashable(value: Any) -> Hashable:
 
 
 class LowdimDocumentStore:
-    """Keeps documents in a folder, which other processes may share. They need no embeddings.
+    """A Haystack document store in a folder, which other processes may share.
 
-    Each method that ends in `_async` is the one of that name, on another thread.
+    Documents need no embeddings. A method whose name ends in `_async` runs the method without that
+    ending on another thread.
 
     Parameters
     ----------
@@ -86,6 +87,17 @@ class LowdimDocumentStore:
     Attributes
     ----------
     collection : Collection
+        The collection that holds the documents.
+
+    Examples
+    --------
+    >>> from haystack import Document
+    >>> from lowdim.integrations.haystack import LowdimDocumentStore
+    >>> store = LowdimDocumentStore("passages")
+    >>> store.write_documents([Document(content="red fox", meta={"year": 2024})])
+    1
+    >>> store.filter_documents({"field": "meta.year", "operator": ">", "value": 2020})[0].content
+    'red fox'
     """
 
     def __init__(self, path: PathLike, **collection_options: Any) -> None:
@@ -176,7 +188,7 @@ class LowdimDocumentStore:
         return len(self.collection)
 
     def filter_documents(self, filters: Filters = None) -> list[Document]:
-        """Return the documents that pass, with their embeddings."""
+        """Return the documents that pass the filters, with their embeddings."""
         ids, where = self._selection(filters)
         return list(map(self._document, self.collection.get(ids, where=where)))
 
@@ -225,20 +237,20 @@ class LowdimDocumentStore:
         self.collection.remove(where=all_of([]))
 
     def delete_by_filter(self, filters: dict[str, Any]) -> int:
-        """Delete the documents that pass, and return how many."""
+        """Delete the documents that pass the filters, and return how many."""
         with self.collection.transaction():
             ids, where = self._selection(filters, is_change=True)
             return self.collection.remove(ids, where=where)
 
     def update_by_filter(self, filters: dict[str, Any], meta: dict[str, Any]) -> int:
-        """Set these keys in the documents that pass, and return how many."""
+        """Set the keys of `meta` in the documents that pass the filters, and return how many."""
         with self.collection.transaction():
             ids, where = self._selection(filters, is_change=True)
             fields = self._layout.fields(None, meta)
             return self.collection.update(ids, where=where, metadata=fields)
 
     def count_documents_by_filter(self, filters: dict[str, Any]) -> int:
-        """Return how many documents pass."""
+        """Return how many documents pass the filters."""
         ids, where = self._selection(filters)
         return self.collection.count(where) if ids is None else len(ids)
 

@@ -29,25 +29,28 @@ class GradientFeatures:
 
     Inner products of the features are unbiased estimates of those of the gradients, which are never
     formed. The map depends only on `seed`, `k`, and the parameters' names and shapes. The first
-    batch is tested against plain autograd. A parameter that fails gets a backward pass for each
-    example, or is refused by name. The model is left with no hook and no `.grad`.
+    batch is tested against plain autograd. If a parameter fails that test, it gets a separate
+    backward pass for each example, or an error names it. The model is left with no hook and no
+    `.grad`.
 
     Parameters
     ----------
     model : torch.nn.Module
-        Call its `eval()` first, if it has dropout or batch norm.
+        The model. Call its `eval()` first, if it has dropout or batch norm.
     loss : callable
         `loss(model, batch)` gives one loss for each example. A batch is a tensor, or a list, tuple
         or mapping of them, with the examples on the first axis. It is moved to the model's device.
     k : int, default 4096
-        Features for each example.
+        The number of features for each example.
     seed : int, default 0
+        The seed of the random numbers.
     parameters : list of str, optional
         The names of the parameters to use. By default, all that require a gradient.
 
     Examples
     --------
     >>> import torch
+    >>> from lowdim.torch import GradientFeatures
     >>> model = torch.nn.Linear(300, 10)
     >>> def loss(model, batch):
     ...     images, labels = batch
@@ -162,10 +165,11 @@ class GradientFeatures:
         return total
 
     def check(self, batch: Any) -> Report:
-        """Measure a batch's features against its exact gradients, as `verify` does with "dot".
+        """Compare a batch's features with its exact gradients, as `verify(metric="dot")` does.
 
         It runs a backward pass for each example, and several if their gradients do not fit in a
-        quarter of the memory. The recall means more with more examples, and needs at least twelve.
+        quarter of the memory. The recall means more with more examples, and needs at least twelve
+        examples.
 
         Returns
         -------

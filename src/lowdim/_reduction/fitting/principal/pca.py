@@ -150,16 +150,18 @@ class PrincipalComponents:
     Attributes
     ----------
     points : ndarray of shape (n, k)
+        The rows' coordinates along the principal directions.
     projection : Projection
-        Gives (X - mean) @ components.T for later rows, and saves to a file.
+        The map that gives `(X - mean) @ components.T` for later rows. It can be saved to a file.
     components : ndarray of shape (k, d)
-        Orthonormal rows, the strongest first. For named features, or sparse rows of more than
-        2**26 columns, this and `mean` are SciPy sparse arrays.
+        The principal directions, as orthonormal rows in order of falling variance. For named
+        features, or sparse rows of more than 2**26 columns, this and `mean` are SciPy sparse
+        arrays.
     variances : ndarray of shape (k,)
-        Each column of the points' sum of squares, over n - 1. It is 0 for a direction that holds
-        only rounding.
+        The variance of each column of `points`, which is its sum of squares divided by n - 1. It is
+        0 for a direction that holds only rounding error.
     mean : ndarray of shape (d,)
-        Zeros if `center` was False.
+        The mean row, or zeros if `center` was False.
     report : Report
         What the map did to the distances among up to 2,000 rows. It is measured when first read.
     """
@@ -230,15 +232,17 @@ def pca(
     Parameters
     ----------
     X : array-like of shape (n, d)
-        Dense, sparse, or a list of {name: weight} rows. Sparse rows are centred, and stay sparse.
+        The rows, as a dense array, a sparse matrix or a list of {name: weight} dicts. Sparse rows
+        are centred, and stay sparse.
     k : int
-        At most n and d.
+        The number of directions, which is at most n and at most d.
     center : bool, default True
-        False gives the truncated singular value decomposition.
+        Whether to subtract the mean row. False gives the truncated singular value decomposition.
     tol : float in (0, 1), default 0.001
-        The share by which the variance kept may be short of the best. It warns if that was not
-        reached.
+        The share by which the variance kept may fall short of the best possible. There is a warning
+        if this tolerance was not reached.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
@@ -246,7 +250,8 @@ def pca(
 
     Examples
     --------
-    >>> found = pca([[0, 0], [3, 4], [6, 8]], 1)
+    >>> import lowdim
+    >>> found = lowdim.pca([[0, 0], [3, 4], [6, 8]], 1)
     >>> found.components.round(6).tolist(), found.variances.round(6).tolist()
     ([[0.6, 0.8]], [25.0])
     """
