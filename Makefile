@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 60
 # Idle BLAS threads would spin on the core that the other process needs.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=2 --dist=worksteal
 
-.PHONY: demo test slow tensors gpu frameworks recipes lint bench calibrate coverage sanitize fuzz cpus wheel wheels windows arm
+.PHONY: demo test slow tensors gpu frameworks recipes lint docs bench calibrate coverage sanitize fuzz cpus wheel wheels windows arm
 
 # The demo builds only the kernels that this CPU uses, unless another target has built them all.
 demo: $(or $(wildcard .venv/installed),.venv/this-cpu-only)
@@ -22,6 +22,7 @@ tensors: .venv/installed-test .venv/installed-tensors
 	$(BIN)/python -c "import torch"
 	$(BIN)/pytest --quiet tests/reduction/projections -k tensors
 	OMP_NUM_THREADS=1 $(PYTEST) tests/torch tests/store/text/test_models.py
+	$(BIN)/pytest --quiet -m tensors tests/test_docstrings.py
 
 gpu:
 	tests/gpu $(ONLY)
@@ -29,7 +30,7 @@ gpu:
 frameworks: .venv/installed-test .venv/installed-frameworks
 	$(BIN)/python -c "import chromadb, faiss, lancedb"
 	$(BIN)/pytest --quiet -m frameworks tests/integrations tests/store/server tests/jobs/test_stores.py \
-		tests/test_docs.py
+		tests/test_docs.py tests/test_docstrings.py
 
 recipes: .venv/installed-test .venv/installed-tensors
 	tests/recipes
@@ -40,6 +41,10 @@ lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m tests.cpus.check_stub
+
+# The manual, as a site in build/site. A broken link, or a page that mkdocs.yml lacks, is an error.
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 # For one suite or case: make bench ONLY="projection dense"
 bench: .venv/installed-bench

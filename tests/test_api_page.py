@@ -1,4 +1,4 @@
-"""docs/api.md lists exactly the public names and flags.
+"""docs/api.md lists exactly the public names and flags, and docs/api/ describes each name.
 
 `python -m tests.test_api_page` rewrites its lists after something has been added.
 That needs PyTorch.
@@ -71,6 +71,15 @@ def test_the_page_lists_the_public_names_and_flags():
     names, _, commands = LISTS.findall(PAGE.read_text("utf-8"))
     assert names == list_of_names()
     assert commands == list_of_commands()
+
+
+def test_each_listed_name_is_on_one_page_of_the_reference():
+    listed = re.findall(r"^lowdim\.[\w.]+", PAGE.read_text("utf-8"), re.MULTILINE)
+    reference = "\n".join(page.read_text("utf-8") for page in PAGE.parent.glob("api/*.md"))
+    described = re.findall(r"^(?::::|##) (lowdim\.[\w.]+)$", reference, re.MULTILINE)
+    assert "lowdim.torch.Project" in listed
+    for name in listed:
+        assert described.count(name) == 1, name
 
 
 if __name__ == "__main__":
