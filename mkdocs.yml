@@ -1,4 +1,5 @@
-# `make docs` builds the manual into build/site. `.venv/bin/mkdocs serve` previews it.
+# `make docs` builds the manual into build/site. `.venv/bin/mkdocs serve` serves it, which the
+# search box needs.
 site_name: lowdim
 site_description: Fast random projection that tells you how well the distances survived
 site_dir: build/site
@@ -92,6 +93,8 @@ markdown_extensions:
 
 plugins:
   - search
+  - autorefs:
+      link_titles: false # They would name private modules.
   - mkdocstrings:
       handlers:
         python:
@@ -108,6 +111,7 @@ plugins:
             line_length: 80
             show_bases: false
             show_labels: false
+            show_object_full_path: true
             show_overloads: false
             show_root_heading: true
             show_source: false

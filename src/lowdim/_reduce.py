@@ -54,7 +54,7 @@ def reduce(
     metric: Metric = "l2",
     queries: PointsLike | None = None,
 ) -> Reduction:
-    """Reduce rows to few dimensions that keep their distances or neighbours, and check the result.
+    """Reduce rows to as few dimensions as keep their distances or neighbours, and check them.
 
     It plans the dimensions by the Johnson-Lindenstrauss lemma, applies a random projection, and
     measures what that did. A failed check gives a warning and `report.ok == False`; the seed is
@@ -99,6 +99,7 @@ def reduce(
     Returns
     -------
     Reduction
+        The reduced `points`, with the `projection`, its `plan` and the check's `report`.
 
     Examples
     --------

@@ -181,7 +181,8 @@ class GaussianRandomProjection(_DropIn):
     Parameters
     ----------
     n_components : int or "auto", default "auto"
-        "auto" is `johnson_lindenstrauss_min_dim` of the rows and eps.
+        The number of output columns. "auto" is `johnson_lindenstrauss_min_dim` of the number of
+        rows and eps.
     eps : float, default 0.1
         The error in squared distances, for "auto".
     compute_inverse_components : bool, default False
@@ -233,7 +234,8 @@ class SparseRandomProjection(_DropIn):
     Parameters
     ----------
     n_components : int or "auto", default "auto"
-        "auto" is `johnson_lindenstrauss_min_dim` of the rows and eps.
+        The number of output columns. "auto" is `johnson_lindenstrauss_min_dim` of the number of
+        rows and eps.
     density : float in (0, 1] or "auto", default "auto"
         "auto" is `lowdim.Sparse` with enough non-zeros for any data. A number gives independent
         entries at that density, as scikit-learn does, and no promise.

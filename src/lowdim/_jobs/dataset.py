@@ -112,6 +112,7 @@ def read(
     Returns
     -------
     Dataset
+        The `vectors`, with their `ids` and the other columns as `metadata`.
 
     Examples
     --------

@@ -123,6 +123,7 @@ class ProjectedSVC(ClassifierMixin, Estimator):  # type: ignore[misc]
     Attributes
     ----------
     coef_ : ndarray of shape (1, d) for two classes, else (n_classes, d)
+        The weights, in the original space.
     intercept_, classes_, n_iter_
         As in LinearSVC.
     n_components_ : int

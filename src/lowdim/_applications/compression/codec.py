@@ -195,6 +195,7 @@ class Codec(Saveable):
         Returns
         -------
         uint8 ndarray of shape (n, size) or (size,)
+            The codes.
         """
         rows = self._checked_rows(X, "X")
         if rows.n == 1:  # One row shows no drift, and needs no threads.

@@ -134,6 +134,7 @@ def compress(
     Returns
     -------
     Compressed
+        The `codes`, the `codec` that reads them, and a `report`.
 
     Examples
     --------

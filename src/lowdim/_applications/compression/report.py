@@ -140,6 +140,7 @@ class CompressionReport:
         Returns
         -------
         matplotlib.figure.Figure
+            The plot.
         """
         if self.recall is None:
             raise ValueError("There is no recall to draw, as the rows are too few or all tie.")

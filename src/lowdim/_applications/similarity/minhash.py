@@ -263,6 +263,7 @@ class MinHash(Hasher):
         Returns
         -------
         uint64 ndarray of shape (n, size)
+            The signatures.
         """
         return self._signer.sign(sets)
 

@@ -141,6 +141,7 @@ def near_duplicates(
     Returns
     -------
     Duplicates
+        The similar `pairs`, their `groups`, and a mask of the rows to `keep`.
 
     Examples
     --------

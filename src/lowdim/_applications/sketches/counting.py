@@ -169,8 +169,8 @@ class CountSketch(_SizedSketch, SignedSketch, EstimatesTotals):
     Notes
     -----
     Each row adds a key's weight, times a hashed sign, to one hashed counter. That counter times
-    the sign estimates the key's total, with variance at most norm(x)**2 / width. By Chebyshev's
-    inequality it is off by eps * norm(x) with chance at most 1 / (width * eps**2). The estimate is
+    the sign estimates the key's total, with variance at most norm(x)^2 / width. By Chebyshev's
+    inequality it is off by eps * norm(x) with chance at most 1 / (width * eps^2). The estimate is
     the median of the rows (Charikar, Chen and Farach-Colton, 2002).
 
     Examples
@@ -220,10 +220,10 @@ class NormSketch(_SizedSketch, SignedSketch):
 
     Notes
     -----
-    The table is that of `CountSketch`. A row's sum of squares estimates norm(x)**2 without bias,
-    with variance at most 2 * norm(x)**4 / width, as in the sketch of Alon, Matias and Szegedy
-    (1996). The norm is within 1 +- eps if its square is within 1 +- (2 * eps - eps**2). So by
-    Chebyshev's inequality a row fails with chance at most 2 / (width * (2 * eps - eps**2)**2).
+    The table is that of `CountSketch`. A row's sum of squares estimates norm(x)^2 without bias,
+    with variance at most 2 * norm(x)^4 / width, as in the sketch of Alon, Matias and Szegedy
+    (1996). The norm is within 1 +- eps if its square is within 1 +- (2 * eps - eps^2). So by
+    Chebyshev's inequality a row fails with chance at most 2 / (width * (2 * eps - eps^2)^2).
     The estimate is the median of the rows.
 
     Examples

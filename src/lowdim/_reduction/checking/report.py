@@ -101,6 +101,7 @@ class Report:
         Returns
         -------
         matplotlib.figure.Figure
+            The two plots.
         """
         return draw_with_matplotlib(_figures_of(self))
 

@@ -72,6 +72,7 @@ def verify(
     Returns
     -------
     Report
+        What the check found. It prints as plain sentences.
 
     Examples
     --------

@@ -232,6 +232,7 @@ def plan(
     Returns
     -------
     Plan
+        The dimension `k` and the error `eps`. Its `projection()` returns the map.
 
     Examples
     --------

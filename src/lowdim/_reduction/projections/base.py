@@ -177,6 +177,7 @@ class Projection(Saveable):
         Returns
         -------
         ndarray of shape (n, k) or (k,)
+            These columns' share of the projected rows.
         """
         first_column = whole_number("first_column", first_column, 0)
         rows = as_rows(
@@ -206,6 +207,7 @@ class Projection(Saveable):
         Returns
         -------
         ndarray of shape (n, d) or (d,)
+            The rows, mapped back.
         """
         d = self._known_width("adjoint")
         rows = as_rows(Y, "Y")

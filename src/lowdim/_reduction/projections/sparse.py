@@ -68,8 +68,8 @@ class Sparse(RandomProjection):
     nonzeros : int, optional
         The number of non-zero entries in each column, at most k. The default is sqrt(2k), rounded
         up. Too few break the promise on sparse rows: `plan(..., method="sparse").projection()`
-        chooses enough. To sketch a least-squares problem, give `nonzeros=8`: the cost grows with
-        `nonzeros`, and that use needs far fewer than the default.
+        chooses enough. To sketch a least-squares problem, give `nonzeros=8`. That use needs only a
+        few, and the cost grows with their number.
 
     Examples
     --------

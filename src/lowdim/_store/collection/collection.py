@@ -415,6 +415,7 @@ class Collection:
         Returns
         -------
         Records
+            The rows' ids, with whatever `include` names.
         """
         reader = self._reader()
         to_read = included(include)

@@ -60,6 +60,17 @@ class _Retriever:
 class LowdimEmbeddingRetriever(_Retriever):
     """A Haystack retriever of the documents nearest to an embedding, scored by similarity.
 
+    Parameters
+    ----------
+    document_store : LowdimDocumentStore
+        The store to search.
+    filters : dict, optional
+        A Haystack filter that the documents must pass.
+    top_k : int, default 10
+        The largest number of documents to return.
+    filter_policy : {"replace", "merge"}, default "replace"
+        Whether the filters given to `run` replace these filters, or are merged with them.
+
     Examples
     --------
     >>> from haystack import Document
@@ -92,6 +103,17 @@ class LowdimEmbeddingRetriever(_Retriever):
 class LowdimBM25Retriever(_Retriever):
     """A Haystack retriever of the documents that best match a query's words, by BM25.
 
+    Parameters
+    ----------
+    document_store : LowdimDocumentStore
+        The store to search.
+    filters : dict, optional
+        A Haystack filter that the documents must pass.
+    top_k : int, default 10
+        The largest number of documents to return.
+    filter_policy : {"replace", "merge"}, default "replace"
+        Whether the filters given to `run` replace these filters, or are merged with them.
+
     Examples
     --------
     >>> from haystack import Document
@@ -122,7 +144,18 @@ class LowdimBM25Retriever(_Retriever):
 class LowdimHybridRetriever(_Retriever):
     """A Haystack retriever that fuses the rankings by a query's words and by its embedding.
 
-    The ranking by embedding covers only the documents that have an embedding.
+    Documents without an embedding are left out, unless no document has one.
+
+    Parameters
+    ----------
+    document_store : LowdimDocumentStore
+        The store to search.
+    filters : dict, optional
+        A Haystack filter that the documents must pass.
+    top_k : int, default 10
+        The largest number of documents to return.
+    filter_policy : {"replace", "merge"}, default "replace"
+        Whether the filters given to `run` replace these filters, or are merged with them.
 
     Examples
     --------

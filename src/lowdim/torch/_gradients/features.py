@@ -99,13 +99,15 @@ class GradientFeatures:
         Parameters
         ----------
         loader : DataLoader, or any iterable of batches
+            The batches.
         out : ndarray of shape (examples, k), optional
-            Receives the features, and must be float32. If it is memory-mapped, the memory that is
-            used does not grow with the number of batches.
+            An array that receives the features, and must be float32. If it is memory-mapped, the
+            memory that is used does not grow with the number of batches.
 
         Returns
         -------
         ndarray of shape (examples, k)
+            The features of all the examples, in the loader's order.
         """
         if isinstance(loader, Tensor | Mapping):
             raise TypeError("loader must yield batches. For one batch, call features(batch).")
@@ -174,6 +176,7 @@ class GradientFeatures:
         Returns
         -------
         Report
+            How well the features kept the gradients' distances and neighbours.
         """
         features = self(batch).cpu().numpy()
         if len(features) < 2:

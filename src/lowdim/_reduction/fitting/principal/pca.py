@@ -247,6 +247,7 @@ def pca(
     Returns
     -------
     PrincipalComponents
+        The rows' coordinates in `points`, with the directions and their variances.
 
     Examples
     --------
