@@ -30,10 +30,14 @@ def cluster(
     clusters: Annotated[int, count("--clusters", help="How many clusters.")],
     output: TableOutput = "-",
     eps: Annotated[
-        float | None, eps_option("Seed in enough dimensions to keep distances within 1 +- E.")
+        float | None,
+        eps_option(
+            "Choose the first centroids in a projection that keeps distances within 1 +- E."
+        ),
     ] = None,
     k: Annotated[
-        int | None, count("-k", help="Dimensions to choose seeds in; 64 for dense rows by default.")
+        int | None,
+        count("-k", help="The dimensions of that projection; 64 for dense rows by default."),
     ] = None,
     starts: Annotated[
         int, count("--starts", help="Runs from different seeds; the best is kept.")
@@ -42,7 +46,7 @@ def cluster(
     column: Annotated[
         str | None,
         typer.Option(
-            "--column", metavar="TEXT", help="A table's texts, to cluster by their words."
+            "--column", metavar="TEXT", help="A column of texts, to cluster by their words."
         ),
     ] = None,
     keeps_counts: Annotated[

@@ -12,7 +12,8 @@ from lowdim._files.options import ReadOptions
 
 def decompress(
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="From lowdim compress; - is standard input.")
+        str,
+        typer.Argument(metavar="FILE", help="A file from lowdim compress; - is standard input."),
     ],
     output: Annotated[
         str, typer.Option("-o", "--output", metavar="OUT", help="A file, or - for standard output.")

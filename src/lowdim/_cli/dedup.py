@@ -139,15 +139,24 @@ def dedup(
     against: Annotated[
         list[str] | None,
         typer.Option(
-            "--against", metavar="OTHERS", help="Also drop rows near these; may be repeated."
+            "--against",
+            metavar="OTHERS",
+            help="Also drop rows near those in this file; may be repeated.",
         ),
     ] = None,
     against_column: Annotated[
         list[str] | None,
-        typer.Option("--against-column", metavar="COLUMN", help="Theirs, if it is not --column."),
+        typer.Option(
+            "--against-column",
+            metavar="COLUMN",
+            help="The column to read from the --against files, if it is not --column.",
+        ),
     ] = None,
     containment: Annotated[
-        bool, typer.Option("--containment", help="Drop only the texts that hold one of the others.")
+        bool,
+        typer.Option(
+            "--containment", help="Drop only the texts that contain a passage from --against."
+        ),
     ] = False,
     threshold: Annotated[
         float,

@@ -45,7 +45,8 @@ def index(
         ),
     ] = None,
     metric: Annotated[
-        str, one_of("--metric", ("l2", "cosine", "dot"), "What is near", "METRIC")
+        str,
+        one_of("--metric", ("l2", "cosine", "dot"), "The metric that ranks neighbours", "METRIC"),
     ] = "l2",
     recall: Annotated[
         float,
@@ -77,18 +78,22 @@ def index(
         typer.Option(
             "--remove-where",
             metavar="JSON",
-            help="Of a collection: first remove the rows that match.",
+            help="In a collection: first remove the rows that match.",
         ),
     ] = None,
     text: Annotated[
         str | None,
         typer.Option(
-            "--text", metavar="COLUMN", help="Of a collection: index this column's words."
+            "--text", metavar="COLUMN", help="In a collection: index this column's words."
         ),
     ] = None,
     language: Annotated[
         str | None,
-        typer.Option("--language", metavar="NAME", help="With --text: stem them, as in english."),
+        typer.Option(
+            "--language",
+            metavar="NAME",
+            help="With --text: stem the words in this language, such as english.",
+        ),
     ] = None,
     tokenizer: Annotated[
         int | None,
@@ -107,7 +112,7 @@ def index(
         typer.Option(
             "--model",
             metavar="NAME",
-            help="Of a collection: record the model that made the files' vectors.",
+            help="In a collection: record the model that made the files' vectors.",
         ),
     ] = None,
     scheduler: Scheduler = None,

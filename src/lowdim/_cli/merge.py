@@ -16,7 +16,7 @@ def merge(
     output: SketchOutput,
     subtract: Annotated[
         list[str] | None,
-        typer.Option("--subtract", metavar="SKETCH", help="One to take away; may be repeated."),
+        typer.Option("--subtract", metavar="SKETCH", help="A sketch to subtract; may be repeated."),
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -91,7 +91,7 @@ Files = Annotated[
 ]
 File = Annotated[str, typer.Argument(metavar="FILE", help="The data; - is standard input.")]
 Eps = Annotated[float | None, eps_option("Keep distances within a factor of 1 +- E.")]
-K = Annotated[int | None, count("-k", help="Dimensions out, instead of --eps.")]
+K = Annotated[int | None, count("-k", help="The output's dimensions, in place of --eps.")]
 Delta = Annotated[
     float,
     typer.Option(
@@ -100,7 +100,7 @@ Delta = Annotated[
 ]
 Squared = Annotated[bool, typer.Option("--squared", help="Make eps bound squared distances.")]
 MetricOption = Annotated[
-    str, one_of("--metric", ("l2", "cosine", "dot"), "What ranks neighbours", "METRIC")
+    str, one_of("--metric", ("l2", "cosine", "dot"), "The metric that ranks neighbours", "METRIC")
 ]
 QueriesPath = Annotated[
     str | None,
@@ -130,7 +130,7 @@ Scheduler = Annotated[
 Where = Annotated[
     str | None,
     typer.Option(
-        "--where", metavar="JSON", help="Of a collection: only rows whose metadata matches."
+        "--where", metavar="JSON", help="In a collection: only rows whose metadata matches."
     ),
 ]
 TableOutput = Annotated[
@@ -172,17 +172,17 @@ _READING = {
         ),
     ],
     "delimiter": _text_option(
-        "--delimiter", metavar="CHAR", help="Between cells, such as ';' or tab."
+        "--delimiter", metavar="CHAR", help="The character between cells, such as ';' or tab."
     ),
     "quote": _text_option(
         "--quote",
         metavar="CHAR",
         help="The mark around cells, or none if quote marks are plain text.",
     ),
-    "sheet": _text_option("--sheet", metavar="NAME", help="Of a workbook."),
+    "sheet": _text_option("--sheet", metavar="NAME", help="The sheet to read from a workbook."),
     "decimal": _text_option("--decimal", metavar="CHAR", help="The decimal mark: '.' or ','."),
     "encoding": _text_option(
-        "--encoding", metavar="NAME", help="Of text that is not UTF-8 or UTF-16."
+        "--encoding", metavar="NAME", help="The text's encoding, if it is not UTF-8 or UTF-16."
     ),
 }
 _REPEATABLE = {"vector", "exclude"}

@@ -16,7 +16,11 @@ def plan(
     eps: Eps = None,
     k: K = None,
     d: Annotated[
-        int | None, count("-d", help="Dimensions in; rotations plan less with it.")
+        int | None,
+        count(
+            "-d",
+            help="The input's dimensions, with which some methods need fewer.",
+        ),
     ] = None,
     delta: Delta = 0.01,
     squared: Squared = False,

@@ -9,7 +9,9 @@ from lowdim._cli.options import IntegerKeys, Json, count
 
 
 def query(
-    sketch: Annotated[str, typer.Argument(metavar="SKETCH", help="From lowdim sketch or merge.")],
+    sketch: Annotated[
+        str, typer.Argument(metavar="SKETCH", help="A file from lowdim sketch or lowdim merge.")
+    ],
     keys: Annotated[
         list[str] | None, typer.Argument(metavar="[KEY...]", help="Keys whose totals to estimate.")
     ] = None,

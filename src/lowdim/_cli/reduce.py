@@ -72,7 +72,7 @@ def reduce(
             "--recall",
             callback=is_fraction,
             metavar="R",
-            help="Instead: the fewest dimensions that keep this share of new rows' ten nearest.",
+            help="In place of --eps: keep this share of new rows' ten nearest neighbours.",
         ),
     ] = None,
     metric: MetricOption = "l2",
@@ -109,7 +109,9 @@ def reduce(
     ] = None,
     column: Annotated[
         str | None,
-        typer.Option("--column", metavar="TEXT", help="A table's texts, whose words are counted."),
+        typer.Option(
+            "--column", metavar="TEXT", help="A column of texts, whose word counts are the rows."
+        ),
     ] = None,
     report: ReportPath = None,
     to: OutputFormat = None,

@@ -55,7 +55,7 @@ def search(
         str | None,
         typer.Argument(
             metavar="[QUERIES]",
-            help="Rows to look up; - is standard input. Without, each row's neighbours.",
+            help="Rows to look up; - is standard input. By default, each row of the index.",
         ),
     ] = None,
     neighbours: Annotated[
@@ -72,7 +72,9 @@ def search(
     show: Annotated[
         list[str] | None,
         typer.Option(
-            "--show", metavar="COLUMNS", help="Of a collection: metadata to print beside the hits."
+            "--show",
+            metavar="COLUMNS",
+            help="In a collection: the metadata to print beside the hits.",
         ),
     ] = None,
     text: Annotated[
@@ -80,7 +82,7 @@ def search(
         typer.Option(
             "--text",
             metavar="WORDS",
-            help="Of a collection: search for these words, and by their meaning if it has a model.",
+            help="In a collection: search for these words, and by their meaning if it has a model.",
         ),
     ] = None,
     mode: Annotated[
@@ -97,7 +99,11 @@ def search(
     ] = None,
     group_by: Annotated[
         str | None,
-        typer.Option("--group-by", metavar="KEY", help="Of a collection: one hit for each value."),
+        typer.Option(
+            "--group-by",
+            metavar="KEY",
+            help="In a collection: give one hit for each value of this key.",
+        ),
     ] = None,
     measure: Annotated[
         bool, typer.Option("--measure", help="Print the recall on these queries, and no hits.")

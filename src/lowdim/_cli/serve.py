@@ -13,9 +13,16 @@ from lowdim._cli.options import count
 def serve(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A folder of collections.")],
     host: Annotated[
-        str, typer.Option("--host", metavar="ADDRESS", help="Any but loopback needs LOWDIM_TOKEN.")
+        str,
+        typer.Option(
+            "--host",
+            metavar="ADDRESS",
+            help="The address to listen on. Any but loopback needs LOWDIM_TOKEN.",
+        ),
     ] = "127.0.0.1",
-    port: Annotated[int, count("--port", help="0 takes any that is free.", least=0)] = 8000,
+    port: Annotated[
+        int, count("--port", help="The port to listen on; 0 takes any free port.", least=0)
+    ] = 8000,
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse every change.")] = False,
     allow_reset: Annotated[
         bool, typer.Option("--allow-reset", help="Let a client delete all the collections at once.")

@@ -47,18 +47,29 @@ def sketch(
     key: Annotated[
         str | None,
         typer.Option(
-            "--key", metavar="COLUMN", help="A table's keys; by default each line is one."
+            "--key",
+            metavar="COLUMN",
+            help="The column that holds the keys; by default each line is a key.",
         ),
     ] = None,
     weight: Annotated[
-        str | None, typer.Option("--weight", metavar="COLUMN", help="Their weights; by default 1.")
+        str | None,
+        typer.Option(
+            "--weight",
+            metavar="COLUMN",
+            help="The column that holds the weights; by default each is 1.",
+        ),
     ] = None,
     dataset: Annotated[
         str | None,
-        typer.Option("--dataset", metavar="NAME", help="Of a store: its collection or table."),
+        typer.Option(
+            "--dataset",
+            metavar="NAME",
+            help="The collection or table to read from another library's store.",
+        ),
     ] = None,
     integer_keys: IntegerKeys = False,
-    kind: Annotated[str, one_of("--kind", _KINDS, "What to answer later", "KIND")] = "heavy",
+    kind: Annotated[str, one_of("--kind", _KINDS, "The kind of sketch", "KIND")] = "heavy",
     threshold: Annotated[
         float | None,
         typer.Option(
