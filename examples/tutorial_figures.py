@@ -1,4 +1,8 @@
-"""Draws the figures of docs/tutorial.md: python -m examples.tutorial_figures"""
+"""Draws the figures of docs/tutorial.md.
+
+Run it from the root of a clone, as `python -m examples.tutorial_figures`. It downloads
+Fashion-MNIST, and writes the figures to docs/images.
+"""
 
 import math
 from pathlib import Path
@@ -17,6 +21,7 @@ SIZE = (9, 3.4)
 
 
 def roomy() -> Figure:
+    """Draw random unit vectors' inner products, and how many nearly orthogonal vectors fit."""
     figure, (left, right) = plt.subplots(1, 2, figsize=SIZE, layout="constrained")
     for d in (3, 30, 300):
         products = geometry.sample_sphere(20_000, d)[:, 0]
@@ -35,6 +40,7 @@ def roomy() -> Figure:
 
 
 def lengths() -> Figure:
+    """Draw the distribution of a unit vector's length after it is projected to k dimensions."""
     figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
     for k in (10, 100, 1000):
         # Each column of the map is the projection of one unit vector.
@@ -47,6 +53,7 @@ def lengths() -> Figure:
 
 
 def lemma(X: np.ndarray) -> Figure:
+    """Draw the error that three formulas allow at each dimension, and the worst error in X."""
     figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
     n = len(X)
     errors = np.linspace(0.08, 0.9, 40)
@@ -62,6 +69,7 @@ def lemma(X: np.ndarray) -> Figure:
 
 
 def pca(X: np.ndarray) -> Figure:
+    """Draw the median and the worst error of X's distances, under PCA and under a random map."""
     figure, panels = plt.subplots(1, 2, figsize=SIZE, layout="constrained", sharey=True)
     sizes = [8, 16, 32, 64, 128, 256]
     before = pdist(X)
@@ -81,6 +89,7 @@ def pca(X: np.ndarray) -> Figure:
 
 
 def draw_all(X: np.ndarray, folder: Path) -> None:
+    """Save every figure in the folder. Two of the figures measure the rows of X."""
     for name, figure in {
         "roomy": roomy(),
         "lengths": lengths(),
