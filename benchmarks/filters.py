@@ -58,7 +58,7 @@ def widths() -> None:
             duration(plain),
             f"one read of the rows, {duration(read)}",
             f"{read / plain:.0f} queries in its time",
-            judged("42", read / plain >= 42),
+            judged("45", read / plain >= 45),
         )
         for name, (where, target) in filters.items():
             seconds = _mean(lambda q, where=where: db.search(Q[q], where=where(q)))[0]

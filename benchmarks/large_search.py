@@ -78,8 +78,8 @@ def against_peers(name: str, X: Array, Q: Array) -> Curves:
     ]
     curves["SymphonyQG"] = points
     best, best_alone = next((each for each in points if each[0].recall >= 0.99), points[-1])
-    within("a batch", ours.seconds, f"SymphonyQG at {best.recall:.4f}", best.seconds, 1.5)
-    within("one query at a time", alone, "SymphonyQG", best_alone, 2)
+    within("a batch", ours.seconds, f"SymphonyQG at {best.recall:.4f}", best.seconds, 1.3)
+    within("one query at a time", alone, "SymphonyQG", best_alone, 1.3)
     within("building and tuning", building, "SymphonyQG", seconds, 0.5 if is_large else None)
     if is_large:
         from_files(X, Q, index)

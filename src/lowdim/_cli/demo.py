@@ -41,7 +41,7 @@ def demo(eps: Eps = None) -> None:
     verdict, *details = str(result.report).splitlines()
     lines = [
         f"Data     {len(X):,} patches of {_PATCH_SIDE} x {_PATCH_SIDE} colour pixels, in float32, "
-        "from scikit-learn's two sample photographs (by danielbuechele, CC BY 2.0).",
+        "from scikit-learn's two photographs (by danielbuechele and vultilion, CC BY 2.0).",
         f"Plan     {result.plan}",
         f"Check    {verdict}",
         *(f"         {line}" for line in details),
