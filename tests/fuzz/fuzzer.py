@@ -51,7 +51,7 @@ def starting_points(target):
 
 def instrument():
     """Atheris's own import hook passes over an editable install, and would leave it unguided."""
-    for address in READERS.values():
+    for address in filter(None, READERS.values()):
         importlib.import_module("lowdim._files.formats." + address.partition(":")[0])
     for name in lowdim.__all__:
         getattr(lowdim, name)

@@ -120,7 +120,10 @@ def test_sparse_and_compressed_files(cli, rng):
     assert lowdim.read("words").vectors.data.sum() == 5
     np.save("x.npy", rng.standard_normal((300, 32)))
     cli("compress x.npy -o x.lowdim")
-    assert "values are estimates" in cli("index x.lowdim -o codes/").out
+    indexed = cli("index x.lowdim -o codes/").out
+    assert "values are estimates" in indexed
+    assert "nearest rows by estimate" in indexed
+    assert "nearest rows by estimate" in cli("inspect codes").out
     assert np.allclose(lowdim.read("codes").vectors, lowdim.read("x.lowdim").vectors)
 
 

@@ -205,7 +205,10 @@ def _show_outcome(request: "IndexRequest", outcome: "IndexOutcome", as_json: boo
     if outcome.tuning_note:
         lines.append(outcome.tuning_note)
     if schema.codec:
-        lines.append("The rows are compressed, so the values are estimates.")
+        lines.append(
+            "The rows are compressed, so the values are estimates, and that recall is of the "
+            "nearest rows by estimate. lowdim compress reported how many of those are true."
+        )
     record = {
         "rows": rows,
         "metric": schema.metric,

@@ -48,6 +48,8 @@ def _describe_snapshot(snapshot: Snapshot) -> Description:
         lines.append(
             f"Searched by {schema.metric}, at a recall of {schema.recall:g} ({schema.basis})."
         )
+        if schema.codec:
+            lines.append("That recall is of the nearest rows by estimate, not of the true ones.")
         lines.append(describe_tuning(snapshot))
     record: dict[str, Any] = {
         "rows": snapshot.n,
