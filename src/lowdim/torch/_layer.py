@@ -21,7 +21,8 @@ from lowdim.torch._maps.tensor_map import TensorMap
 _FLOAT_TYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 _NO_EXPORT = (
     "Project cannot be exported or traced, as the result would not hold its map. "
-    "For that, use a torch.nn.Linear whose weight is the projection's matrix()."
+    "For that, use a torch.nn.Linear whose weight is the projection's matrix(), and whose bias is "
+    "the projection of a row of zeros."
 )
 _numbers = itertools.count()
 _maps_by_number: "weakref.WeakValueDictionary[int, TensorMap]" = weakref.WeakValueDictionary()
