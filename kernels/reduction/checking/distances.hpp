@@ -92,7 +92,8 @@ struct SquaredDistance {
     }
 };
 
-// Returns the squared distance between two rows of `count` finite values.
+// Returns the squared distance between two rows of `count` values. It means nothing if one of them
+// is not finite, which the caller must refuse.
 template <class T>
 SquaredDistance squared_distance(const T* a, const T* b, size_t count) {
     const double unscaled = sum_of_squared_differences(a, b, count);
@@ -108,6 +109,7 @@ SquaredDistance squared_distance(const T* a, const T* b, size_t count) {
     double largest = 0;
     for (size_t i = 0; i < count; ++i) largest = std::max(largest, std::abs(difference(i)));
     if (largest == 0) return {0, 0};
+    if (std::isinf(largest)) return {NAN, 0};
     const int exponent = std::max(std::ilogb(largest), -largest_scale_exponent);
     const double scale = std::ldexp(1.0, -exponent);
     return {sum_of_squares(count, [&](size_t i) { return difference(i) * scale; }),
