@@ -116,46 +116,51 @@ def own_upserts(work: Work, db: lowdim.Collection) -> tuple[Seconds, float]:
     return upserts(work, lambda id, row: db.upsert(row, ids=id, metadata={"group": 0}), 4200)
 
 
+def as_table(ids: Any, rows: Array, groups: Any) -> Any:
+    vectors = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[-1])
+    return pa.table({"id": ids, "vector": vectors, "bucket": groups})
+
+
+def lance_table(work: Work, folder: Path) -> Any:
+    import lancedb
+
+    batches = itertools.starmap(as_table, work.batches())
+    table = lancedb.connect(folder).create_table("rows", next(batches))
+    for batch in batches:
+        table.add(batch)
+    return table
+
+
+def lance_search(table: Any, probes: int, refining: int | None, ef: int | None = None) -> Search:
+    def search(query: Array, group: int | None) -> Any:
+        asked = table.search(query).limit(COUNT).nprobes(probes)
+        asked = asked.select(["id", "bucket", "_distance"])
+        if refining:
+            asked = asked.refine_factor(refining)
+        if ef:
+            asked = asked.ef(ef)
+        if group is not None:
+            asked = asked.where(f"bucket = {group}", prefilter=True)
+        return asked.to_arrow()["id"].to_pylist()
+
+    return search
+
+
 def lance() -> None:
     import lancedb
-    from lancedb.index import Bitmap, BTree, HnswSq, IvfRq
-
-    def as_table(ids: Any, rows: Array, groups: Any) -> Any:
-        vectors = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[-1])
-        return pa.table({"id": ids, "vector": vectors, "bucket": groups})
-
-    def build() -> Any:
-        batches = itertools.starmap(as_table, work.batches())
-        table = lancedb.connect(folder / "lance").create_table("rows", next(batches))
-        for batch in batches:
-            table.add(batch)
-        return table
-
-    def searcher(table: Any, probes: int, refining: int | None, ef: int | None = None) -> Search:
-        def search(query: Array, group: int | None) -> Any:
-            asked = (
-                table.search(query)
-                .limit(COUNT)
-                .nprobes(probes)
-                .select(["id", "bucket", "_distance"])
-            )
-            asked = asked.refine_factor(refining) if refining else asked
-            asked = asked.ef(ef) if ef else asked
-            asked = asked if group is None else asked.where(f"bucket = {group}", prefilter=True)
-            return asked.to_arrow()["id"].to_pylist()
-
-        return search
+    from lancedb.index import Bitmap, BTree, IvfRq
 
     work = Work.of()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         ours, db = timed(lambda: own_collection(work, folder / "lowdim"), 1)
-        theirs, table = timed(build, 1)
+        theirs, table = timed(lambda: lance_table(work, folder / "lance"), 1)
         faster("a million tokens, from nothing to searchable", ours, "LanceDB, no index", theirs)
         # It gets the compaction and the scalar indexes that its docs advise, at no charge.
         table.optimize()
         scans = [
-            partial(each, work.Q[0], None) for each in (own_search(db), searcher(table, 1, None))
+            partial(each, work.Q[0], None)
+            for each in (own_search(db), lance_search(table, 1, None))
         ]
         faster("one query", timed(scans[0]).seconds, "LanceDB, no index", timed(scans[1]).seconds)
         indexing = timed(lambda: table.create_index("vector", config=IvfRq()), 1).seconds
@@ -167,19 +172,19 @@ def lance() -> None:
             for probes in (10, 20, 40, 80, 160, 320, 640)
             for refining in (None, 2)
         }
-        settings = {name: searcher(table, *each) for name, each in grid.items()}
+        settings = {name: lance_search(table, *each) for name, each in grid.items()}
         best = grid[compare_queries(work, db, "LanceDB", settings, 2.5)]
         ours = timed(lambda: lowdim.Collection(folder / "lowdim").search(work.Q[0])).seconds
         theirs = timed(
-            lambda: searcher(lancedb.connect(folder / "lance").open_table("rows"), *best)(
+            lambda: lance_search(lancedb.connect(folder / "lance").open_table("rows"), *best)(
                 work.Q[0], None
             )
         ).seconds
         within("open and answer one query", ours, "LanceDB", theirs, 1.5)
 
-        def upsert(id: int, row: Array, group: int = 0) -> None:
+        def upsert(id: int, row: Array) -> None:
             merge = table.merge_insert("id").when_matched_update_all().when_not_matched_insert_all()
-            merge.execute(as_table([id], row, [group]))
+            merge.execute(as_table([id], row, [0]))
 
         (ours, written) = own_upserts(work, db)
         theirs = upserts(work, upsert, 50)
@@ -188,13 +193,21 @@ def lance() -> None:
         print_row(
             "written for each", f"{written:.0f} kB", f"LanceDB, {theirs[1]:.0f} kB", "", verdict
         )
-        for id in np.random.default_rng(1).choice(len(work.X), 50).tolist():  # as it was before
-            upsert(id, work.X[id], work.groups[id])
+
+
+def lance_graph() -> None:
+    """Compare with LanceDB's graph index, which takes over ten minutes to build on two cores."""
+    from lancedb.index import Bitmap, HnswSq
+
+    work = Work.of()
+    with tempfile.TemporaryDirectory() as name:
+        db = own_collection(work, Path(name, "lowdim"))
+        table = lance_table(work, Path(name, "lance"))
         table.optimize()
-        db = own_collection(work, folder / "again")
-        graph = timed(lambda: table.create_index("vector", config=HnswSq(), replace=True), 1)
+        table.create_index("bucket", config=Bitmap())
+        graph = timed(lambda: table.create_index("vector", config=HnswSq()), 1)
         settings = {
-            f"{probes} probes, ef {ef}, refined 2x": searcher(table, probes, 2, ef)
+            f"{probes} probes, ef {ef}, refined 2x": lance_search(table, probes, 2, ef)
             for ef in (20, 40, 80, 160, 320, 640)
             for probes in (1, 8)
         }
@@ -280,4 +293,4 @@ def ten_million() -> None:
     memory("all of that", peak, 1500, "peak memory, less the page cache")
 
 
-CASES = (lance, chroma, ten_million)
+CASES = (lance, lance_graph, chroma, ten_million)

@@ -171,13 +171,9 @@ def peers() -> None:
             seconds, recall = tried(own, VALUES // share)
             best = min(reached, key=reached.__getitem__)
             target = 1.5 if share == 1000 else 3
-            faster(
-                f"glosses, tuned, {label}, recall {recall:.4f}",
-                seconds,
-                best,
-                reached[best],
-                target,
-            )
+            work = f"glosses, tuned, {label}, recall {recall:.4f}"
+            for peer, theirs in reached.items():
+                faster(work, seconds, peer, theirs, target if peer == best else None)
 
 
 CASES = (widths, peers)
