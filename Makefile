@@ -22,7 +22,7 @@ tensors: .venv/installed-test .venv/installed-tensors
 	$(BIN)/python -c "import torch"
 	$(BIN)/pytest --quiet tests/reduction/projections -k tensors
 	OMP_NUM_THREADS=1 $(PYTEST) tests/torch tests/store/text/test_models.py
-	$(BIN)/pytest --quiet -m tensors tests/test_docstrings.py
+	$(BIN)/pytest --quiet -m tensors tests/test_docstrings.py tests/saved/test_surface.py
 
 gpu:
 	tests/gpu $(ONLY)
@@ -30,7 +30,7 @@ gpu:
 frameworks: .venv/installed-test .venv/installed-frameworks
 	$(BIN)/python -c "import chromadb, faiss, lancedb"
 	$(BIN)/pytest --quiet -m frameworks tests/integrations tests/store/server tests/jobs/test_stores.py \
-		tests/test_docs.py tests/test_docstrings.py
+		tests/test_docs.py tests/test_docstrings.py tests/saved/test_surface.py
 
 recipes: .venv/installed-test .venv/installed-tensors
 	tests/recipes

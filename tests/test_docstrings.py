@@ -13,13 +13,9 @@ PUBLIC = {
     for name, value in surface.public_objects().items()
     if value.__module__.startswith("lowdim")
 }
-# The modules that need a heavy library, each with that library and the mark of its test run.
 OPTIONAL_MODULES = [
-    pytest.param("lowdim.torch", "torch", marks=pytest.mark.tensors),
-    pytest.param("lowdim.integrations.haystack", "haystack", marks=pytest.mark.frameworks),
-    pytest.param(
-        "lowdim.integrations.llama_index", "llama_index.core", marks=pytest.mark.frameworks
-    ),
+    pytest.param(module, library, marks=surface.mark_of(module))
+    for module, library in surface.OPTIONAL_MODULES.items()
 ]
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from lowdim._core.lazy_imports import import_on_first_use as _import_on_first_use
 from lowdim._moved_names import register_former_modules as _register_former_modules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _register_former_modules()
 

@@ -21,6 +21,7 @@ import pandas as pd
 import scipy.sparse
 
 import lowdim
+from lowdim.random_projection import GaussianRandomProjection
 from tests.saved import things
 from tests.saved.things import grouped, rows
 
@@ -68,6 +69,13 @@ def write_files(folder):
     random_map.save(folder / "recall-random.lowdim")
     lowdim.compress(X, recall=0.6).save(folder / "recall-compressed.lowdim")
     lowdim.Index(frame).save(folder / "index-for-columns.lowdim")
+    parts = lowdim.hstack({"weight": X[:9, :24].reshape(9, 4, 6), "bias": X[:9, 24:]})
+    lowdim.reduce(parts, k=9).projection.save(folder / "planned-for-parts.lowdim")
+    task = {"recall": 0.6, "metric": "dot", "queries": X[:200] + 0.1}
+    lowdim.reduce(X, **task).projection.save(folder / "recall-for-queries.lowdim")
+    lowdim.compress(X, **task).save(folder / "compressed-for-queries.lowdim")
+    tuned = things.TUNED_MAKERS["index-tuned-wide"]()
+    tuned.save(folder / "index-with-graph.lowdim")
 
     np.save("rows.npy", X)
     Path("keys.txt").write_text("home\nnaïve\nhome\n", "utf-8")
@@ -80,6 +88,8 @@ def write_collections(folder):
     for language in (None, "english", "turkish"):
         with lowdim.Collection(folder / f"words-{language}", text="body", language=language) as db:
             db.add(metadata=metadata)
+    with lowdim.Collection(folder / "lists", text="body") as db:
+        db.add(metadata=[{"body": text.split(", "), "n": row} for row, text in enumerate(TEXTS)])
     with lowdim.Collection(folder / "embedded", text="body", embed=embed, model="crc") as db:
         db.add(ids=[uuid.UUID(int=row) for row in range(len(TEXTS))], metadata=metadata)
         db.update(where={"n": 1}, metadata={"seen": True})
@@ -180,6 +190,7 @@ def results_to_pickle(collection_folder):
         lowdim.Index(X).measure_recall(X[:40] + 0.1),
         lowdim.hstack({"weight": X[:3].reshape(3, 5, 6), "bias": X[:3]}),
         *from_collection,
+        lowdim.reduce(X, recall=0.6, metric="cosine", queries=X[:200] + 0.1),
     ]
 
 
@@ -217,6 +228,9 @@ def write_pickles(folder):
     fitted = [
         each.set_params(random_state=1).fit(rows(9, 30), labels) for each in things.ESTIMATORS
     ]
+    edited = GaussianRandomProjection(5, random_state=1).fit(rows(9, 30))
+    edited.components_[0] = 0.5
+    fitted.append(edited)
     (folder / "estimators.pickle").write_bytes(things.pickled(fitted))
 
 
@@ -238,6 +252,13 @@ def answers(root, name):
     return json.loads(json.dumps(found, default=np.ndarray.tolist))
 
 
+def pack(root, archive):
+    """Write a folder's content to an archive, which must not exist yet."""
+    with zipfile.ZipFile(archive, "x", zipfile.ZIP_LZMA) as opened:
+        for path in sorted(root.rglob("*")):
+            opened.write(path, path.relative_to(root))
+
+
 def write_archive(archive):
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         root = Path(scratch, "release")
@@ -250,9 +271,7 @@ def write_archive(archive):
         write_served_folder(root / "served")
         expected = {name: answers(root, name) for name in [*names, "served"]}
         (root / "answers.json").write_text(json.dumps(expected))
-        with zipfile.ZipFile(archive, "x", zipfile.ZIP_LZMA) as opened:
-            for path in sorted(root.rglob("*")):
-                opened.write(path, path.relative_to(root))
+        pack(root, archive)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@
 it once for each release. It never replaces a file, as programs were written against each of them.
 """
 
+import enum
 import importlib
 import inspect
 import json
@@ -13,6 +14,7 @@ from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
+import pytest
 import typer
 from typer.testing import CliRunner
 
@@ -28,6 +30,13 @@ PUBLIC_MODULES = [
     "lowdim.integrations.langchain",
 ]
 
+# These public modules need a large library, which is named beside each.
+OPTIONAL_MODULES = {
+    "lowdim.torch": "torch",
+    "lowdim.integrations.llama_index": "llama_index.core",
+    "lowdim.integrations.haystack": "haystack",
+}
+
 # Between them, these print every form of JSON record. Each may use the files of those before it.
 JSON_COMMANDS = [
     "plan -n 1000 --eps 0.2 -d 500",
@@ -39,7 +48,9 @@ JSON_COMMANDS = [
     "reduce rows.npy -o components.npy -k 5 --method pca",
     "reduce rows.npy -o tight.npy --eps 0.5 --tighten",
     "verify rows.npy small.npy --eps 0.9",
+    "reduce rows.npy -o cosine.npy --recall 0.6 --metric cosine --queries rows.npy",
     "compress rows.npy -o codes.lowdim",
+    "compress rows.npy -o dot.lowdim --recall 0.6 --metric dot --queries rows.npy",
     "decompress codes.lowdim -o decoded.npy",
     "cluster rows.npy --clusters 3 -o labels.csv",
     "index rows.npy -o index.lowdim",
@@ -60,6 +71,13 @@ JSON_COMMANDS = [
     "dedup posts.jsonl --column text",
     "dedup posts.jsonl --column text --against posts.jsonl",
 ]
+
+
+def mark_of(optional_module):
+    """Return the mark of the test run that has this module's library."""
+    if optional_module == "lowdim.torch":
+        return pytest.mark.tensors
+    return pytest.mark.frameworks
 
 
 def public_objects(module_names=PUBLIC_MODULES):
@@ -91,11 +109,14 @@ def is_method(kind, name):
 
 def signature_text(function):
     """Return a signature without its annotations, `self` or private arguments."""
-    parameters = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
-        if parameter.name != "self" and not parameter.name.startswith("_")
-    ]
+    parameters = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.name == "self" or parameter.name.startswith("_"):
+            continue
+        default = parameter.default
+        if isinstance(default, enum.Enum):
+            default = default.value  # An enum's repr is not Python.
+        parameters.append(parameter.replace(annotation=parameter.empty, default=default))
     return str(inspect.Signature(parameters))
 
 
@@ -120,10 +141,10 @@ def is_made_by_users(value):
     }
 
 
-def signatures():
+def signatures(module_names=PUBLIC_MODULES):
     """Return the signature of each public name and member, or None where users do not call it."""
     found = {}
-    for name, value in public_objects().items():
+    for name, value in public_objects(module_names).items():
         found[name] = signature_text(value) if is_made_by_users(value) else None
         members = public_members(value) if inspect.isclass(value) else []
         for member in members:
@@ -184,7 +205,12 @@ def json_keys(commands):
 
 
 if __name__ == "__main__":
-    surface = {"signatures": signatures(), "flags": flags(), "json_keys": json_keys(JSON_COMMANDS)}
+    surface = {
+        "signatures": signatures(),
+        "optional_signatures": {module: signatures([module]) for module in OPTIONAL_MODULES},
+        "flags": flags(),
+        "json_keys": json_keys(JSON_COMMANDS),
+    }
     path = Path(__file__).with_name(f"surface-{lowdim.__version__}.json")
     with open(path, "x", encoding="utf-8") as file:
         json.dump(surface, file, indent=1)

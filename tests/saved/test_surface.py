@@ -70,12 +70,31 @@ def test_the_comparison_of_signatures(now, is_compatible):
     assert takes_the_same_calls("(X, eps=0.1, *, seed=0)", now) == is_compatible
 
 
-def test_released_names_take_the_same_calls(released):
-    present = surface.signatures()
-    assert released["signatures"].keys() - present.keys() == set()
-    for name, signature in released["signatures"].items():
+def assert_compatible(released_signatures, present):
+    assert released_signatures.keys() - present.keys() == set()
+    for name, signature in released_signatures.items():
         if signature is not None:
             assert takes_the_same_calls(signature, present[name]), name
+
+
+def test_released_names_take_the_same_calls(released):
+    assert_compatible(released["signatures"], surface.signatures())
+
+
+def optional_modules_of_releases():
+    """Yield each release's modules that need a large library, marked for the target that has it."""
+    for path in RELEASES:
+        recorded = json.loads(path.read_text("utf-8")).get("optional_signatures", {})
+        for module, signatures in recorded.items():
+            mark = surface.mark_of(module)
+            yield pytest.param(module, signatures, marks=mark, id=f"{path.stem}/{module}")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(("module", "signatures"), list(optional_modules_of_releases()))
+def test_released_names_that_need_a_large_library_take_the_same_calls(module, signatures):
+    pytest.importorskip(surface.OPTIONAL_MODULES[module])
+    assert_compatible(signatures, surface.signatures([module]))
 
 
 def test_released_flags_keep_their_defaults(released):

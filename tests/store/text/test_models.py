@@ -9,43 +9,21 @@ import pytest
 
 import lowdim
 from lowdim import Collection
+from tests.store.text.tiny_models import PROMPTS, REPOSITORY, WORDS, cache_model, save_model
 
 pytestmark = [pytest.mark.frameworks, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
 
-WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "red", "fox", "sea", "query", "passage", ":"]
 TEXTS = ["red fox", "sea", "red sea"]
-PROMPTS = {"query": "query: ", "passage": "passage: "}
 FIRST_COMMIT = "1" * 40
-REPOSITORY = Path("cache/models--own--model")
 
 
 @pytest.fixture
 def make(here, monkeypatch):
     """Saves a model and returns it. The hub is out of reach, and its cache is `cache`."""
-    library = pytest.importorskip("sentence_transformers")
-    import torch
-    from sentence_transformers.sentence_transformer import modules
-    from transformers import BertConfig, BertModel, BertTokenizerFast
-
+    pytest.importorskip("sentence_transformers")
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     monkeypatch.setenv("SENTENCE_TRANSFORMERS_HOME", str(here / "cache"))
-
-    def saved(folder="model", *, seed=0, pooling="mean", normalises=False, **options):
-        torch.manual_seed(seed)
-        sizes = {"hidden_size": 8, "num_attention_heads": 1, "intermediate_size": 8}
-        BertModel(BertConfig(vocab_size=len(WORDS), num_hidden_layers=1, **sizes)).save_pretrained(
-            "bert"
-        )
-        Path("bert/vocab.txt").write_text("\n".join(WORDS))
-        BertTokenizerFast.from_pretrained("bert").save_pretrained("bert")
-        layers = [modules.Transformer("bert"), modules.Pooling(8, pooling)]
-        if normalises:
-            layers.append(modules.Normalize())
-        model = library.SentenceTransformer(modules=layers, **options)
-        model.save(str(folder), create_model_card=False)
-        return model
-
-    return saved
+    return save_model
 
 
 def filled(embed="model", **options):
@@ -59,13 +37,6 @@ def filled_with(vectors, name="model", **options):
     name = str(Path(name).absolute()) if Path(name).exists() else name
     with Collection("db", text="body", model=name, **options) as db:
         db.add(vectors, metadata={"body": TEXTS})
-
-
-def cache(make, commit, **options):
-    model = make(REPOSITORY / "snapshots" / commit, **options)
-    (REPOSITORY / "refs").mkdir(exist_ok=True)
-    (REPOSITORY / "refs" / "main").write_text(commit)
-    return model
 
 
 def assert_close(vectors, expected):
@@ -164,9 +135,9 @@ def test_without_a_fingerprint_other_weights_are_warned_of_and_embed_again(make)
 
 
 def test_the_recorded_revision_is_loaded_after_the_hub_moves_on(make):
-    first = cache(make, FIRST_COMMIT)
+    first = cache_model(FIRST_COMMIT)
     filled("own/model").close()
-    cache(make, "2" * 40, seed=1)
+    cache_model("2" * 40, seed=1)
     with Collection("db", embed="own/model") as db:
         db.add(metadata=[{"body": "fox"}])
         assert_close(db.get(3).vectors[0], first.encode("fox"))
@@ -185,14 +156,14 @@ def test_the_recorded_revision_is_loaded_after_the_hub_moves_on(make):
     ],
 )
 def test_a_half_cached_model_is_refused_without_its_hub(make, file):
-    cache(make, FIRST_COMMIT, pooling="cls")
+    cache_model(FIRST_COMMIT, pooling="cls")
     (REPOSITORY / "snapshots" / FIRST_COMMIT / file).unlink()
     with pytest.raises(ValueError, match=f"Only part of the model .* '{file}'"):
         filled("own/model", metric="l2")
 
 
 def test_a_cache_in_doubt_serves_a_collection_whose_vectors_it_gives(make, cli):
-    model = cache(make, FIRST_COMMIT)
+    model = cache_model(FIRST_COMMIT)
     filled_with(model.encode(TEXTS), "own/model")
     (REPOSITORY / "snapshots" / FIRST_COMMIT / "modules.json").unlink()
     assert cli("search db --text sea --mode vector --count 1 --json").json["id"] == 1
