@@ -109,6 +109,8 @@ def test_the_machines_limits_are_plausible():
 
 @pytest.mark.parametrize("platform", ["darwin", sys.platform])
 def test_each_opening_of_a_temporary_file_has_its_own_position(monkeypatch, platform):
+    if platform == "darwin":
+        pytest.importorskip("fcntl", reason="Windows cannot stand in for macOS")
     monkeypatch.setattr(sys, "platform", platform)
     with scratch.temporary_path() as path:
         Path(path).write_bytes(b"abc")
